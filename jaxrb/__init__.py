@@ -1,0 +1,1 @@
+"""Risk-aware optimal control with rulebooks."""

@@ -1,0 +1,53 @@
+"""Argument checks whose errors name the cause and the value."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+# Far above real use; beyond them a typo would exhaust memory or time instead of failing at once.
+MAX_SCENARIOS = 10_000_000
+MAX_STEPS = 10_000
+MAX_RULES = 1_000
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_ARRAY_BYTES = 8 * 2**30
+
+
+class InputError(ValueError):
+    """Something the user passed in cannot be used."""
+
+
+def finite_number(name: str, value: Any, *, minimum: float = -math.inf) -> float:
+    """`value` as a float, if it is a finite real number of at least `minimum`."""
+    array = (
+        np.asarray(value) if isinstance(value, numbers.Real) or hasattr(value, "dtype") else None
+    )
+    if array is None or array.shape != () or array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(array):
+        raise InputError(f"{name} must be finite, got {value}")
+    if array < minimum:
+        raise InputError(f"{name} must be at least {minimum:g}, got {value}")
+    return float(array)
+
+
+def whole_number(name: str, value: Any, *, minimum: int = 0, maximum: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if not finite_number(name, value, minimum=minimum).is_integer():
+        raise InputError(f"{name} must be a whole number, got {value}")
+    if value > maximum:
+        raise InputError(f"{name} must be at most {maximum:,}, got {int(value):,}")
+    return int(value)
+
+
+def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    """`name`, if it is known; otherwise an error that suggests the nearest known name."""
+    choices = list(known)
+    if isinstance(name, str) and name in choices:
+        return name
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices[:20])}"
+    raise InputError(f"unknown {kind} {name!r}; {hint}")
