@@ -1,0 +1,314 @@
+"""Confidence intervals for a risk, from independent samples of one distribution.
+
+`miss` is always the probability with which one end of an interval may be on the wrong side.
+SciPy is imported where it is used, to keep it out of the package's start-up time.
+"""
+
+import bisect
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrb.checks import InputError, finite_number, whole_number
+from jaxrb.measures import CVaR, Mean, VaR, WorstCase
+
+MIN_TAIL_SAMPLES = 5  # Fewer say next to nothing about their own spread.
+_TINY = 1e-30  # Its reciprocal, which gradients meet, still fits in float32.
+_EXPONENTIAL_TAIL_SKEW = 3 / math.sqrt(2)
+_MAX_RESAMPLE_SIZE = 50_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """A risk and its limits. If `asymptotic`, the confidence is only reached with many samples."""
+
+    estimate: float
+    lower: float
+    upper: float
+    method: str
+    asymptotic: bool
+
+
+def check_confidence(value: Any) -> float:
+    """`value` as a float, if it lies in (0.5, 1)."""
+    confidence = finite_number("confidence", value)
+    if not 0.5 < confidence < 1:
+        raise InputError(f"confidence must lie in (0.5, 1), such as 0.95, got {value}")
+    return confidence
+
+
+def interval(
+    measure: Callable[..., Any],
+    samples: np.ndarray,
+    confidence: float,
+    maximum: float | None = None,
+    seed: int = 0,
+) -> Interval:
+    """A two-sided interval for `measure` of the distribution behind `samples`.
+
+    `maximum` states that every possible sample lies in [0, maximum]. `seed` drives the bootstrap,
+    which only serves measures other than the four built in. A NaN sample makes everything NaN.
+
+    >>> no_collision = interval(Mean(), np.zeros(1000), 0.95, maximum=1.0)
+    >>> no_collision.lower, round(no_collision.upper, 4), no_collision.asymptotic
+    (0.0, 0.0044, False)
+    """
+    miss = (1 - check_confidence(confidence)) / 2
+    seed = whole_number("seed", seed)
+    if not callable(measure):
+        raise InputError(f"measure must be callable, got {measure!r}")
+    if maximum is not None:
+        maximum = finite_number("maximum", maximum, minimum=0)
+    values = _checked_samples(samples, maximum)
+    if np.isnan(values).any():
+        return Interval(math.nan, math.nan, math.nan, "NaN among the samples", False)
+    if not isinstance(measure, Mean | CVaR | VaR | WorstCase):
+        return _bootstrap(measure, values, miss, seed)
+
+    support = (-math.inf, math.inf) if maximum is None else (0.0, maximum)
+    if isinstance(measure, WorstCase):
+        return Interval(float(values.max()), float(values.max()), support[1], "largest seen", False)
+    descending = np.sort(values)[::-1]
+    if isinstance(measure, VaR):
+        estimate = float(descending[measure.rank(len(values)) - 1])
+        limits = _quantile_limits(descending, measure.tail, miss, support)
+        return Interval(estimate, *limits, "order statistics", False)
+
+    tail = tail_share(measure)
+    estimate = _tail_mean(descending, tail)
+    if maximum is None:
+        return _asymptotic(descending, estimate, tail, miss)
+    lower, upper = _distribution_free_limits(descending, tail, miss, maximum)
+    return Interval(
+        estimate, min(lower, estimate), max(upper, estimate), "distribution-free", False
+    )
+
+
+def tail_share(measure: Mean | CVaR | VaR) -> float:
+    """The measure's tail; the mean is the CVaR whose tail is everything."""
+    return 1.0 if isinstance(measure, Mean) else measure.tail
+
+
+@functools.lru_cache(maxsize=256)
+def upper_rank(count: int, tail: float, miss: float) -> int:
+    """The last rank, with the largest sample as 1, that bounds the VaR above; 0 if none does."""
+    from scipy.special import betaincc
+
+    def chance_of_fewer_in_tail(rank: int) -> float:
+        return betaincc(rank, count - rank + 1, tail)
+
+    return bisect.bisect_right(range(1, count + 1), miss, key=chance_of_fewer_in_tail)
+
+
+def error_and_skew(excess: Any, count: int, tail: float, xp: ModuleType) -> tuple[Any, Any]:
+    """Standard error and skewness of the estimate t + mean((X - t)+) / tail, in NumPy or JAX.
+
+    `excess` holds X - t for the samples above t; the rest of the `count` samples have none.
+    """
+    mean = excess.sum() / count
+    deviations, others = excess - mean, count - excess.shape[0]
+    squares = (deviations**2).sum() + (others * mean**2 if others else 0.0)  # 0 * inf is NaN.
+    norm = xp.sqrt(xp.maximum(squares, _TINY))
+    # Scaling before cubing avoids overflow. Clipping changes no value, but keeps enclosures finite.
+    skew = ((deviations / norm) ** 3).sum() - others * (mean / norm) ** 3
+    error = xp.where(squares > _TINY, norm, 0.0) * (1 / (tail * math.sqrt(count * (count - 1))))
+    return error, xp.minimum(xp.maximum(skew, -1.0), 1.0)
+
+
+def errors_to_add(skew: Any, tail_size: float, miss: float) -> Any:
+    """How many standard errors above an estimate with this skewness its upper limit lies.
+
+    Student's quantile for the samples in the tail, plus the first- and second-order skewness terms
+    of the Cornish-Fisher expansion of a studentised mean. Negate `skew` for the lower limit.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    z = -float(ndtri(miss))
+    linear, quadratic = (2 * z**2 + 1) / 6, max(5 * z * (4 * z**2 - 1) / 72, 0.0)
+    return -float(stdtrit(tail_size - 1, miss)) + linear * skew + quadratic * skew**2
+
+
+def _checked_samples(samples: Any, maximum: float | None) -> np.ndarray:
+    values = np.asarray(samples)
+    if values.dtype.kind not in "biuf" or values.ndim != 1 or values.size == 0:
+        raise InputError(
+            f"samples must be a vector of at least one number, got {values.dtype} "
+            f"of shape {values.shape}"
+        )
+    if maximum is not None:
+        # Compared in the samples' own precision: float32(0.1) does not exceed a maximum of 0.1.
+        outside = np.flatnonzero((values < 0) | (values > maximum))
+        if outside.size:
+            raise InputError(
+                f"sample {outside[0]} is {values[outside[0]]!s}, outside [0, maximum={maximum}]"
+            )
+        return np.minimum(values, maximum, dtype=np.float64)
+    return values.astype(np.float64, copy=False)
+
+
+def _tail_mean(descending: np.ndarray, tail: float) -> float:
+    weights = CVaR(tail).dual_weights(len(descending))
+    worst = descending[: len(weights)]
+    # Clipped, because rounding must not lift a constant sample over a threshold it sits on.
+    with np.errstate(invalid="ignore"):
+        return float(np.clip((weights * worst).sum(), worst[-1], worst[0]))
+
+
+def _quantile_limits(
+    descending: np.ndarray, tail: float, miss: float, support: tuple[float, float]
+) -> tuple[float, float]:
+    from_top = upper_rank(len(descending), tail, miss)
+    from_bottom = upper_rank(len(descending), 1 - tail, miss)
+    return (
+        float(descending[-from_bottom]) if from_bottom else support[0],
+        float(descending[from_top - 1]) if from_top else support[1],
+    )
+
+
+def _degenerate(values: np.ndarray, estimate: float) -> Interval | None:
+    """The answer for samples from which no spread can be estimated."""
+    if not (math.isfinite(estimate) and np.isfinite(values).all()):
+        return Interval(estimate, -math.inf, math.inf, "not finite", False)
+    if len(values) > 1 and values.min() == values.max():
+        return Interval(estimate, estimate, estimate, "no spread seen", True)
+    if len(values) < MIN_TAIL_SAMPLES:
+        return Interval(estimate, -math.inf, math.inf, "too few samples", False)
+    return None
+
+
+def _asymptotic(descending: np.ndarray, estimate: float, tail: float, miss: float) -> Interval:
+    if degenerate := _degenerate(descending, estimate):
+        return degenerate
+    count, quantile = len(descending), VaR(tail)
+    size = quantile.tail_size(count)
+    least_quantile, _ = _quantile_limits(descending, tail, miss, (-math.inf, math.inf))
+    if size < MIN_TAIL_SAMPLES:  # All that is left to say is that CVaR >= VaR.
+        return Interval(estimate, least_quantile, math.inf, "too few tail samples", False)
+
+    def limits_at(cut: float) -> tuple[float, float]:
+        excess = descending[descending > cut] - cut
+        unit = excess.max(initial=0.0) or 1.0
+        error, skew = error_and_skew(excess / unit, count, tail, np)
+        centre = cut + excess.sum() / size
+        # A sample that missed the large values also looks less skewed than its source.
+        upper_skew = max(skew, _EXPONENTIAL_TAIL_SKEW / math.sqrt(size))
+        return (
+            float(centre - unit * error * errors_to_add(-skew, size, miss)),
+            float(centre + unit * error * errors_to_add(upper_skew, size, miss)),
+        )
+
+    cut = descending[quantile.rank(count) - 1]
+    lower, upper = limits_at(cut)
+    if tail < 1:
+        # Ties can fill the sample's tail and hide its spread, though the true tail reaches lower.
+        lower = min(lower, limits_at(max(least_quantile, descending[-1]))[0])
+    method = "influence function" if descending[0] > cut else "no spread seen in the tail"
+    return Interval(estimate, min(lower, estimate), max(upper, estimate), method, True)
+
+
+def _distribution_free_limits(
+    descending: np.ndarray, tail: float, miss: float, maximum: float
+) -> tuple[float, float]:
+    """Limits from CVaR = t + (maximum - t) E[Y] / tail, Y = (X - t)+ / (maximum - t), at t = VaR.
+
+    Order statistics bracket the VaR. The limits on E[Y] need only hold at the true VaR, so trying
+    every t in the bracket costs no confidence. Y falls as t rises, so a cell's ends bound it.
+    """
+    if tail == 1:
+        cuts = np.zeros(2)
+    else:
+        bracket = _quantile_limits(descending, tail, 0.1 * miss, (0.0, maximum))
+        cuts, miss = np.linspace(*bracket, 25), 0.9 * miss
+    grid = np.linspace(max(cuts[-1], descending[-1]), max(cuts[-1], descending[0]), 2048)
+    values, counts = _spread_onto(np.union1d(cuts, grid), descending)
+
+    def scaled_excess(cut: float) -> np.ndarray:
+        return np.maximum(values - cut, 0) / ((maximum - cut) or 1.0)
+
+    def risk(cut: float, mean: float) -> float:
+        return float(min(cut + (maximum - cut) * mean / tail, maximum))
+
+    cells = set(itertools.pairwise(cuts))
+    return (
+        min(risk(low, _least_mean(scaled_excess(high), counts, miss)) for low, high in cells),
+        max(
+            risk(high, 1 - _least_mean(1 - scaled_excess(low), counts, miss)) for low, high in cells
+        ),
+    )
+
+
+def _spread_onto(grid: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Grid points and their counts, with each sample shared between its two neighbours.
+
+    Sharing keeps the mean, so by Jensen's inequality it can only weaken `_least_mean`.
+    """
+    position = np.interp(samples, grid, np.arange(len(grid)))
+    below = position.astype(np.intp)
+    moved_up = np.bincount(below, position - below, len(grid))
+    counts = np.bincount(below, minlength=len(grid)) - moved_up + np.roll(moved_up, 1)
+    return grid[counts > 0], counts[counts > 0]
+
+
+def _least_mean(values: np.ndarray, counts: np.ndarray, miss: float) -> float:
+    """A lower limit on the mean of a variable in [0, 1], valid for any number of samples.
+
+    At the true mean m, prod(1 - s + s X / m) has expectation 1 for each stake s in [0, 1], and so
+    has a fixed mixture of stakes. By Markov's inequality it reaches 1 / miss with probability at
+    most `miss`. It falls as m rises, so every m below the crossing is ruled out.
+    """
+    from scipy.optimize import brentq
+
+    count = round(counts.sum())
+    mean = float(counts @ values) / count
+    if mean < _TINY:
+        return 0.0
+    # Useful stakes run from 1 / count to 1. The full one, best if no event was seen, gets half.
+    steps = max(math.ceil(math.log(count, 3)), 1)
+    stakes = 3.0 ** -np.arange(steps + 1)[:, None]
+    log_shares = np.log([0.5] + [0.5 / steps] * steps)
+
+    def evidence_against(log_mean: float) -> float:
+        with np.errstate(divide="ignore"):
+            growth = np.log1p(stakes * (values / math.exp(log_mean) - 1))
+        return np.logaddexp.reduce(log_shares + (growth * counts).sum(axis=1)) + math.log(miss)
+
+    least = math.log(mean * 1e-12)
+    if evidence_against(least) <= 0:
+        return 0.0
+    return math.exp(brentq(evidence_against, least, math.log(mean), xtol=1e-14))
+
+
+def _bootstrap(measure: Callable[..., Any], values: np.ndarray, miss: float, seed: int) -> Interval:
+    """The percentile bootstrap, with one resample in memory at a time."""
+
+    def risk(samples: np.ndarray) -> float:
+        with jax.enable_x64(True):
+            result = np.asarray(measure(jnp.asarray(samples)))
+        if result.shape != ():
+            raise InputError(f"{measure!r} must return one number, got shape {result.shape}")
+        return float(result)
+
+    estimate = risk(values)
+    if degenerate := _degenerate(values, estimate):
+        return degenerate
+    resamples = min(max(999, math.ceil(5 / miss)), 19_999)
+    rank = math.floor((resamples + 1) * miss)
+    if rank == 0:
+        return Interval(estimate, -math.inf, math.inf, "confidence too high to bootstrap", False)
+    rng, size = np.random.default_rng(seed), min(len(values), _MAX_RESAMPLE_SIZE)
+    risks = np.sort([risk(rng.choice(values, size)) for _ in range(resamples)])
+    if not np.isfinite(risks).all():
+        return Interval(estimate, -math.inf, math.inf, "not finite", False)
+    # Smaller resamples scatter more than the whole sample does, by the square root of the ratio.
+    lower, upper = estimate + (risks[[rank - 1, -rank]] - estimate) * math.sqrt(size / len(values))
+    return Interval(
+        estimate, min(float(lower), estimate), max(float(upper), estimate), "bootstrap", True
+    )
