@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,3 +51,16 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name), choices, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices[:20])}"
     raise InputError(f"unknown {kind} {name!r}; {hint}")
+
+
+def common_length(arrays: Mapping[str, Any]) -> int:
+    """The number of scenarios that named arrays hold along their first axis."""
+    lengths = {}
+    for name, array in arrays.items():
+        if array.ndim == 0:
+            raise InputError(f"scenario array {name} needs a leading axis, got the scalar {array}")
+        lengths[array.shape[0]] = name
+    if len(lengths) != 1:
+        found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
+        raise InputError(f"scenario arrays must have one length: {found or 'there are none'}")
+    return whole_number("the number of scenarios", *lengths, minimum=1, maximum=MAX_SCENARIOS)

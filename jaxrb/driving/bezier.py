@@ -1,0 +1,40 @@
+"""Bezier curves of any degree."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+
+def bernstein(degree: int, phase: ArrayLike) -> Float[np.ndarray, "phases points"]:
+    """The Bernstein basis at fixed phases in [0, 1]."""
+    column = np.atleast_1d(np.asarray(phase, float))[:, None]
+    index = np.arange(degree + 1)
+    binomials = np.array([float(math.comb(degree, j)) for j in range(degree + 1)])
+    return binomials * column**index * (1 - column) ** (degree - index)
+
+
+def bezier(points: ArrayLike, phase: ArrayLike, derivative: int = 0) -> Float[Array, "phases ..."]:
+    """A curve, or a derivative with respect to its phase, from control points on axis 0.
+
+    >>> bezier([0.0, 1.0, 4.0], [0.0, 0.5, 1.0]).tolist()
+    [0.0, 1.5, 4.0]
+    """
+    control = jnp.asarray(points) * 1.0
+    for _ in range(derivative):
+        degree = len(control) - 1
+        control = degree * jnp.diff(control, axis=0) if degree else jnp.zeros_like(control)
+    basis = jnp.asarray(bernstein(len(control) - 1, phase), control.dtype)
+    return jnp.tensordot(basis, control, axes=1, precision="highest")
+
+
+def elevate(points: ArrayLike, degree: int) -> np.ndarray:
+    """Control points of the same curve at a higher degree."""
+    control = np.asarray(points, float)
+    for count in range(len(control), degree + 1):
+        share = (np.arange(1, count) / count).reshape(-1, *[1] * (control.ndim - 1))
+        inner = share * control[:-1] + (1 - share) * control[1:]
+        control = np.concatenate([control[:1], inner, control[-1:]])
+    return control

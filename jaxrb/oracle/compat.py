@@ -1,0 +1,44 @@
+"""Everything that depends on JAX's internals or on its version."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+Jaxpr = core.Jaxpr
+Equation = core.JaxprEqn
+Literal = core.Literal
+evaluate = jax.core.eval_jaxpr
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
+    """A jaxpr and its constants, whether or not this JAX keeps them in one object."""
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def scan_layout(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "ft_in" in equation.params:
+        constants, carried, _ = equation.params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return equation.params["num_consts"], equation.params["num_carry"]
+
+
+def bind(equation: Equation, *operands: Any) -> list[Any]:
+    """Run one equation as it is."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def keep_outputs(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:
+    """The jaxpr cut down to some outputs, with all its inputs, and which inputs still matter."""
+    used = partial_eval.dce_jaxpr(jaxpr, list(wanted))[1]
+    return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0], used

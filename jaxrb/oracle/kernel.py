@@ -1,0 +1,111 @@
+"""Compiled functions: cached by shape, timed apart from their runs, fed in fixed-size batches."""
+
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class _Compilations(threading.local):
+    """This thread's running totals, which a search reads to keep compilation off its clock."""
+
+    count = 0
+    seconds = 0.0
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds += time.perf_counter() - start
+
+
+compilations = _Compilations()
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CPU_OPTIONS: dict[str, Any] = {}
+
+
+class Kernel:
+    """`function(data, *arrays, **settings)`, compiled once for each shape of its arguments.
+
+    `data` is a pytree of arrays; kernels whose data differ only in value share their code.
+    """
+
+    def __init__(self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable):
+        self._leaves, structure = jax.tree.flatten(data)
+        self._x64 = x64
+        shapes = tuple((leaf.shape, leaf.dtype, self._sharding(True)) for leaf in self._leaves)
+        self._key = (function, structure, shapes, tuple(settings.items()), x64)
+        self._executables: dict[Hashable, Any] = {}
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        """The results, as NumPy arrays."""
+        return self._run(self.compiled(*arrays), arrays)
+
+    def compiled(self, *arrays: np.ndarray) -> Any:
+        shapes = tuple((array.shape, array.dtype, self._sharding(False)) for array in arrays)
+        if shapes not in self._executables:
+            self._executables[shapes] = _compile(*self._key, shapes)
+        return self._executables[shapes]
+
+    def _run(self, executable: Any, arrays: Sequence[Any]) -> Any:
+        with jax.enable_x64(self._x64):
+            return jax.tree.map(np.asarray, executable(self._leaves, *arrays))
+
+    def map(self, sizes: Sequence[int], *arrays: np.ndarray) -> Any:
+        """Apply to any positive number of rows, in batches of the given sizes only."""
+        count = len(arrays[0])
+        size = next((size for size in sizes if count < 4 * size), sizes[-1])
+        batches = [
+            [padded(array[start : start + size], size) for array in arrays]
+            for start in range(0, count, size)
+        ]
+        parts = self._run_batches(batches)
+        return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+
+    def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+        run = functools.partial(self._run, self.compiled(*batches[0]))
+        return [run(batches[0])] if len(batches) == 1 else list(_threads().map(run, batches))
+
+    def _sharding(self, is_data: bool) -> Any:
+        return None
+
+
+def padded(rows: np.ndarray, size: int) -> np.ndarray:
+    """Repeat the last row, a valid input, up to `size` rows."""
+    return rows if len(rows) == size else rows[np.minimum(np.arange(size), len(rows) - 1)]
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    # XLA runs a loop of small operations on one core, so batches go to the cores side by side.
+    return ThreadPoolExecutor(min(CORES, 8), thread_name_prefix="jaxrb")
+
+
+@functools.lru_cache(maxsize=512)
+def _compile(
+    function: Callable[..., Any],
+    structure: Any,
+    data_shapes: tuple[Any, ...],
+    settings: tuple[tuple[str, Hashable], ...],
+    x64: bool,
+    shapes: tuple[Any, ...],
+) -> Any:
+    def flat(leaves: list[Any], *arrays: Any) -> Any:
+        return function(structure.unflatten(leaves), *arrays, **dict(settings))
+
+    def abstract(shapes: tuple[Any, ...]) -> list[Any]:
+        return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
+
+    with compilations.timed(), jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        lowered = jax.jit(flat).lower(abstract(data_shapes), *abstract(shapes))
+        compilations.count += 1
+        return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)

@@ -1,0 +1,126 @@
+"""The box of policies, and the map between a user's pytree and a flat vector."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb.checks import InputError
+
+
+class PolicySpace:
+    """Flat float64 bounds of policies that are shaped like the user's `lower`."""
+
+    def __init__(self, lower: Any, upper: Any, dtype: np.dtype) -> None:
+        leaves, self.structure = _leaves("lower", lower)
+        self.shapes = [leaf.shape for leaf in leaves]
+        self.dtype = dtype
+        self.size = sum(leaf.size for leaf in leaves)
+        if self.size == 0:
+            raise InputError(f"the bounds are empty: lower is {lower!r}")
+        self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
+        self.width = self.upper - self.lower
+        if (self.width < 0).any():
+            axis = int(np.argmax(self.width < 0))
+            raise InputError(
+                f"the bounds are inverted at coordinate {axis}: "
+                f"lower {self.lower[axis]} > upper {self.upper[axis]}"
+            )
+        # The outermost policies of the working precision that are still inside the box.
+        inner = round_up(self.lower, dtype), round_down(self.upper, dtype)
+        between = inner[0] > inner[1]
+        self._inner = [np.where(between, self.lower.astype(dtype), edge) for edge in inner]
+
+    def flatten(self, name: str, policy: Any) -> np.ndarray:
+        """One finite policy as a vector."""
+        leaves, structure = _leaves(name, policy)
+        shapes = [leaf.shape for leaf in leaves]
+        flat_already = structure.num_nodes == 1 and shapes == [(self.size,)] != self.shapes
+        if (structure, shapes) != (self.structure, self.shapes) and not flat_already:
+            raise InputError(
+                f"{name} must be shaped like lower, {self.structure.unflatten(self.shapes)}, "
+                f"got {structure.unflatten(shapes)}"
+            )
+        vector = np.concatenate([leaf.ravel() for leaf in leaves])
+        unusable = ~(np.abs(vector) <= np.finfo(self.dtype).max)
+        if unusable.any():
+            axis = int(np.argmax(unusable))
+            raise InputError(
+                f"{name} must be finite in {self.dtype}, got {vector[axis]} at coordinate {axis}"
+            )
+        return vector
+
+    def inside(self, name: str, policy: Any) -> np.ndarray:
+        """One policy as a vector, if it lies in the box up to rounding."""
+        vector = self.flatten(name, policy)
+        slack = np.finfo(self.dtype).eps * np.abs(vector)
+        outside = (vector < self.lower - slack) | (vector > self.upper + slack)
+        if outside.any():
+            axis = int(np.argmax(outside))
+            raise InputError(
+                f"{name} is outside the bounds at coordinate {axis}: {vector[axis]} is not in "
+                f"[{self.lower[axis]}, {self.upper[axis]}]"
+            )
+        return vector
+
+    def rows(self, policies: Any) -> np.ndarray:
+        """A batch, given as (n, d), as a list or as a pytree with a leading axis, as (n, d)."""
+        if isinstance(policies, list) and policies and not np.isscalar(policies[0]):
+            with contextlib.suppress(InputError):  # Otherwise the list is the policy's own pytree.
+                return np.stack([self.flatten("a policy", policy) for policy in policies])
+        leaves, structure = _leaves("policies", policies)
+        if structure.num_nodes == 1 and leaves and leaves[0].shape[1:] == (self.size,):
+            return leaves[0]
+        fits = structure == self.structure and [leaf.shape[1:] for leaf in leaves] == self.shapes
+        if not fits or len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
+            found = structure.unflatten([leaf.shape for leaf in leaves])
+            raise InputError(
+                f"policies must have shape (n, {self.size}), got {found}; "
+                "for a single policy, pass [policy]"
+            )
+        return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
+
+    def unflatten(self, vector: Any) -> Any:
+        """A NumPy or JAX vector as the user's pytree."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        parts = zip(ends[:-1], ends[1:], self.shapes, strict=True)
+        return self.structure.unflatten([vector[a:b].reshape(shape) for a, b, shape in parts])
+
+    def snap(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points of the box that the working precision represents exactly."""
+        # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+        return np.clip(points, *self._inner).astype(self.dtype).astype(float) + 0.0
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.snap(self.lower + self.width * rng.random((count, self.size)))
+
+
+def round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    rounded = values.astype(dtype)
+    return np.where(rounded < values, np.nextafter(rounded, dtype.type(np.inf)), rounded)
+
+
+def round_down(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return -round_up(-values, dtype)
+
+
+def as_arrays(tree: Any) -> Any:
+    """A pytree in which each list of plain numbers has become one array."""
+
+    def is_array(node: Any) -> bool:
+        if not isinstance(node, list) and type(node) is not tuple:
+            return False
+        parts = jax.tree.leaves(node, is_leaf=lambda part: not isinstance(part, list | tuple))
+        return all(isinstance(part, int | float | np.number) for part in parts)
+
+    return jax.tree.map(lambda x: np.array(x) if is_array(x) else x, tree, is_leaf=is_array)
+
+
+def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
+    try:
+        leaves, structure = jax.tree.flatten(as_arrays(tree))
+        return [np.asarray(leaf, float) for leaf in leaves], structure
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold arrays of real numbers: {error}") from None
