@@ -5,3 +5,9 @@ from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.problem import Problem
 from jaxrb.rule import Rule
 from jaxrb.rulebook import Rulebook
+from jaxrb.bounds.proved import enclose
+from jaxrb.search.budget import Budget
+from jaxrb.search.result import Result, load
+from jaxrb.search.solve import solve
+from jaxrb.search.stopping import StopReason
+from jaxrb.statistics.validation import validate

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -64,3 +65,12 @@ def common_length(arrays: Mapping[str, Any]) -> int:
         found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
         raise InputError(f"scenario arrays must have one length: {found or 'there are none'}")
     return whole_number("the number of scenarios", *lengths, minimum=1, maximum=MAX_SCENARIOS)
+
+
+def writable_file(name: str, path: Any) -> None:
+    """Refuse a path now that could not be written after a long run."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{name} must be a file's path, got {path!r}")
+    folder = os.path.dirname(os.path.abspath(path))
+    if os.path.isdir(path) or not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"{name} {path} must be a file in a writable folder that exists")

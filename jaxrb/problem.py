@@ -115,7 +115,7 @@ class Problem:
             raise InputError(f"constraints must be a function, got {constraints!r}")
         if not isinstance(rulebook, Rulebook):
             raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
-        self._listed_rulebook, self.rulebook = rulebook, rulebook.refine()
+        self.listed_rulebook, self.rulebook = rulebook, rulebook.refine()
         self.space = PolicySpace(lower, upper, dtype)
         self.lower, self.upper = map(self.space.unflatten, (self.space.lower, self.space.upper))
         self.constraints = constraints
@@ -163,7 +163,7 @@ class Problem:
         """
         oracle = self.simulator("replace")
         scenarios = self.scenarios if scenarios is None else scenarios
-        rulebook = self._listed_rulebook if rulebook is None else rulebook
+        rulebook = self.listed_rulebook if rulebook is None else rulebook
         with jax.enable_x64(oracle.x64):
             leaves, structure = scenario_arrays(scenarios, self.space.dtype)
         new = copy.copy(self)
@@ -219,7 +219,7 @@ def _traced_part(problem: Problem) -> list[Any]:
         id(rule.risk) if jax.tree.leaves(eqx.filter(rule.risk, eqx.is_array)) else rule.risk
         for rule in rules
     ]
-    return [problem._listed_rulebook.names, measures, [(r.sources, r.weights) for r in rules]]
+    return [problem.listed_rulebook.names, measures, [(r.sources, r.weights) for r in rules]]
 
 
 def _precision(dtype: Any) -> np.dtype:

@@ -82,6 +82,17 @@ class PolicySpace:
             )
         return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
 
+    def boxes(self, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of one or more finite boxes, each as (n, d)."""
+        lower, upper = self.rows(lower), self.rows(upper)
+        if len(lower) != len(upper) or not len(lower):
+            raise InputError(f"boxes need as many lower as upper corners, and at least one; got {len(lower)} and {len(upper)}")
+        bad = ~(np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)).all(axis=1)
+        if bad.any():
+            box = int(np.argmax(bad))
+            raise InputError(f"box {box} is inverted or not finite: {lower[box]} to {upper[box]}")
+        return lower, upper
+
     def unflatten(self, vector: Any) -> Any:
         """A NumPy or JAX vector as the user's pytree."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])

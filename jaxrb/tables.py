@@ -1,7 +1,11 @@
 """Tables of text cells, for terminals and notebooks."""
 
+import abc
+import decimal
 import html
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -18,12 +22,63 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "", notes: Sequence[str] = ()) -> str:
     """An HTML table in which all text is escaped."""
     title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
     body = "".join(_html_row("td", row) for row in rows)
-    return f"<table>{title}<thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
+    table = f"<table>{title}<thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
+    return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+
+
+def number(value: float, *, round_up: bool = False) -> str:
+    """Four significant digits. A gap is rounded up, so that its printed value still holds.
+
+    >>> number(0.123412), number(0.123412, round_up=True), number(float("nan"))
+    ('0.1234', '0.1235', '-')
+    """
+    if math.isnan(value):
+        return "-"
+    if round_up:
+        value = float(decimal.Context(4, decimal.ROUND_CEILING).create_decimal(repr(float(value))))
+    return f"{value:.4g}"
 
 
 def _html_row(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+Row = TypeVar("Row")
+
+
+class RuleTable(Mapping[str, Row]):
+    """Findings by rule name, which print as a table."""
+
+    def __init__(self, rows: dict[str, Row]) -> None:
+        self._rows = rows
+
+    def __getitem__(self, name: str) -> Row:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @abc.abstractmethod
+    def header(self) -> list[str]: ...
+
+    @abc.abstractmethod
+    def cells(self, row: Row, /) -> list[str]: ...
+
+    @abc.abstractmethod
+    def notes(self) -> list[str]: ...
+
+    def _body(self) -> list[list[str]]:
+        return [[name, *self.cells(row)] for name, row in self.items()]
+
+    def __repr__(self) -> str:
+        return "\n".join([text_table(self.header(), self._body()), "", *self.notes()])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.header(), self._body(), notes=self.notes())

@@ -142,10 +142,12 @@ class MergeSimulator(eqx.Module):
         signals = Signals(centre_x, ego.speed, overlap)
         responder = Responder(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 
-        def step(state: tuple[Car, dict[str, Array]], now: tuple[Any, ...]) -> tuple[Any, Traffic]:
-            car, worst = state
+        def step(state: tuple[Car, Signals, Any], now: tuple[Any, ...]) -> tuple[Any, Traffic]:
+            car, before, worst = state
             index, disturbance, here, dy, cos, sin = now
-            seen = responder.perceive(signals, index)
+            # Carrying the last lookup halves the lookups, which cost more than the dynamics.
+            latest = responder.recall(signals, index)
+            seen = responder.blend(before, latest)
             acceleration = responder.acceleration(car, seen, disturbance, length)
             dx = car.position - here.x
             if self.needs_distance:
@@ -160,7 +162,7 @@ class MergeSimulator(eqx.Module):
                 "headway": here.overlap * shortfall,
             }
             worst = jax.tree.map(jnp.maximum, worst, now_violated)
-            return (responder.advance(car, acceleration), worst), Traffic(*car, acceleration)
+            return (responder.advance(car, acceleration), latest, worst), Traffic(*car, acceleration)
 
         start = responder.start()
         start = Car(*(value.astype(centre_x.dtype) for value in start))
@@ -174,5 +176,6 @@ class MergeSimulator(eqx.Module):
             ego.cos_heading,
             ego.sin_heading,
         )
-        (_, worst), traffic = jax.lax.scan(step, (start, worst), grid)
+        first = Signals(*(series[0] for series in signals))
+        (_, _, worst), traffic = jax.lax.scan(step, (start, first, worst), grid)
         return traffic, worst

@@ -25,6 +25,12 @@ class JaxOracle:
         self.rules = tuple(range(len(model.measures)))
         self._kernels: dict[Hashable, Kernel] = {}
 
+    @property
+    def differentiable(self) -> bool:
+        used = self.model.primitives
+        opaque = used & {"pure_callback", "io_callback", "ffi_call", "nextafter"}
+        return not opaque and not used >= {"while", "custom_vjp_call"}
+
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All risks, and the largest constraint value."""
         risks, infeasibility = self.map(_evaluate, points, rules=self.rules)
@@ -61,21 +67,25 @@ def batch_sizes(largest: int, smallest: int = 2) -> list[int]:
     return sizes
 
 
-def linearise(model: Model, policies: Array, rules: tuple[int, ...]) -> tuple[Array, Array]:
-    """Risks (n, rules) and their gradients (n, rules, d)."""
+def jacobian(model: Model, function: Callable[[Array], Any], point: Array, outputs: int, forward_up_to: int = 16) -> tuple[Any, Any]:
+    """The value and the Jacobian of a function with about so many outputs."""
 
-    def risks(policy: Array) -> tuple[Array, Array]:
-        values = model.risks(policy[None], rules)[0]
-        return values, values
+    def twice(point: Array) -> tuple[Any, Any]:
+        value = function(point)
+        return value, value
 
-    # Forward mode stores no trajectory and passes through while loops, but grows with d.
-    mode = jax.jacfwd if policies.shape[1] <= max(16, 4 * len(rules)) else jax.jacrev
-    gradients, values = jax.vmap(mode(risks, has_aux=True))(policies)
-    return values, gradients
+    # Forward mode stores no trajectory, but its cost grows with the number of variables.
+    reverse = len(point) > max(forward_up_to, 4 * outputs - 4) and "while" not in model.primitives
+    # A custom VJP has no forward mode.
+    mode = jax.jacrev if reverse or "custom_vjp_call" in model.primitives else jax.jacfwd
+    return mode(twice, has_aux=True)(point)[::-1]
 
 
 def _gradients(model: Model, policies: Array, rules: tuple[int, ...]) -> Array:
-    return linearise(model, policies, rules)[1]
+    def risks(policy: Array) -> Array:
+        return model.risks(policy[None], rules)[0]
+
+    return jax.vmap(lambda policy: jacobian(model, risks, policy, len(rules))[1])(policies)
 
 
 def _infeasibility(model: Model, policies: Array) -> Array:

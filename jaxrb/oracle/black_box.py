@@ -20,9 +20,9 @@ TASKS_PER_BATCH = 16
 class EvaluationFailed(Exception):
     """Part of a batch failed. `done` marks the rows whose values are good."""
 
-    def __init__(self, policy: Any, done: np.ndarray, risks: np.ndarray) -> None:
+    def __init__(self, policy: Any, done: np.ndarray, risks: np.ndarray, infeasibility: np.ndarray) -> None:
         super().__init__(f"the evaluation of {policy} failed")
-        self.done, self.risks = done, risks
+        self.done, self.risks, self.infeasibility = done, risks, infeasibility
 
 
 class BlackBoxOracle:
@@ -57,7 +57,7 @@ class BlackBoxOracle:
             for group, future in zip(groups, futures, strict=False):
                 if future.done() and not future.cancelled() and future.exception() is None:
                     risks[group], done[group] = self._table(future.result(), len(group)), True
-            raise EvaluationFailed(points[np.argmin(done)], done, risks) from error
+            raise EvaluationFailed(points[np.argmin(done)], done, risks, infeasibility) from error
         finally:
             for future in futures:
                 future.cancel()

@@ -1,6 +1,6 @@
 """Everything that depends on JAX's internals or on its version."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,15 @@ def is_jaxpr(value: Any) -> bool:
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
     """A jaxpr and its constants, whether or not this JAX keeps them in one object."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
+    """All equations, those of calls, branches and loops included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in filter(is_jaxpr, value if type(value) is tuple else [value]):
+                yield from equations(opened(inner)[0])
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:

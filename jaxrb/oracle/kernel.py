@@ -30,7 +30,8 @@ class _Compilations(threading.local):
 
 compilations = _Compilations()
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-CPU_OPTIONS: dict[str, Any] = {}
+# XLA stops at 256-bit vectors unless asked; processors without wider ones ignore the wish.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Kernel:
@@ -50,11 +51,17 @@ class Kernel:
         """The results, as NumPy arrays."""
         return self._run(self.compiled(*arrays), arrays)
 
+    def traced(self, *arrays: np.ndarray) -> Any:
+        return _trace(*self._key, self._shapes(arrays))
+
     def compiled(self, *arrays: np.ndarray) -> Any:
-        shapes = tuple((array.shape, array.dtype, self._sharding(False)) for array in arrays)
+        shapes = self._shapes(arrays)
         if shapes not in self._executables:
-            self._executables[shapes] = _compile(*self._key, shapes)
+            self._executables[shapes] = _compile(self.traced(*arrays), self._x64)
         return self._executables[shapes]
+
+    def _shapes(self, arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
+        return tuple((array.shape, array.dtype, self._sharding(False)) for array in arrays)
 
     def _run(self, executable: Any, arrays: Sequence[Any]) -> Any:
         with jax.enable_x64(self._x64):
@@ -91,7 +98,7 @@ def _threads() -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(maxsize=512)
-def _compile(
+def _trace(
     function: Callable[..., Any],
     structure: Any,
     data_shapes: tuple[Any, ...],
@@ -106,6 +113,11 @@ def _compile(
         return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
 
     with compilations.timed(), jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-        lowered = jax.jit(flat).lower(abstract(data_shapes), *abstract(shapes))
+        return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
+
+
+@functools.lru_cache(maxsize=512)
+def _compile(traced: Any, x64: bool) -> Any:
+    with compilations.timed(), jax.enable_x64(x64):
         compilations.count += 1
-        return lowered.compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        return traced.lower().compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)

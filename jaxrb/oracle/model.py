@@ -32,6 +32,15 @@ class Model(eqx.Module):
     def scenario_count(self) -> int:
         return len(self.scenarios[0]) if self.scenarios else 1
 
+    @property
+    def constraint_count(self) -> int:
+        return self.constraints.graph.jaxpr.outvars[0].aval.size if self.constraints else 0
+
+    @property
+    def primitives(self) -> set[str]:
+        programs = self.violations, self.constraints, *self.measures
+        return {name for program in programs if program for name in program.graph.primitives}
+
     def is_sampled(self, rule: int) -> bool:
         """Whether a rule depends on the scenario."""
         return any(self.violations.reads(rule)[1:])

@@ -4,6 +4,7 @@ Evaluation, gradients and proofs all read the same trace, so a global variable t
 notebook cannot make them disagree. Traces of equal structure share their compiled code.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -24,6 +25,10 @@ class Graph:
         self.jaxpr = jaxpr
         self.used = tuple(used)
         self._outputs: dict[tuple[int, ...], Graph] = {}
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in compat.equations(self.jaxpr))
 
     def only(self, outputs: tuple[int, ...]) -> "Graph":
         if outputs not in self._outputs:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxrb.checks import InputError
 from jaxrb.measures import CVaR, Mean, VaR
+from jaxrb.problem import Problem
 from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
     check_confidence,
@@ -94,3 +95,22 @@ class UpperConfidence(eqx.Module):
         error, skew = error_and_skew(excess, count, tail, jnp)
         assumed_skew = _SEEN_SKEW_FACTOR * jnp.maximum(skew, 0.0) + _UNSEEN_SKEW / math.sqrt(size)
         return error * errors_to_add(assumed_skew, size, 1 - self.confidence)
+
+
+def with_margins(problem: Problem, confidence: float) -> Problem:
+    """The problem in which each sampled rule's risk is its upper confidence bound."""
+    key = UpperConfidence, check_confidence(confidence)
+    if key not in problem.memo:
+        model, rulebook = problem.simulator("confidence").model, problem.listed_rulebook
+        if problem.scenarios is None:
+            raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
+        for index, rule in enumerate(problem.rulebook):
+            if model.is_sampled(index):
+                try:
+                    risk = UpperConfidence(rule.risk, confidence)
+                except InputError as error:
+                    raise InputError(f"rule {rule.name!r}: {error}") from None
+                # A constant given for the risk says nothing of its confidence bound.
+                rulebook = rulebook.with_rule(rule.name, risk=risk, lipschitz=None)
+        problem.memo[key] = problem.replace(rulebook=rulebook)
+    return problem.memo[key]

@@ -1,0 +1,1 @@
+"""Bounds on risks over boxes: from Lipschitz constants, or proved from the simulator."""

@@ -1,0 +1,1 @@
+"""An interpreter that runs a jaxpr on boxes, with affine forms and rounded intervals."""

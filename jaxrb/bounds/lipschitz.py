@@ -1,0 +1,75 @@
+"""Lipschitz constants in use: given or estimated, and watched for contradictions."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.rulebook import Rulebook
+
+# Estimates are lower bounds of the true constant, so the paper inflates them. It gives no factor.
+INFLATION = 1.5
+# An evaluation is taken to be within this many eps of the function that the constant describes.
+NOISE_ULPS = 16
+
+
+class Refutation(NamedTuple):
+    """Two flat policies between which a rule's risk changes faster than its given constant."""
+
+    rule: str
+    constant: float
+    slope: float
+    first: np.ndarray
+    second: np.ndarray
+
+
+@dataclass
+class Constants:
+    """Per level: the constant in use, NaN until one is needed, and what it rests on."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    given: tuple[bool, ...]
+    noise: float
+    refutations: dict[int, Refutation]
+
+    @classmethod
+    def unset(cls, rulebook: Rulebook, dtype: np.dtype) -> "Constants":
+        given = tuple(rule.lipschitz is not None for rule in rulebook)
+        noise = NOISE_ULPS * float(np.finfo(dtype).eps)
+        return cls(rulebook.names, np.full(len(given), np.nan), given, noise, {})
+
+    def copy(self) -> "Constants":
+        return replace(self, values=self.values.copy(), refutations=dict(self.refutations))
+
+    def evidence(self, level: int) -> str:
+        return "refuted" if level in self.refutations else "given" if self.given[level] else "estimated"
+
+    def watch(
+        self, points: np.ndarray, risks: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> None:
+        """Raise every constant that one of these pairs of rows contradicts."""
+        if not len(first):
+            return
+        here = points[first]
+        distance = lengths(here - points[second])
+        # Rounding inside the simulator acts like a small shift of the policy.
+        reach = distance + self.noise * lengths(here)
+        for level in np.flatnonzero(~np.isnan(self.values)):
+            a, b = risks[first, level], risks[second, level]
+            with np.errstate(invalid="ignore"):
+                rise = np.abs(a - b) - self.noise * (np.abs(a) + np.abs(b))
+                broken = np.flatnonzero((rise > self.values[level] * reach) & (distance > 0))
+            if not len(broken):
+                continue
+            slopes = np.abs(a[broken] - b[broken]) / distance[broken]
+            pair, slope = broken[slopes.argmax()], float(slopes.max())
+            if self.given[level] and level not in self.refutations:
+                policies = here[pair], points[second[pair]].copy()
+                found = Refutation(self.names[level], float(self.values[level]), slope, *policies)
+                self.refutations[int(level)] = found
+            self.values[level] = INFLATION * slope
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))

@@ -1,0 +1,1 @@
+"""The host-side search loop and its parts."""

@@ -1,0 +1,117 @@
+"""The boxes that may still hold an optimal policy of one level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+NOT_EXCLUDED = -1
+UNEVALUATED = -1
+
+
+class Boxes(NamedTuple):
+    """One row a box, oldest first. Never changed in place, so a snapshot costs nothing.
+
+    A box that a proof prunes is dropped. One that a Lipschitz bound prunes only lies dormant,
+    since the constant may turn out too small.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    anchor: np.ndarray
+    """The archive row of a policy evaluated in or near the box, or UNEVALUATED."""
+    proof: np.ndarray
+    """The proved part of `low`."""
+    low: np.ndarray
+    high: np.ndarray
+    """Bounds of the level's risk."""
+    excluded_by: np.ndarray
+    """An earlier level whose Lipschitz bound puts the box outside the domain, or NOT_EXCLUDED."""
+    axis: np.ndarray
+    """Where to split; PENDING before the box is bounded, ATOM if it is too small to split."""
+    side: np.ndarray
+    """The longest side."""
+    share: np.ndarray
+    """The fraction of the policy box's volume."""
+
+    def take(self, rows: np.ndarray) -> "Boxes":
+        pick = np.compress if rows.dtype == bool else lambda r, a, axis: a.take(r, axis)
+        return Boxes(*(pick(rows, column, 0) for column in self))
+
+    def replaced(self, kept: np.ndarray, new: "Boxes") -> "Boxes":
+        """The rows marked as kept, then the new ones."""
+        rows = np.flatnonzero(kept)
+        columns = []
+        for old, added in zip(self, new, strict=True):
+            column = np.empty((len(rows) + len(added), *old.shape[1:]), old.dtype)
+            old.take(rows, 0, out=column[: len(rows)], mode="clip")
+            column[len(rows) :] = added
+            columns.append(column)
+        return Boxes(*columns)
+
+    def alive(self, ceiling: float) -> np.ndarray:
+        """The paper's three prunings. With a zero excess, the ceiling is the threshold."""
+        return (self.low <= ceiling) & (self.excluded_by == NOT_EXCLUDED)
+
+    def for_next_level(self) -> "Boxes":
+        unknown = np.full_like(self.low, -np.inf)
+        pending = np.full_like(self.axis, PENDING)
+        return self._replace(proof=unknown, low=unknown, high=-unknown, axis=pending)
+
+
+PENDING, ATOM = -1, -2
+
+
+def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
+    """Boxes of which nothing is known yet, in a policy box with sides `whole`."""
+    unknown, sides = np.full(len(lower), -np.inf), upper - lower
+    return Boxes(
+        lower,
+        upper,
+        np.full(len(lower), UNEVALUATED),
+        unknown,
+        unknown,
+        -unknown,
+        np.full(len(lower), NOT_EXCLUDED, np.int16),
+        np.full(len(lower), PENDING, np.int32),
+        *measured(sides, whole),
+    )
+
+
+def measured(sides: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each box's longest side and share of the volume, leaving out axes of zero width."""
+    relative = sides / whole if whole.all() else sides[:, whole > 0] / whole[whole > 0]
+    return sides.max(axis=1), relative.prod(axis=1)
+
+
+def bisected(parents: Boxes) -> Boxes:
+    """Both halves of each box. They inherit its anchor and proof until they get their own."""
+    halves = parents.take(np.repeat(np.arange(len(parents.low)), 2))
+    first, axis = np.arange(0, len(halves.low), 2), parents.axis
+    middle = halves.lower[first, axis] / 2 + halves.upper[first, axis] / 2
+    halves.upper[first, axis] = halves.lower[first + 1, axis] = middle
+    return halves
+
+
+def first_by(key: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of the marked rows, with the least keys; the oldest win ties."""
+    rows = np.flatnonzero(candidates)
+    if len(rows) <= count:
+        return rows
+    key = key[rows]
+    if count == 1:
+        return rows[[key.argmin()]]
+    last = np.partition(key, count - 1)[count - 1]
+    sure = rows[key < last]
+    return np.concatenate([sure, rows[key == last][: count - len(sure)]])
+
+
+class Stage(NamedTuple):
+    """One level's certificate. Its boxes cover the policies with risks within `ceilings`."""
+
+    boxes: Boxes
+    ceilings: np.ndarray
+    """Up to and including this level."""
+    floor: float
+    """The running lower certificate, as a risk, over the domain of the earlier ceilings."""
+    constants: np.ndarray
+    """Up to and including this level, the Lipschitz constants behind the bounds; NaN for none."""

@@ -1,0 +1,98 @@
+"""What identifies a problem, so that a search is never resumed on another one."""
+
+import functools
+import hashlib
+import importlib.metadata
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb.checks import InputError
+from jaxrb.oracle import compat
+from jaxrb.oracle.batched import JaxOracle
+from jaxrb.oracle.program import Program
+from jaxrb.problem import Problem
+
+
+@functools.cache
+def package_versions() -> dict[str, str]:
+    names = "jaxrb", "jax", "jaxlib", "numpy", "equinox", "optax"
+    found = {name: next(iter(importlib.metadata.distributions(name=name)), None) for name in names}
+    return {name: package.version if package else "unknown" for name, package in found.items()}
+
+
+class Fingerprint:
+    """Named facts about a problem. They are worked out when first needed, off the solver's path."""
+
+    def __init__(self, source: Problem | dict[str, Any]) -> None:
+        self.source = source
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return self.source if isinstance(self.source, dict) else _facts(self.source)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fingerprint, (self.facts,)
+
+    def require(self, problem: Problem, versions: dict[str, str]) -> None:
+        then, now = self.facts, _facts(problem)
+        # Another release may trace the same simulator differently; its values are checked instead.
+        same_trace = all(versions[name] == package_versions()[name] for name in ("jax", "jaxrb"))
+        for name, value in now.items():
+            if value != then.get(name) and (same_trace or name != "simulator"):
+                detail = "" if name in ("scenarios", "simulator") else f": {then.get(name)} then, {value} now"
+                raise InputError(f"cannot resume a different problem; it differs in its {name}{detail}")
+
+
+def _facts(problem: Problem) -> dict[str, Any]:
+    if Fingerprint not in problem.memo:
+        rules, space = problem.rulebook.rules, problem.space
+        facts = {
+            "rules": [rule.name for rule in rules],
+            "thresholds": [rule.threshold for rule in rules],
+            "Lipschitz constants": [rule.lipschitz for rule in rules],
+            "bounds": [space.lower.tolist(), space.upper.tolist()],
+            "precision": space.dtype.name,
+            "use of constraints": problem.constraints is not None,
+            "kind": "JAX simulator" if isinstance(problem.oracle, JaxOracle) else "black box",
+        }
+        if isinstance(problem.oracle, JaxOracle):
+            model = problem.oracle.model
+            programs = filter(None, (model.violations, model.constraints, *model.measures))
+            facts["risk measures"] = [_measure_name(rule.risk) for rule in rules]
+            facts["scenarios"] = _digest(model.scenarios)
+            facts["simulator"] = _digest(part for p in programs for part in _ingredients(p))
+        problem.memo[Fingerprint] = facts
+    return problem.memo[Fingerprint]
+
+
+def _measure_name(measure: Any) -> str:
+    inner = getattr(measure, "measure", measure)
+    name = type(inner).__name__ + (f"({inner.tail})" if hasattr(inner, "tail") else "")
+    return name if inner is measure else f"{name} at confidence {getattr(measure, 'confidence', '')}"
+
+
+def _ingredients(program: Program) -> Iterable[Any]:
+    yield from (*program.constants, *program.parameters)
+    numbers: dict[Any, int] = {}
+    for equation in compat.equations(program.graph.jaxpr):
+        yield equation.primitive.name
+        for atom in equation.invars:
+            yield atom.val if isinstance(atom, compat.Literal) else numbers.setdefault(atom, len(numbers))
+        for value in equation.params.values():
+            if compat.is_jaxpr(value):
+                yield from compat.opened(value)[1]
+            else:
+                yield from (x for x in jax.tree.leaves(value) if isinstance(x, int | float))
+        numbers.update({variable: len(numbers) + i for i, variable in enumerate(equation.outvars)})
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if hasattr(part, "dtype") and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        digest.update(np.asarray(part).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,155 @@
+"""Which candidates are proposed. They only count once the oracle has evaluated them exactly."""
+
+import numpy as np
+
+from jaxrb.oracle.batched import JaxOracle
+from jaxrb.oracle.kernel import Kernel
+from jaxrb.search import descent
+from jaxrb.search.cover import UNEVALUATED, first_by
+from jaxrb.search.descent import Walker
+from jaxrb.search.state import State
+
+FIRST_RADIUS = 0.2
+# A start whose trust region shrinks below this has converged.
+LAST_RADIUS = 1e-5
+
+
+class Descent:
+    """Multi-start descent, a round at a time."""
+
+    def __init__(self, state: State, starts: np.ndarray, rounds: int, hopeful: bool) -> None:
+        self.state, self.rounds, self.hopeful = state, rounds, hopeful
+        problem = state.problem
+        self.oracle, space = problem.simulator("descent"), problem.space
+        if Descent not in problem.memo:
+            data = self.oracle.model, *(x.astype(space.dtype) for x in (space.lower, space.width))
+            problem.memo[Descent] = Kernel(descent.advance, data, self.oracle.x64)
+        self.kernel = problem.memo[Descent]
+        unit = (starts - space.lower) / np.where(space.width > 0, space.width, 1)
+        count, rules = len(starts), len(state.thresholds)
+        terms = rules + self.oracle.model.constraint_count
+        fields = (
+            *(unit, unit, np.full((count, terms), np.inf), np.zeros((count, terms))),
+            np.full(count, FIRST_RADIUS),
+            np.full((count, descent.CUTS, rules, space.size + 1), np.nan),
+        )
+        self.walkers = Walker(*(field.astype(space.dtype) for field in fields))  # type: ignore[arg-type]
+        self.done = 0
+
+    def step(self, evaluations: float) -> bool:
+        """Run one round; False once there is nothing more to try."""
+        state, space, usage = self.state, self.state.problem.space, self.state.meter.usage
+        count = int(min(len(self.walkers.radius), evaluations))
+        goals = np.broadcast_to(self._goal(), (count, 2, len(state.thresholds)))
+        with state.meter.charging("oracle_seconds"):
+            walkers = self.kernel.map([2], goals, *(field[:count] for field in self.walkers))
+        usage.gradient_evaluations += count
+        usage.model_steps += count * descent.MODEL_STEPS
+        state.evaluate(space.lower + space.width * walkers.trial)
+        self.done += 1
+        moving = walkers.radius > LAST_RADIUS
+        self.walkers = Walker(*(field[moving] for field in walkers))
+        return bool(moving.any()) and self.done < self.rounds
+
+    def _goal(self) -> np.ndarray:
+        state, level = self.state, self.state.level
+        targets, weights = state.thresholds.copy(), np.zeros(len(state.thresholds))
+        targets[:level], weights[:level] = state.standing.ceilings[:level], descent.PENALTY
+        weights[level] = 1
+        # Try for all the rules at once before giving the later ones up.
+        if self.hopeful and self.done < 8:
+            weights[level + 1 :] = 0.5
+        return np.stack([targets, weights]).astype(self.oracle.dtype)
+
+
+class Sampling:
+    """Derivative-free steps around the leading policy, shaped by the runners-up."""
+
+    BATCH = 8
+
+    def __init__(self, state: State, rounds: int) -> None:
+        self.state, self.rounds = state, rounds
+        self.scale = 0.2
+        self.elite = _leaders(state, np.arange(state.archive.count))
+
+    def step(self, evaluations: float) -> bool:
+        state, space, rng = self.state, self.state.problem.space, self.state.rng
+        count = int(min(self.BATCH, evaluations, state.affordable()))
+        elite = state.archive.points[self.elite]
+        moves = self.scale * space.width * rng.standard_normal((count, space.size))
+        # Leaving coordinates alone keeps an earlier level that does not depend on them optimal.
+        moves *= rng.random(moves.shape) < rng.uniform(0.3, 1.5, (count, 1))
+        # Differences between good policies point along the valley they lie in.
+        ends = rng.integers(0, len(elite), (2, count))
+        along = rng.uniform(0.3, 1.0, (count, 1)) * (elite[ends[0]] - elite[ends[1]] + elite[0] - elite[ends[1]])
+        moves = np.where(rng.random((count, 1)) < 0.5, along + 0.1 * moves, moves)
+        leader, start = self.elite[0], state.meter.spent()
+        self.elite = _leaders(state, np.union1d(self.elite, state.evaluate(elite[0] + moves)))
+        state.time_batch(count, start)
+        self.scale = min(self.scale * (0.6 if self.elite[0] == leader else 1.3), 0.3)
+        self.rounds -= 1
+        return self.rounds > 0 and self.scale > LAST_RADIUS
+
+
+def _leaders(state: State, rows: np.ndarray, count: int = 10) -> np.ndarray:
+    """The best rows: feasible, then within the domain, then lexicographically."""
+    archive, level = state.archive, state.level
+    limits = np.concatenate([state.standing.ceilings[:level], state.thresholds[level:]])
+    keys = np.column_stack([archive.infeasibility[rows], archive.risks[rows] - limits])
+    keys = np.maximum(keys, 0)
+    keys[~np.isfinite(keys).all(axis=1)] = np.inf
+    return rows[np.lexsort(keys.T[::-1])[:count]]
+
+
+class Proposals:
+    """Episodes of local search, ever further apart, since the first ones find most."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.episodes: list[Descent | Sampling] = []
+        self.started = self.refinements = self.due = 0
+        self.allowance = state.left().evaluations / 2
+        self.known = np.inf
+
+    def step(self, evaluations: float) -> bool:
+        """Propose one batch if an episode is running or due; False leaves the turn to the boxes."""
+        state = self.state
+        ceiling = state.standing.ceilings[state.level]
+        if ceiling <= state.thresholds[state.level] or self.allowance < 1:
+            return False
+        # A box that beats the local search has found a new basin, which is worth polishing now.
+        if not self.episodes and (self.refinements >= self.due or ceiling < self.known):
+            self._begin()
+        if not self.episodes:
+            self.refinements += 1
+            return False
+        before = state.archive.count
+        if not self.episodes[0].step(min(evaluations, self.allowance)):
+            del self.episodes[0]
+        self.allowance -= state.archive.count - before
+        state.certify()
+        self.known = state.standing.ceilings[state.level]
+        return True
+
+    def _begin(self) -> None:
+        state, oracle = self.state, self.state.problem.oracle
+        first = self.started == 0
+        if self.refinements >= self.due:
+            self.due = 2 * self.refinements + 4
+        self.started += 1
+        smooth = isinstance(oracle, JaxOracle) and oracle.differentiable
+        if smooth:
+            wide = not first and self.refinements * 2 + 4 == self.due
+            self.episodes.append(Descent(state, self._starts(8 if wide else 2), 30 if first else 50, first))
+        if not (smooth and first):
+            self.episodes.append(Sampling(state, 12 if smooth else 30))
+
+    def _starts(self, count: int) -> np.ndarray:
+        """The leader, then policies in the boxes with the lowest bounds, then random ones."""
+        state, archive = self.state, self.state.archive
+        best, boxes = state.standing.best, state.stages[state.level].boxes
+        leader = _leaders(state, np.arange(archive.count), 1) if best is None else [best]
+        promising = boxes.alive(state.standing.ceilings[state.level]) & (boxes.anchor != UNEVALUATED)
+        lowest = state.rng.permutation(first_by(boxes.low, promising, 8 * count))[: count // 2]
+        starts = archive.points[np.concatenate([leader, boxes.anchor[lowest]])]
+        return np.concatenate([starts, state.problem.space.sample(count - len(starts), state.rng)])

@@ -1,0 +1,130 @@
+"""What leaves a running search: results, the progress bar, the callback and checkpoints."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb.search import snapshot
+from jaxrb.search.bounding import Bounding
+from jaxrb.search.budget import Amounts
+from jaxrb.search.result import Result
+from jaxrb.search.stopping import StopReason
+
+# A search shorter than this many seconds shows no bar.
+PROGRESS_DELAY = 1.0
+
+
+class StopRequested(Exception):
+    """The callback asked to stop."""
+
+
+class Reporter:
+    def __init__(
+        self,
+        bounding: Bounding,
+        budget: Amounts,
+        confidence: float | None,
+        callback: Callable[[Result], Any] | None,
+        progress: bool | None,
+        checkpoint: str | os.PathLike[str] | None,
+        checkpoint_seconds: float,
+    ) -> None:
+        self.state, self.bounding, self.budget = bounding.state, bounding, budget
+        self.confidence, self.callback, self.progress = confidence, callback, progress
+        self.checkpoint, self.checkpoint_seconds = checkpoint, checkpoint_seconds
+        self.start, self.saved = self.state.meter.spent(), time.monotonic()
+        self.bar: Any = None
+
+    def after_step(self) -> None:
+        self.state.record()
+        if self.progress is not False:
+            self._show_progress()
+        due = self.checkpoint and time.monotonic() - self.saved >= self.checkpoint_seconds
+        if self.callback is None and not due:
+            return
+        with self.state.meter.charging(None):
+            result = self.result(StopReason.RUNNING)
+            if due:
+                self._save(result)
+            if self.callback is not None and self.callback(result) is True:
+                raise StopRequested
+
+    def finish(self, reason: StopReason) -> Result:
+        self.bounding.watch()
+        self.state.certify()
+        self.state.record()
+        result = self.result(reason)
+        self._save(result)
+        return result
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def _save(self, result: Result) -> None:
+        if self.checkpoint and jax.process_index() == 0:
+            result.save(self.checkpoint)
+        self.saved = time.monotonic()
+
+    def _show_progress(self) -> None:
+        seconds, search_seconds, evaluations, iterations, level, lower, upper, *_ = self.state.trace[-1]
+        if seconds - self.start.seconds < PROGRESS_DELAY:
+            return
+        spent = Amounts(iterations, evaluations, seconds, search_seconds).plus(self.start, -1)
+        if self.bar is None:
+            self.bar = _open_bar(self.progress, min(self.budget) < np.inf)
+        name = self.state.problem.rulebook.names[int(level)]
+        self.bar.set_description_str(f"{name}: excess {upper:.4g}, gap {upper - lower:.4g}", False)
+        done = max(used / limit if limit else 1 for used, limit in zip(spent, self.budget, strict=True))
+        self.bar.update(min(done, 1) - self.bar.n)
+
+    def result(self, reason: StopReason) -> Result:
+        state, space = self.state, self.state.problem.space
+        levels, best, usage = range(len(state.thresholds)), state.standing.best, state.meter.usage
+        policy, risks, excess = None, np.full(len(levels), np.nan), np.full(len(levels), np.inf)
+        if best is not None:
+            policy = space.unflatten(state.archive.points[best].astype(space.dtype))
+            risks = state.archive.risks[best].copy()
+            excess = np.maximum(risks - state.thresholds, 0)
+        lower = np.array([state.lower_certificate(level) for level in levels])
+        last = state.stages[-1].boxes
+        alive = last.alive(state.standing.ceilings[len(state.stages) - 1])
+        return Result(
+            rules=state.problem.rulebook.names,
+            thresholds=state.thresholds.copy(),
+            policy=policy,
+            risks=risks,
+            excess=excess,
+            lower_bounds=lower,
+            upper_bounds=state.standing.ceilings - state.thresholds,
+            gaps=excess if best is None else excess - lower,
+            evidence=tuple(map(self.bounding.evidence, levels)),
+            lipschitz=state.constants.values.copy(),
+            refutations=tuple(state.constants.refutations.values()),
+            stop_reason=reason,
+            cover_fraction=min(float(last.share.sum(where=alive)), 1.0),
+            confidence=self.confidence,
+            seed=state.seed,
+            seconds=usage.oracle_seconds + usage.search_seconds,
+            snapshot=snapshot.take(state),
+            **vars(usage),
+        )
+
+
+def _open_bar(progress: bool | None, bounded: bool) -> Any:
+    # The plain bar also draws in notebooks, and needs no widgets there.
+    from tqdm import tqdm
+
+    in_notebook = "ipykernel" in sys.modules
+    return tqdm(
+        total=1 if bounded else None,
+        bar_format="{desc} |{bar}| {percentage:3.0f}%" if bounded else "{desc} [{elapsed}]",
+        disable=False if progress or in_notebook else None,
+        leave=False,
+        miniters=0,
+    )

@@ -1,0 +1,183 @@
+"""What a search returns."""
+
+import dataclasses
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrb.bounds.lipschitz import Refutation
+from jaxrb.search import storage
+from jaxrb.search.snapshot import Snapshot
+from jaxrb.search.stopping import StopReason
+from jaxrb.tables import html_table, number, text_table
+
+
+class Trace(NamedTuple):
+    """The search after each step. The certificates are those of the level being worked on."""
+
+    seconds: np.ndarray
+    search_seconds: np.ndarray
+    evaluations: np.ndarray
+    iterations: np.ndarray
+    level: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    incumbents: np.ndarray
+    boxes: np.ndarray
+    cover_fraction: np.ndarray
+
+
+class Cover(NamedTuple):
+    """Boxes, as (n, d) corners, that hold every feasible policy within `upper_bounds`."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The best policy found, and how far from optimal it can be. Arrays run over the levels.
+
+    Attributes:
+        policy: the best feasible policy, shaped like the bounds; None if none was found. Then
+            `risks` are NaN, and `excess` and `gaps` are infinite.
+        risks, excess: its risks, and how far they are above the thresholds. With `confidence`,
+            these and all bounds are of the risks' upper confidence bounds.
+        lower_bounds: no feasible policy within the earlier `upper_bounds` has less excess.
+        upper_bounds: the excess at which each level was closed; at least `excess`.
+        gaps: `excess - lower_bounds`.
+        evidence: "proved", "given", "estimated" or "refuted".
+        lipschitz: the constants in use; NaN where none was needed.
+        refutations: given constants that evaluations contradicted, with the two policies.
+        cover_fraction: the share of the box that may still hold an optimal policy.
+        evaluations, gradient_evaluations: policies evaluated, and policies differentiated.
+        model_steps: Optax steps, which run the rules and constraints that need no scenario.
+        enclosures, iterations: boxes bounded by proof, and boxes bisected.
+        seconds: `oracle_seconds + search_seconds`. Neither includes `compile_seconds`, nor
+            `estimate_seconds` for the constants of a JAX simulator, which are paid once.
+    """
+
+    rules: tuple[str, ...]
+    thresholds: np.ndarray
+    policy: Any
+    risks: np.ndarray
+    excess: np.ndarray
+    lower_bounds: np.ndarray
+    upper_bounds: np.ndarray
+    gaps: np.ndarray
+    evidence: tuple[str, ...]
+    lipschitz: np.ndarray
+    refutations: tuple[Refutation, ...]
+    stop_reason: StopReason
+    cover_fraction: float
+    confidence: float | None
+    seed: int
+    iterations: int
+    evaluations: int
+    gradient_evaluations: int
+    model_steps: int
+    enclosures: int
+    seconds: float
+    oracle_seconds: float
+    search_seconds: float
+    compile_seconds: float
+    estimate_seconds: float
+    snapshot: Snapshot = field(repr=False)
+
+    @property
+    def feasible(self) -> bool:
+        return self.policy is not None
+
+    @property
+    def trace(self) -> Trace:
+        columns = np.array(self.snapshot.trace).reshape(-1, len(Trace._fields)).T
+        counts = "evaluations", "iterations", "level", "incumbents", "boxes"
+        pairs = zip(Trace._fields, columns, strict=True)
+        return Trace(*(column.astype(int) if name in counts else column for name, column in pairs))
+
+    @property
+    def cover(self) -> Cover:
+        stages = self.snapshot.stages
+        boxes = stages[-1].boxes
+        alive = boxes.alive(self.snapshot.standing.ceilings[len(stages) - 1])
+        return Cover(boxes.lower[alive], boxes.upper[alive])
+
+    @property
+    def verdict(self) -> str:
+        """The result in a sentence or two."""
+        if not self.feasible:
+            infeasible = self.stop_reason is StopReason.INFEASIBLE
+            return "No policy is feasible." if infeasible else "No feasible policy was found."
+        if not self.excess.any():
+            return "All rules are satisfied: this policy is optimal."
+        level = int(np.argmax(self.excess > 0))
+        name, gap = repr(self.rules[level]), number(self.gaps[level], round_up=True)
+        if self.lower_bounds[level] <= 0:
+            return f"Rule {name} is not satisfied, and it is still open whether it can be."
+        basis = {
+            "proved": "Proved",
+            "given": "If the given Lipschitz constants hold",
+            "estimated": "Going by estimated Lipschitz constants",
+            "refuted": "Not to be trusted, as a given Lipschitz constant is refuted",
+        }[self.evidence[level]]
+        rivals = "policy that satisfies the higher rules" if level else "policy"
+        return f"{basis}: no {rivals} satisfies {name}, and none is more than {gap} better at it."
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain data for JSON, with None for what is not finite."""
+        values = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)[:-1]}
+        values |= {"feasible": self.feasible, "verdict": self.verdict}
+        values["stop_reason"] = self.stop_reason.name.lower()
+        values["refutations"] = [refutation._asdict() for refutation in self.refutations]
+        plain = jax.tree.map(lambda x: x.tolist() if hasattr(x, "tolist") else x, values)
+        plain = jax.tree.map(lambda x: None if isinstance(x, float) and not math.isfinite(x) else x, plain)
+        return {name: plain[name] for name in values}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically, from which `load` gives this result back."""
+        storage.write(path, {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)})
+
+    def _table(self) -> tuple[list[str], list[list[str]]]:
+        risk = "risk" if self.confidence is None else f"risk ({self.confidence:.4g} bound)"
+        values = zip(self.risks, self.thresholds, self.excess, self.gaps, strict=True)
+        rows = [
+            [name, *map(number, row[:3]), number(row[3], round_up=True), evidence]
+            for name, row, evidence in zip(self.rules, values, self.evidence, strict=True)
+        ]
+        return ["rule", risk, "threshold", "excess", "gap", "gap rests on"], rows
+
+    def _notes(self) -> list[str]:
+        notes = [self.verdict]
+        notes += [
+            f"The constant {found.constant:g} of {found.rule!r} is refuted: the slope is "
+            f"{found.slope:.6g} between {found.first} and {found.second}."
+            for found in self.refutations
+        ]
+        if self.stop_reason is not StopReason.SATISFIED:
+            notes.append(str(self.stop_reason))
+        counts = {
+            "evaluations": self.evaluations,
+            "gradients": self.gradient_evaluations,
+            "enclosures": self.enclosures,
+        }
+        work = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+        return [
+            *notes,
+            f"{work or 'No evaluations'} in {self.seconds:.3g} s (oracle {self.oracle_seconds:.3g} s, "
+            f"search {self.search_seconds:.3g} s), after {self.compile_seconds:.3g} s of compilation.",
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([text_table(*self._table()), "", *self._notes()])
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table(), notes=self._notes())
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save` wrote. `solve(problem, resume=result)` continues it."""
+    return Result(**storage.read(path))

@@ -1,0 +1,150 @@
+"""`solve`: check the options, set up the loop, and return whatever happens."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jaxrb import checks
+from jaxrb.bounds.proved import CONSTRAINTS, Prover
+from jaxrb.checks import InputError
+from jaxrb.oracle.black_box import EvaluationFailed
+from jaxrb.problem import Problem
+from jaxrb.search import snapshot
+from jaxrb.search.bounding import Bounding
+from jaxrb.search.budget import Budget, Meter, Usage
+from jaxrb.search.loop import Search
+from jaxrb.search.method import METHODS
+from jaxrb.search.reporting import Reporter, StopRequested
+from jaxrb.search.result import Result
+from jaxrb.search.state import Region, State
+from jaxrb.search.stopping import StopReason
+from jaxrb.statistics.margin import with_margins
+
+# The default cap on the cover keeps its boxes within about this many bytes.
+COVER_BYTES = 2**29
+
+
+def solve(
+    problem: Problem,
+    *,
+    seconds: float | None = None,
+    evaluations: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    per_level: Budget | None = None,
+    method: Literal["default", "cover", "paper", "thresholded", "classical"] = "default",
+    bounds: Literal["auto", "proved", "lipschitz"] = "auto",
+    confidence: float | None = None,
+    cover: tuple[Any, Any] | None = None,
+    max_boxes: int | None = None,
+    seed: int = 0,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Result:
+    """Find the lexicographically best policy, and certify how far from optimal it can be.
+
+    Ctrl-C returns the result so far. If a black box fails, its exception is raised with the
+    result so far as its `result` attribute.
+
+    Args:
+        seconds, evaluations, iterations: overall limits; see `Budget`. With none of them and no
+            tolerance, the search gets 10 s, or with the paper's methods 50 ms of search time.
+            The starting policy is always evaluated.
+        tolerance: a level is done once its gap is at most this.
+        per_level: a limit for each level but the last. The paper's is 50 iterations.
+        method: "default" looks for the best policy and the smallest gaps. "cover" shrinks the
+            cover instead, also on satisfied levels. "paper" is Algorithm 1 as printed;
+            "thresholded" and "classical" are its best-first baselines.
+        bounds: "proved" derives bounds from the simulator or refuses; "lipschitz" uses constants;
+            "auto" proves what it can, except that the paper's methods keep their constants.
+        confidence: count a rule as satisfied only if its upper confidence bound is.
+        cover: (lower, upper) corners, each (n, d), of boxes whose union is searched.
+        max_boxes: refinement stops at this size of the cover. By default, about 512 MiB of boxes.
+        seed: with it and no limit in seconds, a search is reproducible.
+        callback: called with the result after each step, off the clock. Return True to stop.
+        progress: show a bar after the first second. By default, in terminals and notebooks.
+        resume: continue this result of the same problem. The limits apply to the new work.
+        checkpoint: a file to save to every `checkpoint_seconds`, and at the end.
+
+    >>> import jaxrb as rb
+    >>> rulebook = rb.Rulebook([rb.Rule("far", threshold=-1.0), rb.Rule("near")])
+    >>> problem = rb.Problem(lambda x, _: {"far": -x[0], "near": x[0] ** 2}, rulebook,
+    ...                      lower=[-2.0], upper=[2.0])
+    >>> result = rb.solve(problem, tolerance=1e-3)
+    >>> result.excess.round(2).tolist(), result.evidence
+    ([0.0, 1.0], ('proved', 'proved'))
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {problem!r}")
+    settings = METHODS[checks.one_of("method", method, METHODS)]
+    checks.one_of("bounds", bounds, ("auto", "proved", "lipschitz"))
+    budget = Budget(iterations=iterations, evaluations=evaluations, seconds=seconds)
+    if tolerance is not None:
+        tolerance = checks.finite_number("tolerance", tolerance, minimum=0)
+    elif budget == Budget():
+        budget = settings.budget
+    per_level = settings.per_level if per_level is None else per_level
+    for name, value, kind in (("per_level", per_level, Budget), ("resume", resume, Result)):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be a {kind.__name__}, got {value!r}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, got {callback!r}")
+    if max_boxes is None:
+        max_boxes = COVER_BYTES // (16 * problem.space.size + 54)
+    max_boxes = checks.whole_number("max_boxes", max_boxes, minimum=1)
+    checks.finite_number("checkpoint_seconds", checkpoint_seconds, minimum=0)
+    if checkpoint is not None:
+        checks.writable_file("checkpoint", checkpoint)
+    if resume is not None and cover is not None:
+        raise InputError("a resumed search keeps its own cover, so cover must be None")
+    region = None if cover is None else _region(problem, cover)
+    seed = checks.whole_number("seed", seed)
+    if confidence is None and resume is not None:
+        confidence = resume.confidence
+    if confidence is not None:
+        problem = with_margins(problem, confidence)
+
+    limits = budget, per_level
+    timed = any(x.seconds is not None or x.search_seconds is not None for x in limits)
+    state = State(problem, settings, region, Meter(Usage(), timed), seed)
+    if resume is not None:
+        snapshot.restore(state, resume.snapshot)
+    if bounds == "proved":
+        constraints = [] if problem.constraints is None else [CONSTRAINTS]
+        Prover.of(problem).require([*range(len(problem.rulebook)), *constraints])
+    bounding = Bounding(state, "lipschitz" if bounds == "auto" and settings.as_printed else bounds)
+    bounding.prefer_proofs()
+    reporter = Reporter(
+        bounding, budget.amounts(), confidence, callback, progress, checkpoint, checkpoint_seconds
+    )
+    search = Search(
+        state, bounding, budget.amounts(), per_level.amounts(), tolerance, max_boxes, reporter.after_step
+    )
+    return _run(search, reporter)
+
+
+def _run(search: Search, reporter: Reporter) -> Result:
+    try:
+        return reporter.finish(search.run())
+    except (KeyboardInterrupt, StopRequested):
+        return reporter.finish(StopReason.INTERRUPTED)
+    except EvaluationFailed as failure:
+        error: Any = failure.__cause__
+        error.result = reporter.finish(StopReason.ORACLE_FAILED)
+        error.add_note(f"jaxrb: {failure}; solve(problem, resume=error.result) continues the search.")
+    finally:
+        reporter.close()
+    raise error
+
+
+def _region(problem: Problem, cover: Any) -> Region:
+    if not isinstance(cover, tuple | list) or len(cover) != 2:
+        raise InputError(f"cover must be a pair (lower corners, upper corners), got {cover!r}")
+    space = problem.space
+    lower, upper = space.boxes(*cover)
+    for corner in (*lower, *upper):
+        space.inside("cover", corner)
+    return lower.clip(space.lower, space.upper), upper.clip(space.lower, space.upper)

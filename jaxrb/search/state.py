@@ -1,0 +1,129 @@
+"""Everything a search knows, shared by its parts. It is consistent between any two statements."""
+
+import numpy as np
+
+from jaxrb.bounds.lipschitz import Constants
+from jaxrb.problem import Problem
+from jaxrb.search import incumbents
+from jaxrb.search.archive import Archive
+from jaxrb.search.budget import Amounts, Meter
+from jaxrb.search.cover import Stage, unbounded
+from jaxrb.search.method import Method
+
+Region = tuple[np.ndarray, np.ndarray]
+# Under a time limit, no batch is planned to take longer.
+BATCH_SECONDS = 1.0
+
+
+class State:
+    def __init__(
+        self, problem: Problem, method: Method, region: Region | None, meter: Meter, seed: int
+    ) -> None:
+        self.problem, self.method, self.region, self.meter = problem, method, region, meter
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        space = problem.space
+        first = unbounded(*(region or (space.lower[None], space.upper[None])), space.width)
+        self.trace: list[tuple[float, ...]] = []
+        self.thresholds = problem.rulebook.thresholds
+        self.archive = Archive(problem.space.size, len(self.thresholds))
+        self.constants = Constants.unset(problem.rulebook, space.dtype)
+        self.standing = incumbents.nobody(len(self.thresholds))
+        self.stages = [Stage(first, np.array([np.inf]), -np.inf, np.array([np.nan]))]
+        self.watched = 0
+        self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
+        self._seconds_each, self._largest_batch = 1e-9, 2
+
+    @property
+    def level(self) -> int:
+        return self.standing.level
+
+    def left(self) -> Amounts:
+        """What the current level may still spend."""
+        return self.limit.plus(self.meter.spent(), -1)
+
+    def affordable(self) -> float:
+        """How many boxes or policies the next batch may hold without risking the deadline."""
+        if not self.meter.timed:
+            return np.inf
+        left = self.left()
+        seconds = min(left.seconds / 2, left.search_seconds / 2, BATCH_SECONDS)
+        return max(min(seconds / self._seconds_each, 4 * self._largest_batch), 1)
+
+    def time_batch(self, size: int, start: Amounts) -> None:
+        self._seconds_each = max(self.meter.spent().seconds - start.seconds, 1e-9) / size
+        self._largest_batch = max(self._largest_batch, size)
+
+    def evaluate(self, points: np.ndarray, candidates: bool = True) -> np.ndarray:
+        """Archive rows for these points, moved to the nearest that the precision represents."""
+        points = self.problem.space.snap(points)
+        return self.archive.evaluate(points, self._ask, candidates & self._in_region(points))
+
+    def _in_region(self, points: np.ndarray) -> np.ndarray:
+        if self.region is None:
+            return np.ones(len(points), bool)
+        slack, inside = np.finfo(self.problem.space.dtype).eps * np.abs(points), False
+        for lower, upper in zip(*self.region, strict=True):
+            inside |= ((lower - slack <= points) & (points <= upper + slack)).all(axis=1)
+        return np.asarray(inside)
+
+    def _ask(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self.meter.usage.evaluations += len(points)
+        with self.meter.charging("oracle_seconds"):
+            return self.problem.oracle.evaluate(points)
+
+    def move_to(self, level: int) -> None:
+        self.certify()
+        self._adopt(incumbents.at_level(self.standing, level, self.archive, self.thresholds))
+
+    def certify(self) -> None:
+        """Bring the upper and the lower certificate up to date."""
+        self._adopt(incumbents.updated(self.standing, self.archive, self.thresholds))
+
+    def _adopt(self, standing: incumbents.Standing) -> None:
+        level, ceilings = standing.level, standing.ceilings
+        # A cover pruned under a ceiling that has since risen may have lost policies that now count.
+        stages = []
+        for j, stage in enumerate(self.stages):
+            if (ceilings[: j + 1] > stage.ceilings).any():
+                break
+            stages.append(stage)
+        while len(stages) <= level:
+            j, last = len(stages), stages[-1]
+            unset = np.full(j + 1, np.nan)
+            boxes = last.boxes.take(last.boxes.proof <= ceilings[j - 1]).for_next_level()
+            stages.append(Stage(boxes, ceilings[: j + 1], -np.inf, unset))
+        for j, stage in enumerate(stages):
+            if j == level or stage.floor == -np.inf:
+                least = stage.boxes.low.min(where=stage.boxes.alive(ceilings[j]), initial=np.inf)
+                floor = min(float(least), ceilings[j])
+                # Classical best-first search keeps no running certificate.
+                floor = max(floor, stage.floor) if self.method.thresholded else floor
+                stages[j] = stage._replace(ceilings=ceilings[: j + 1], floor=floor)
+        self.stages, self.standing = stages, standing
+
+    def lower_certificate(self, level: int) -> float:
+        """As excess. It cannot pass the best policy's own, which lies in every domain."""
+        if level >= len(self.stages):
+            return 0.0
+        floor, best = self.stages[level].floor, self.standing.best
+        if best is not None:
+            floor = min(floor, max(self.archive.risks[best, level], self.thresholds[level]))
+        excess = float(floor - self.thresholds[level])
+        return max(excess, 0.0) if self.method.thresholded or excess == -np.inf else excess
+
+    def upper_certificate(self, level: int) -> float:
+        return float(self.standing.ceilings[level] - self.thresholds[level])
+
+    def record(self) -> None:
+        """Add a row to the trace."""
+        self.meter.settle()
+        level, usage, boxes = self.level, self.meter.usage, self.stages[self.level].boxes
+        alive = boxes.alive(self.standing.ceilings[level])
+        self.trace.append(
+            (
+                *(usage.oracle_seconds + usage.search_seconds, usage.search_seconds),
+                *(usage.evaluations, usage.iterations, level),
+                *(self.lower_certificate(level), self.upper_certificate(level)),
+                *(self.standing.count, np.count_nonzero(alive), boxes.share.sum(where=alive)),
+            )
+        )

@@ -1,0 +1,78 @@
+"""Whether a policy holds outside the sample that it was chosen on."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxrb.checks import InputError
+from jaxrb.problem import Problem
+from jaxrb.statistics.intervals import Interval, check_confidence, interval
+from jaxrb.tables import RuleTable, number
+
+
+@dataclass(frozen=True)
+class RuleValidation(Interval):
+    """A risk's estimate and confidence interval, against its threshold."""
+
+    threshold: float
+
+    @property
+    def verdict(self) -> str:
+        """"holds", "fails" or "undecided"."""
+        if self.upper <= self.threshold:
+            return "holds"
+        return "fails" if self.lower > self.threshold else "undecided"
+
+
+class Validation(RuleTable[RuleValidation]):
+    """A `RuleValidation` for each rule's name."""
+
+    def __init__(self, rules: dict[str, RuleValidation], scenarios: int, confidence: float) -> None:
+        super().__init__(rules)
+        self.scenarios, self.confidence = scenarios, confidence
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: vars(rule) | {"verdict": rule.verdict} for name, rule in self.items()}
+
+    def header(self) -> list[str]:
+        return ["rule", "risk", f"{self.confidence:.4g} interval", "threshold", "verdict", "method"]
+
+    def cells(self, rule: RuleValidation) -> list[str]:
+        span = f"[{number(rule.lower)}, {number(rule.upper)}]"
+        method = rule.method + (" (asymptotic)" if rule.asymptotic else "")
+        return [number(rule.estimate), span, number(rule.threshold), rule.verdict, method]
+
+    def notes(self) -> list[str]:
+        return [f"Measured on {self.scenarios:,} scenarios. Each interval holds on its own, not jointly."]
+
+
+def validate(problem: Problem, policy: Any, scenarios: Any, *, confidence: float = 0.95) -> Validation:
+    """Measure a policy again, on independent scenarios that played no part in choosing it.
+
+    Scenarios are simulated in blocks, so memory holds only them and one number a rule for each.
+    A rule with a `maximum` gets a distribution-free interval.
+    """
+    confidence = check_confidence(confidence)
+    if policy is None or scenarios is None:
+        raise InputError(f"validate needs {'a policy' if policy is None else 'scenarios'}, got None")
+    point = problem.space.flatten("policy", policy)
+    problem.simulator("validate")
+    if problem.scenarios is None:
+        raise InputError("validate needs a problem with scenarios, but this one has none")
+    oracle = problem.replace(scenarios=scenarios).simulator("validate")
+    samples, found = oracle.samples(point[None], oracle.rules), {}
+    for index, rule in enumerate(problem.rulebook):
+        values = samples[index][0].astype(float)
+        if oracle.model.is_sampled(index):
+            try:
+                with jax.enable_x64(oracle.x64):
+                    measured = interval(rule.risk, values, confidence, rule.maximum)
+            except InputError as error:
+                raise InputError(f"rule {rule.name!r}: {error}") from None
+        else:
+            risk = float(oracle.risks(point[None], (index,))[0, 0])
+            measured = Interval(risk, risk, risk, "the same in every scenario", False)
+        found[rule.name] = RuleValidation(**dataclasses.asdict(measured), threshold=rule.threshold)
+    return Validation(found, oracle.model.scenario_count, confidence)
