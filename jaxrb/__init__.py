@@ -1,13 +1,36 @@
 """Risk-aware optimal control with rulebooks."""
 
+from jaxrb.bounds.audit import Audit, audit_lipschitz
+from jaxrb.bounds.proved import enclose
 from jaxrb.checks import InputError
 from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.problem import Problem
 from jaxrb.rule import Rule
 from jaxrb.rulebook import Rulebook
-from jaxrb.bounds.proved import enclose
 from jaxrb.search.budget import Budget
 from jaxrb.search.result import Result, load
 from jaxrb.search.solve import solve
 from jaxrb.search.stopping import StopReason
-from jaxrb.statistics.validation import validate
+from jaxrb.statistics.validation import Validation, validate
+
+__all__ = [
+    "Audit",
+    "Budget",
+    "CVaR",
+    "InputError",
+    "Mean",
+    "Problem",
+    "Result",
+    "RiskMeasure",
+    "Rule",
+    "Rulebook",
+    "StopReason",
+    "VaR",
+    "Validation",
+    "WorstCase",
+    "audit_lipschitz",
+    "enclose",
+    "load",
+    "solve",
+    "validate",
+]

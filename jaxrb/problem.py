@@ -58,7 +58,7 @@ class Problem:
         dtype: Any = None,
     ) -> None:
         self._describe(violations, rulebook, lower, upper, constraints, initial, _precision(dtype))
-        self.violations, self.scenarios = violations, scenarios
+        self.violations, self.scenarios = violations, as_arrays(scenarios)
         listed = [name for rule in rulebook for name in rule.sources]
         with jax.enable_x64(self.space.dtype == np.float64):
             model = trace_model(
@@ -170,12 +170,12 @@ class Problem:
         box = self.lower, self.upper, self.constraints, self.initial
         new._describe(self.violations, rulebook, *box, self.space.dtype)
         if (
-            structure == jax.tree.structure(as_arrays(self.scenarios))
+            structure == jax.tree.structure(self.scenarios)
             and [(x.shape, x.dtype) for x in leaves]
             == [(x.shape, x.dtype) for x in oracle.model.scenarios]
             and _traced_part(new) == _traced_part(self)
         ):
-            new.scenarios = scenarios
+            new.scenarios = as_arrays(scenarios)
             new.oracle = JaxOracle(dataclasses.replace(oracle.model, scenarios=leaves), new.space)
             return new
         return Problem(

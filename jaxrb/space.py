@@ -86,7 +86,9 @@ class PolicySpace:
         """The corners of one or more finite boxes, each as (n, d)."""
         lower, upper = self.rows(lower), self.rows(upper)
         if len(lower) != len(upper) or not len(lower):
-            raise InputError(f"boxes need as many lower as upper corners, and at least one; got {len(lower)} and {len(upper)}")
+            raise InputError(
+                f"boxes need as many lower as upper corners, and at least one; got {len(lower)} and {len(upper)}"
+            )
         bad = ~(np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)).all(axis=1)
         if bad.any():
             box = int(np.argmax(bad))

@@ -5,7 +5,7 @@ import decimal
 import html
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -22,7 +22,12 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "", notes: Sequence[str] = ()) -> str:
+def html_table(
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    caption: str = "",
+    notes: Sequence[str] = (),
+) -> str:
     """An HTML table in which all text is escaped."""
     title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
     body = "".join(_html_row("td", row) for row in rows)
@@ -45,6 +50,17 @@ def number(value: float, *, round_up: bool = False) -> str:
 
 def _html_row(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def plain(value: Any) -> Any:
+    """Lists, dictionaries and numbers for JSON, with None for what is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 Row = TypeVar("Row")
@@ -73,6 +89,11 @@ class RuleTable(Mapping[str, Row]):
 
     @abc.abstractmethod
     def notes(self) -> list[str]: ...
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each rule's fields and verdict, as plain data."""
+        rows: dict[str, Any] = self._rows
+        return plain({name: vars(row) | {"verdict": row.verdict} for name, row in rows.items()})
 
     def _body(self) -> list[list[str]]:
         return [[name, *self.cells(row)] for name, row in self.items()]

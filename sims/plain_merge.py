@@ -29,7 +29,9 @@ def plain_oracle(config: MergeConfig, scenarios: dict[str, np.ndarray]) -> Calla
         def simulate(side: str) -> tuple[Array, Array, Array]:
             driver = getattr(config, side)
             own = {key.removeprefix(f"{side}_"): value for key, value in scenario.items()}
-            seen = [jnp.interp(ego.time - own["delay"], ego.time, s) for s in (x, ego.speed, overlap)]
+            seen = [
+                jnp.interp(ego.time - own["delay"], ego.time, s) for s in (x, ego.speed, overlap)
+            ]
 
             def step(state: tuple[Array, Array], now: tuple[Array, ...]) -> tuple:
                 (s, v), (seen_x, seen_v, seen_overlap, noise) = state, now
@@ -49,10 +51,13 @@ def plain_oracle(config: MergeConfig, scenarios: dict[str, np.ndarray]) -> Calla
 
         (front, _, _), (rear, rear_speed, rear_acceleration) = simulate("front"), simulate("rear")
         turn = ego.cos_heading, ego.sin_heading
-        depth = jnp.maximum(*(penetration(s - x, lane - y, *turn, length, width) for s in (front, rear)))
+        depth = jnp.maximum(
+            *(penetration(s - x, lane - y, *turn, length, width) for s in (front, rear))
+        )
         headway = jnp.minimum((front - x - length) / ego.speed, (x - rear - length) / rear_speed)
         effort = jnp.maximum(
-            ego.acceleration / config.comfort.acceleration, -ego.acceleration / config.comfort.braking
+            ego.acceleration / config.comfort.acceleration,
+            -ego.acceleration / config.comfort.braking,
         )
         bend = jnp.abs(ego.curvature) / config.comfort.curvature
         series = depth, -rear_acceleration, overlap * (config.safety.headway - headway)

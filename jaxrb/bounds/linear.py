@@ -39,8 +39,6 @@ class Solution(NamedTuple):
     """Roughly where that value is taken."""
     blend: Rows
     """One row that is at most max(objective) wherever all limits are <= 0."""
-    pull: np.ndarray
-    """(boxes, d): how strongly the rows that matter vary along each axis."""
 
 
 def minimise(objective: Rows, limits: Rows) -> Solution:
@@ -51,13 +49,12 @@ def minimise(objective: Rows, limits: Rows) -> Solution:
     total = weights[:, :pieces].sum(1, keepdims=True)
     weights = weights / np.where(total > 0, total, 1)
     slope = (weights[:, None] @ rows.slopes)[:, 0]
-    pull = (weights[:, None] @ np.abs(rows.slopes))[:, 0]
-    size = (weights * np.abs(offsets)).sum(1) + pull.sum(1)
+    size = (weights * (np.abs(offsets) + np.abs(rows.slopes).sum(2))).sum(1)
     offset = (weights * offsets).sum(1) - ROUNDING * (1 + slope.shape[1] / 100) * size
     valid = (total[:, 0] > 0) & np.isfinite(offset)
     offset, slope = np.where(valid, offset, -np.inf), np.where(valid[:, None], slope, 0)
     blend = Rows(offset[:, None], slope[:, None])
-    return Solution(offset - np.abs(slope).sum(1), point, blend, np.where(valid[:, None], pull, 0))
+    return Solution(offset - np.abs(slope).sum(1), point, blend)
 
 
 def contract(limits: Rows) -> tuple[np.ndarray, np.ndarray]:

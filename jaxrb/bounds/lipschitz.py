@@ -43,7 +43,13 @@ class Constants:
         return replace(self, values=self.values.copy(), refutations=dict(self.refutations))
 
     def evidence(self, level: int) -> str:
-        return "refuted" if level in self.refutations else "given" if self.given[level] else "estimated"
+        return (
+            "refuted"
+            if level in self.refutations
+            else "given"
+            if self.given[level]
+            else "estimated"
+        )
 
     def watch(
         self, points: np.ndarray, risks: np.ndarray, first: np.ndarray, second: np.ndarray

@@ -38,7 +38,7 @@ class Prover:
     def obstacle(self, rule: int) -> str | None:
         """The name of an operation that prevents a proof, if there is one."""
         if rule not in self._obstacles:
-            boxes = np.empty((self._sizes(rule, False)[0], 5, self.problem.space.size))
+            boxes = np.zeros((self._sizes(rule, False)[0], 5, self.problem.space.size))
             try:
                 self._kernel(rule, False).traced(boxes.astype(self.oracle.dtype))
                 self._obstacles[rule] = None
@@ -50,7 +50,9 @@ class Prover:
         for rule in rules:
             if operation := self.obstacle(rule):
                 names = self.problem.rulebook.names
-                where = "the constraints use" if rule == CONSTRAINTS else f"rule {names[rule]!r} uses"
+                where = (
+                    "the constraints use" if rule == CONSTRAINTS else f"rule {names[rule]!r} uses"
+                )
                 raise InputError(
                     f"cannot prove bounds: {where} an unsupported operation: {operation}; "
                     'bounds="auto" falls back to Lipschitz bounds there'
@@ -105,10 +107,6 @@ class Verdict(NamedTuple):
     low: np.ndarray
     """A lower bound of the level's risk on competitive policies; infinite if there are none."""
     high: np.ndarray
-    point: np.ndarray
-    """The most promising policy in the box."""
-    pull: np.ndarray
-    """How much halving each side is likely to tighten the bound."""
 
 
 class Relaxation:
@@ -122,7 +120,7 @@ class Relaxation:
         self.objective = Rows(np.full((count, 1), -np.inf), np.zeros((count, 1, size)))
         self.limits = Rows(np.empty((count, 0)), np.empty((count, 0, size)))
         self.blend = Rows(self.objective.offsets.copy(), self.objective.slopes.copy())
-        self.xi, self.pull = np.zeros((count, size)), np.zeros((count, size))
+        self.xi = np.zeros((count, size))
 
     @property
     def open(self) -> np.ndarray:
@@ -158,7 +156,7 @@ class Relaxation:
             return
         solution = linear.minimise(self.objective.take(chosen), self.limits.take(chosen))
         self.low[chosen] = np.maximum(self.low[chosen], solution.bound)
-        self.xi[chosen], self.pull[chosen] = solution.point, solution.pull
+        self.xi[chosen] = solution.point
         self.blend.offsets[chosen], self.blend.slopes[chosen] = solution.blend
 
     def verdict(self) -> Verdict:
@@ -175,9 +173,7 @@ class Relaxation:
         upper[chosen] = np.minimum(upper[chosen], middle + radius * np.maximum(end, -3) + rounding)
         empty = (start > end).any(1) | (lower[chosen] > upper[chosen]).any(1)
         low[chosen[~empty]] = self.low[chosen[~empty]]
-        width = self.upper - self.lower
-        kept = np.divide(upper - lower, width, out=np.zeros_like(width), where=width > 0)
-        return Verdict(lower, upper, low, self.high, self.points, self.pull * kept)
+        return Verdict(lower, upper, low, self.high)
 
 
 def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:

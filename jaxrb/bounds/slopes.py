@@ -45,7 +45,9 @@ def sampled_slopes(problem: Problem, first: np.ndarray, second: np.ndarray) -> n
     if isinstance(oracle, JaxOracle):
         rises = oracle.map(_largest_rises, np.stack([first, second], 1), cost=2).astype(float)
         return pair_slopes(rises, np.zeros_like(rises), lengths(first - second))
-    return pair_slopes(oracle.risks(first, rules), oracle.risks(second, rules), lengths(first - second))
+    return pair_slopes(
+        oracle.risks(first, rules), oracle.risks(second, rules), lengths(first - second)
+    )
 
 
 def _largest_rises(model: Model, pairs: Array) -> Array:

@@ -87,5 +87,7 @@ def _hermite_policy(config: MergeConfig) -> np.ndarray:
     """The cubic between the boundary states, raised to the curve's degree."""
     start, leave, arrive, end = end_points(config)
     stretch = config.ego.degree / 3
-    cubic = np.stack([start, start + stretch * (leave - start), end + stretch * (arrive - end), end])
+    cubic = np.stack(
+        [start, start + stretch * (leave - start), end + stretch * (arrive - end), end]
+    )
     return elevate(cubic, config.ego.degree)[2:-2].ravel()

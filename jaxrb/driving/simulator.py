@@ -162,7 +162,9 @@ class MergeSimulator(eqx.Module):
                 "headway": here.overlap * shortfall,
             }
             worst = jax.tree.map(jnp.maximum, worst, now_violated)
-            return (responder.advance(car, acceleration), latest, worst), Traffic(*car, acceleration)
+            return (responder.advance(car, acceleration), latest, worst), Traffic(
+                *car, acceleration
+            )
 
         start = responder.start()
         start = Car(*(value.astype(centre_x.dtype) for value in start))

@@ -67,18 +67,22 @@ def batch_sizes(largest: int, smallest: int = 2) -> list[int]:
     return sizes
 
 
-def jacobian(model: Model, function: Callable[[Array], Any], point: Array, outputs: int, forward_up_to: int = 16) -> tuple[Any, Any]:
+def jacobian(
+    model: Model,
+    function: Callable[[Array], Any],
+    point: Array,
+    outputs: int,
+    forward_up_to: int = 16,
+) -> tuple[Any, Any]:
     """The value and the Jacobian of a function with about so many outputs."""
-
-    def twice(point: Array) -> tuple[Any, Any]:
-        value = function(point)
-        return value, value
-
     # Forward mode stores no trajectory, but its cost grows with the number of variables.
     reverse = len(point) > max(forward_up_to, 4 * outputs - 4) and "while" not in model.primitives
     # A custom VJP has no forward mode.
-    mode = jax.jacrev if reverse or "custom_vjp_call" in model.primitives else jax.jacfwd
-    return mode(twice, has_aux=True)(point)[::-1]
+    if reverse or "custom_vjp_call" in model.primitives:
+        return jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(point)[::-1]
+    basis = jnp.eye(len(point), dtype=point.dtype)
+    value, rows = jax.vmap(lambda t: jax.jvp(function, (point,), (t,)), out_axes=(None, -1))(basis)
+    return value, rows
 
 
 def _gradients(model: Model, policies: Array, rules: tuple[int, ...]) -> Array:

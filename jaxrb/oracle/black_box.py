@@ -20,7 +20,9 @@ TASKS_PER_BATCH = 16
 class EvaluationFailed(Exception):
     """Part of a batch failed. `done` marks the rows whose values are good."""
 
-    def __init__(self, policy: Any, done: np.ndarray, risks: np.ndarray, infeasibility: np.ndarray) -> None:
+    def __init__(
+        self, policy: Any, done: np.ndarray, risks: np.ndarray, infeasibility: np.ndarray
+    ) -> None:
         super().__init__(f"the evaluation of {policy} failed")
         self.done, self.risks, self.infeasibility = done, risks, infeasibility
 

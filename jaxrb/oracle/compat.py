@@ -12,6 +12,12 @@ Equation = core.JaxprEqn
 Literal = core.Literal
 evaluate = jax.core.eval_jaxpr
 
+# XLA stops at 256-bit vectors unless asked; processors without wider ones ignore the wish.
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 12):
+    # This pass removes optimization barriers before fusion, which is what they are there for.
+    CPU_OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
+
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)

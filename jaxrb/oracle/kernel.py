@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrb.oracle import compat
+
 
 class _Compilations(threading.local):
     """This thread's running totals, which a search reads to keep compilation off its clock."""
@@ -30,8 +32,6 @@ class _Compilations(threading.local):
 
 compilations = _Compilations()
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-# XLA stops at 256-bit vectors unless asked; processors without wider ones ignore the wish.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Kernel:
@@ -112,7 +112,14 @@ def _trace(
     def abstract(shapes: tuple[Any, ...]) -> list[Any]:
         return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
 
-    with compilations.timed(), jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+    # The user's code was traced under their promotion settings; ours relies on broadcasting.
+    with (
+        compilations.timed(),
+        jax.enable_x64(x64),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
         return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
 
 
@@ -120,4 +127,6 @@ def _trace(
 def _compile(traced: Any, x64: bool) -> Any:
     with compilations.timed(), jax.enable_x64(x64):
         compilations.count += 1
-        return traced.lower().compile(CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        return traced.lower().compile(
+            compat.CPU_OPTIONS if jax.default_backend() == "cpu" else None
+        )

@@ -52,12 +52,12 @@ class Model(eqx.Module):
         found = {}
         if fixed := sorted(rule for rule in rules if not self.is_sampled(rule)):
             program, unread = self.violations.only(fixed), [leaf[0] for leaf in self.scenarios]
-            values = jax.vmap(lambda policy: program(policy, *unread))(policies)
+            values = _each_policy(lambda policy: program(policy, *unread), policies)
             found |= {rule: value[:, None] for rule, value in zip(fixed, values, strict=True)}
         if sampled := sorted(set(rules) - set(fixed)):
 
             def simulate(scenario: list[Array]) -> list[Array]:
-                return jax.vmap(lambda x: self.violations.only(sampled)(x, *scenario))(policies)
+                return _each_policy(lambda x: self.violations.only(sampled)(x, *scenario), policies)
 
             # Policies are the inner axis: what a scenario looks up is then a contiguous row.
             if self.scenario_count <= SCENARIO_BLOCK:
@@ -80,7 +80,14 @@ class Model(eqx.Module):
     def constraint_values(self, policies: Float[Array, "n d"]) -> Float[Array, "n constraints"]:
         if self.constraints is None:
             return jnp.zeros((len(policies), 0), policies.dtype)
-        return jax.vmap(self.constraints)(policies)[0]
+        return _each_policy(self.constraints, policies)[0]
+
+
+def _each_policy(function: Callable[[Array], list[Array]], policies: Array) -> list[Array]:
+    # An innermost axis of length one would keep XLA from vectorising over the scenarios.
+    if len(policies) == 1:
+        return [value[None] for value in function(policies[0])]
+    return jax.vmap(function)(policies)
 
 
 def trace_model(

@@ -14,7 +14,12 @@ class Archive:
 
     def __init__(self, size: int, rules: int) -> None:
         self.count = 0
-        self._columns = [np.empty((64, size)), np.empty((64, rules)), np.empty(64), np.empty(64, bool)]
+        self._columns = [
+            np.empty((64, size)),
+            np.empty((64, rules)),
+            np.empty(64),
+            np.empty(64, bool),
+        ]
         self._rows: dict[bytes, int] = {}
 
     @property
@@ -46,7 +51,9 @@ class Archive:
                 risks, infeasibility = oracle(new)
             except EvaluationFailed as failure:
                 done = failure.done
-                self.add(new[done], failure.risks[done], failure.infeasibility[done], candidates[done])
+                self.add(
+                    new[done], failure.risks[done], failure.infeasibility[done], candidates[done]
+                )
                 raise
             self.add(new, risks, infeasibility, candidates, list(fresh))
             if len(fresh) == len(points):
@@ -68,7 +75,9 @@ class Archive:
                 new[:start] = old[:start]
             self._columns = grown
         eligible = candidates & (infeasibility <= 0) & np.isfinite(risks).all(axis=1)
-        for column, values in zip(self._columns, (points, risks, infeasibility, eligible), strict=True):
+        for column, values in zip(
+            self._columns, (points, risks, infeasibility, eligible), strict=True
+        ):
             column[start:end] = values
         # In this order, an interrupt leaves no index that points past the end.
         self.count = end

@@ -7,11 +7,12 @@ from jaxrb.bounds.proved import CONSTRAINTS, Prover, Relaxation
 from jaxrb.bounds.slopes import PAIRS, estimated_constants, pair_slopes
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.search import cover
-from jaxrb.search.cover import ATOM, NOT_EXCLUDED, UNEVALUATED, Boxes, Stage
+from jaxrb.search.cover import NOT_EXCLUDED, READY, UNEVALUATED, Boxes, Stage
 from jaxrb.search.state import State
 
 # Each new evaluation of a small batch is checked against about this many pairs in all.
 WATCHED_PAIRS = 64
+RECENT_ROWS = 4096
 # From the strongest to the weakest.
 EVIDENCE = ("proved", "given", "estimated", "refuted")
 
@@ -21,6 +22,8 @@ class Bounding:
         self.state, self.problem = state, state.problem
         can_prove = bounds != "lipschitz" and isinstance(self.problem.oracle, JaxOracle)
         self.prover = Prover.of(self.problem) if can_prove else None
+        # The earlier levels that have had to be enclosed.
+        self.binding: set[int] = set()
 
     def proves(self, rule: int) -> bool:
         if rule == CONSTRAINTS and self.problem.constraints is None:
@@ -42,13 +45,31 @@ class Bounding:
             return "proved"
         relied = {level} if self.prover is None or not np.isnan(constants.values[level]) else set()
         if level < len(state.stages) and not np.isnan(constants.values[:level]).all():
-            relied |= set(np.flatnonzero(np.bincount(state.stages[level].boxes.excluded_by + 1)[1:]))
+            relied |= set(
+                np.flatnonzero(np.bincount(state.stages[level].boxes.excluded_by + 1)[1:])
+            )
         return max(map(constants.evidence, relied), key=EVIDENCE.index, default="proved")
+
+    def blur(self) -> float:
+        """How far below the best policy's risk even its own proof stays, because of rounding."""
+        state, level, best = self.state, self.state.level, self.state.standing.best
+        if self.prover is None or best is None or not self.proves(level):
+            return 0.0
+        point = state.archive.points[[best]]
+        with state.meter.charging("oracle_seconds"):
+            found = self.prover.enclose(level, self.prover.pack(point, point), state.method.map_out)
+        blur = float(state.archive.risks[best, level] - found.low[0])
+        # Next to a jump, rounding decides the side, and other policies may be far sharper.
+        limit = np.sqrt(np.finfo(self.problem.space.dtype).eps) * 4 * max(abs(found.low[0]), 1)
+        return blur if 0 < blur < limit < np.inf else 0.0
 
     def prepare(self, level: int, evaluations: float) -> None:
         """Find the constants that this level's bounds need, within so many evaluations."""
         state, constants = self.state, self.state.constants
-        missing = [j for j in range(level + 1) if np.isnan(constants.values[j]) and not self.proves(j)]
+        # An earlier level that no recent policy violates cannot prune, so it can wait.
+        violated = (state.archive.risks[-RECENT_ROWS:] > state.standing.ceilings).any(axis=0)
+        needed = [j for j in range(level + 1) if j == level or violated[j]]
+        missing = [j for j in needed if np.isnan(constants.values[j]) and not self.proves(j)]
         if not missing:
             return
         given = [rule.lipschitz for rule in self.problem.rulebook]
@@ -74,7 +95,9 @@ class Bounding:
             return np.full(len(self.problem.rulebook), np.nan)
         first, second = np.triu_indices(min(archive.count, PAIRS), 1)
         distances = lengths(archive.points[first] - archive.points[second])
-        return INFLATION * pair_slopes(archive.risks[first], archive.risks[second], distances).max(0)
+        return INFLATION * pair_slopes(archive.risks[first], archive.risks[second], distances).max(
+            0
+        )
 
     def bound(self, boxes: Boxes, split: bool) -> Boxes:
         """Bound boxes for the current level, dropping those that a proof rules out.
@@ -82,9 +105,9 @@ class Bounding:
         Unless they were just `split`, boxes that have an anchor keep it.
         """
         state, space, level = self.state, self.problem.space, self.state.level
-        parents, pull = boxes.anchor, None
-        if self.prover and any(map(self.proves, [CONSTRAINTS, *range(level + 1)])):
-            boxes, parents, pull = self._prove(boxes)
+        parents = boxes.anchor
+        if self.prover and any(map(self.proves, [level, CONSTRAINTS, *range(level)])):
+            boxes, parents = self._prove(boxes)
         else:
             fresh = split | (boxes.anchor == UNEVALUATED)
             anchor = boxes.anchor.copy()
@@ -93,13 +116,15 @@ class Bounding:
             anchor[fresh] = state.evaluate((boxes.lower / 2 + boxes.upper / 2)[fresh], offered)
             boxes = boxes._replace(anchor=anchor)
         known = parents != UNEVALUATED
-        state.constants.watch(state.archive.points, state.archive.risks, boxes.anchor[known], parents[known])
+        state.constants.watch(
+            state.archive.points, state.archive.risks, boxes.anchor[known], parents[known]
+        )
         sides = boxes.upper - boxes.lower
         side, share = cover.measured(sides, space.width)
-        boxes = boxes._replace(side=side, share=share, axis=self._axes(boxes, sides, pull))
+        boxes = boxes._replace(side=side, share=share, status=np.full_like(boxes.status, READY))
         return self._by_constants(boxes, level, state.standing.ceilings)
 
-    def _prove(self, boxes: Boxes) -> tuple[Boxes, np.ndarray, np.ndarray]:
+    def _prove(self, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
         state, level = self.state, self.state.level
         assert self.prover is not None
         ceilings, everywhere = state.standing.ceilings, np.ones(len(boxes.low), bool)
@@ -115,29 +140,25 @@ class Bounding:
         anchor, rows = boxes.anchor.copy(), np.flatnonzero(relaxation.open)
         anchor[rows] = state.evaluate(relaxation.points[rows])
         # An earlier level can only raise the bound if the relaxation's best point violates it.
-        for j in filter(self.proves, range(level)):
+        for j in range(level):
             violated = np.zeros_like(everywhere)
             violated[rows] = ~(state.archive.risks[anchor[rows], j] <= ceilings[j])
+            if not (violated & relaxation.open).any() or not self.proves(j):
+                continue
             with state.meter.charging("oracle_seconds"):
                 relaxation.restrict(j, ceilings[j], violated)
+            self.binding.add(j)
             relaxation.solve(violated)
         verdict = relaxation.verdict()
         kept = verdict.low < np.inf
         proved = boxes._replace(
-            lower=verdict.lower, upper=verdict.upper, anchor=anchor, proof=verdict.low, high=verdict.high
+            lower=verdict.lower,
+            upper=verdict.upper,
+            anchor=anchor,
+            proof=verdict.low,
+            high=verdict.high,
         )
-        return proved.take(kept), boxes.anchor[kept], verdict.pull[kept]
-
-    def _axes(self, boxes: Boxes, sides: np.ndarray, pull: np.ndarray | None) -> np.ndarray:
-        space, score = self.problem.space, sides
-        if pull is not None and self.proves(self.state.level):
-            relative = sides / np.where(space.width > 0, space.width, 1)
-            score = SPLIT(pull, relative)
-        resolution = 4 * np.finfo(space.dtype).eps * np.maximum(-boxes.lower, boxes.upper)
-        # Near zero, floats resolve far more finely than any simulator does.
-        score = np.where(sides > np.maximum(resolution, 2.0**-60 * space.width), score, -1)
-        axis = score.argmax(axis=1)
-        return np.where(score[np.arange(len(axis)), axis] < 0, ATOM, axis).astype(np.int32)
+        return proved.take(kept), boxes.anchor[kept]
 
     def _by_constants(self, boxes: Boxes, level: int, ceilings: np.ndarray) -> Boxes:
         """Add the Lipschitz bounds of every level up to this one that has a constant."""
@@ -155,7 +176,9 @@ class Bounding:
             risk = archive.risks[boxes.anchor, j]
             known = np.isfinite(risk) & (boxes.anchor != UNEVALUATED)
             risk = np.where(known, risk, 0)
-            reach = np.where(known, constants.values[j] * radius + constants.noise * np.abs(risk), np.inf)
+            reach = np.where(
+                known, constants.values[j] * radius + constants.noise * np.abs(risk), np.inf
+            )
             if j < level:
                 excluded_by[risk - reach > ceilings[j]] = j
                 continue
@@ -182,10 +205,3 @@ class Bounding:
                 boxes = stage.boxes._replace(high=np.full_like(stage.boxes.high, np.inf))
                 boxes = self._by_constants(boxes, level, stage.ceilings)
                 state.stages[level] = Stage(boxes, stage.ceilings, -np.inf, values)
-
-
-def SPLIT(pull, relative):
-    import os
-    a, b = map(float, os.environ.get("SP", "0.1,1").split(","))
-    total = pull.max(1, keepdims=True)
-    return (pull / np.where(total > 0, total, 1))**b + a * relative / np.maximum(relative.max(1, keepdims=True), 1e-300)

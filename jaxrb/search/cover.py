@@ -6,6 +6,7 @@ import numpy as np
 
 NOT_EXCLUDED = -1
 UNEVALUATED = -1
+PENDING, READY, ATOM = range(3)
 
 
 class Boxes(NamedTuple):
@@ -26,8 +27,8 @@ class Boxes(NamedTuple):
     """Bounds of the level's risk."""
     excluded_by: np.ndarray
     """An earlier level whose Lipschitz bound puts the box outside the domain, or NOT_EXCLUDED."""
-    axis: np.ndarray
-    """Where to split; PENDING before the box is bounded, ATOM if it is too small to split."""
+    status: np.ndarray
+    """PENDING until the box is bounded for this level, then READY, or ATOM if too small to split."""
     side: np.ndarray
     """The longest side."""
     share: np.ndarray
@@ -54,11 +55,8 @@ class Boxes(NamedTuple):
 
     def for_next_level(self) -> "Boxes":
         unknown = np.full_like(self.low, -np.inf)
-        pending = np.full_like(self.axis, PENDING)
-        return self._replace(proof=unknown, low=unknown, high=-unknown, axis=pending)
-
-
-PENDING, ATOM = -1, -2
+        pending = np.full_like(self.status, PENDING)
+        return self._replace(proof=unknown, low=unknown, high=-unknown, status=pending)
 
 
 def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
@@ -72,7 +70,7 @@ def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
         unknown,
         -unknown,
         np.full(len(lower), NOT_EXCLUDED, np.int16),
-        np.full(len(lower), PENDING, np.int32),
+        np.full(len(lower), PENDING, np.int8),
         *measured(sides, whole),
     )
 
@@ -83,10 +81,10 @@ def measured(sides: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return sides.max(axis=1), relative.prod(axis=1)
 
 
-def bisected(parents: Boxes) -> Boxes:
+def bisected(parents: Boxes, axis: np.ndarray) -> Boxes:
     """Both halves of each box. They inherit its anchor and proof until they get their own."""
     halves = parents.take(np.repeat(np.arange(len(parents.low)), 2))
-    first, axis = np.arange(0, len(halves.low), 2), parents.axis
+    first = np.arange(0, len(halves.low), 2)
     middle = halves.lower[first, axis] / 2 + halves.upper[first, axis] / 2
     halves.upper[first, axis] = halves.lower[first + 1, axis] = middle
     return halves

@@ -16,9 +16,12 @@ from jaxrb.oracle.batched import jacobian
 from jaxrb.oracle.model import Model
 
 CUTS = 3
-MODEL_STEPS = 24
 # The weight of a constraint or an earlier level, against 1 for the current level.
-PENALTY = 4.0
+PENALTY = 3.0
+# As shares of the trust radius: how far inside a boundary to aim, and Adam's first and last step.
+MARGIN, FIRST_RATE, LAST_RATE = 0.02, 0.25, 0.01
+# What becomes of the radius after a trial that was better, or was not.
+GROW, SHRINK = 1.7, 0.55
 
 
 class Walker(NamedTuple):
@@ -36,23 +39,39 @@ class Walker(NamedTuple):
 
 
 def advance(
-    data: tuple[Model, Array, Array], goals: Float[Array, "n 2 rules"], *walkers: Array
+    data: tuple[Model, Array, Array],
+    goals: Float[Array, "n 2 rules"],
+    steps: Array,
+    *walkers: Array,
 ) -> Walker:
     """Judge each trial, and choose the next. A goal is the rules' targets, then their weights."""
-    return jax.vmap(lambda goal, walker: _advance(*data, goal, walker))(goals, Walker(*walkers))
+    if len(goals) == 1:
+        moved = _advance(*data, goals[0], steps[0], Walker(*(field[0] for field in walkers)))
+        return Walker(*(field[None] for field in moved))
+    return jax.vmap(lambda goal, walker: _advance(*data, goal, steps[0], walker))(
+        goals, Walker(*walkers)
+    )
 
 
-def _advance(model: Model, lower: Array, width: Array, goal: Array, walker: Walker) -> Walker:
+def _advance(
+    model: Model, lower: Array, width: Array, goal: Array, steps: Array, walker: Walker
+) -> Walker:
     rules = range(len(model.measures))
     sampled = [rule for rule in rules if model.is_sampled(rule)]
 
     def terms(unit: Array, replaced: dict[int, Array]) -> Array:
         policy = (lower + width * unit)[None]
         wanted = [rule for rule in rules if rule not in replaced]
-        risks = replaced | (dict(zip(wanted, model.risks(policy, wanted)[0], strict=True)) if wanted else {})
-        return jnp.concatenate([jnp.stack([risks[r] for r in rules]), model.constraint_values(policy)[0]])
+        risks = replaced | (
+            dict(zip(wanted, model.risks(policy, wanted)[0], strict=True)) if wanted else {}
+        )
+        return jnp.concatenate(
+            [jnp.stack([risks[r] for r in rules]), model.constraint_values(policy)[0]]
+        )
 
-    values, gradients = jacobian(model, lambda unit: terms(unit, {}), walker.trial, len(walker.values))
+    values, gradients = jacobian(
+        model, lambda unit: terms(unit, {}), walker.trial, len(walker.values)
+    )
     gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
     scales = jnp.maximum(walker.scales * 0.7, jnp.linalg.norm(gradients, axis=1))
     extra = len(values) - len(rules)
@@ -86,20 +105,19 @@ def _advance(model: Model, lower: Array, width: Array, goal: Array, walker: Walk
         return merit(terms(point, {rule: planes[rule] for rule in sampled}), radius)
 
     low, high = jnp.maximum(centre - radius, 0), jnp.minimum(centre + radius, 1)
-    adam = optax.scale_by_adam(b1=B1, b2=0.9, eps=1e-12)
+    adam = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-12)
 
-    def step(carry: tuple, rate: Array) -> tuple[tuple, None]:
+    def step(index: Array, carry: tuple) -> tuple:
+        rate = (FIRST_RATE * (LAST_RATE / FIRST_RATE) ** (index / steps)).astype(centre.dtype)
         point, moments, best, least = carry
         value, gradient = jacobian(model, modelled, point, 1, forward_up_to=0)
-        best, least = jnp.where(value < least, point, best), jnp.minimum(least, jnp.nan_to_num(value, nan=jnp.inf))
+        best, least = (
+            jnp.where(value < least, point, best),
+            jnp.minimum(least, jnp.nan_to_num(value, nan=jnp.inf)),
+        )
         move, moments = adam.update(jnp.where(jnp.isfinite(gradient), gradient, 0), moments)
-        return (jnp.clip(point - rate * radius * move, low, high), moments, best, least), None
+        return (jnp.clip(point - rate * radius * move, low, high), moments, best, least)
 
     start = centre, adam.init(centre), centre, jnp.array(jnp.inf, centre.dtype)
-    rates = jnp.geomspace(R0, R1, MODEL_STEPS, dtype=centre.dtype)
-    (_, _, trial, _), _ = jax.lax.scan(step, start, rates)
+    trial = jax.lax.fori_loop(0, steps, step, start)[2]
     return Walker(trial, centre, at_centre, scales, radius, cuts)
-
-
-import os
-MARGIN,GROW,SHRINK,B1,R0,R1,MODEL_STEPS,PENALTY=eval(os.environ.get("DS","0.02,1.3,0.5,0.7,0.3,0.02,24,4.0"))

@@ -42,8 +42,14 @@ class Fingerprint:
         same_trace = all(versions[name] == package_versions()[name] for name in ("jax", "jaxrb"))
         for name, value in now.items():
             if value != then.get(name) and (same_trace or name != "simulator"):
-                detail = "" if name in ("scenarios", "simulator") else f": {then.get(name)} then, {value} now"
-                raise InputError(f"cannot resume a different problem; it differs in its {name}{detail}")
+                detail = (
+                    ""
+                    if name in ("scenarios", "simulator")
+                    else f": {then.get(name)} then, {value} now"
+                )
+                raise InputError(
+                    f"cannot resume a different problem; it differs in its {name}{detail}"
+                )
 
 
 def _facts(problem: Problem) -> dict[str, Any]:
@@ -71,7 +77,9 @@ def _facts(problem: Problem) -> dict[str, Any]:
 def _measure_name(measure: Any) -> str:
     inner = getattr(measure, "measure", measure)
     name = type(inner).__name__ + (f"({inner.tail})" if hasattr(inner, "tail") else "")
-    return name if inner is measure else f"{name} at confidence {getattr(measure, 'confidence', '')}"
+    return (
+        name if inner is measure else f"{name} at confidence {getattr(measure, 'confidence', '')}"
+    )
 
 
 def _ingredients(program: Program) -> Iterable[Any]:
@@ -80,7 +88,11 @@ def _ingredients(program: Program) -> Iterable[Any]:
     for equation in compat.equations(program.graph.jaxpr):
         yield equation.primitive.name
         for atom in equation.invars:
-            yield atom.val if isinstance(atom, compat.Literal) else numbers.setdefault(atom, len(numbers))
+            yield (
+                atom.val
+                if isinstance(atom, compat.Literal)
+                else numbers.setdefault(atom, len(numbers))
+            )
         for value in equation.params.values():
             if compat.is_jaxpr(value):
                 yield from compat.opened(value)[1]

@@ -8,8 +8,9 @@ import numpy as np
 from jaxrb.search import cover
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
-from jaxrb.search.cover import ATOM, PENDING
+from jaxrb.search.cover import PENDING
 from jaxrb.search.proposals import Proposals
+from jaxrb.search.splitting import Splitting
 from jaxrb.search.state import State
 from jaxrb.search.stopping import StopReason
 
@@ -73,6 +74,9 @@ class Search:
         state.move_to(level)
         begun = state.meter.spent()
         state.limit = self._level_limit(begun)
+        self.splitting = Splitting(self.bounding)
+        self.last_gap = math.inf
+        self.blur: tuple[int | None, float] = None, 0.0
         proposals = Proposals(state) if method.propose else None
         if method.as_printed and self.limit.evaluations > begun.evaluations:
             self._bound_pending(self.limit.evaluations - begun.evaluations)
@@ -136,7 +140,10 @@ class Search:
         ours, theirs = np.maximum(state.archive.risks[[best, champion]], state.thresholds)
         for level in range(state.level):
             tie = max(self._rounding(level), self.tolerance or 0)
-            if ours[level] - theirs[level] > tie or theirs[level] == state.thresholds[level] < ours[level]:
+            if (
+                ours[level] - theirs[level] > tie
+                or theirs[level] == state.thresholds[level] < ours[level]
+            ):
                 return level
         return None
 
@@ -146,8 +153,12 @@ class Search:
         self.bounding.prepare(state.level, evaluations)
         boxes = state.stages[state.level].boxes
         left = self.limit.evaluations - state.meter.spent().evaluations
-        costs = np.cumsum(boxes.anchor == cover.UNEVALUATED if not self.bounding.prover else boxes.axis == PENDING)
-        self._replace(np.flatnonzero((boxes.axis == PENDING) & (costs <= left)), split=False)
+        costs = np.cumsum(
+            boxes.anchor == cover.UNEVALUATED
+            if not self.bounding.prover
+            else boxes.status == PENDING
+        )
+        self._replace(np.flatnonzero((boxes.status == PENDING) & (costs <= left)), split=False)
 
     def _refine(self, left: Amounts) -> StopReason | None:
         """Bound or bisect one batch of boxes, or say why not."""
@@ -163,21 +174,37 @@ class Search:
         if not refinable.any():
             return StopReason.TOLERANCE
         size = max(int(min(self._batch(len(boxes.low)), state.left().evaluations)), 0)
-        if (pending := refinable & (boxes.axis == PENDING)).any() and size:
+        if (pending := refinable & (boxes.status == PENDING)).any() and size:
             self._replace(cover.first_by(boxes.low, pending, size), split=False)
             return None
-        room = min(self.max_boxes - len(boxes.low), ROWS_PER_BOX * self.max_boxes - state.archive.count)
+        if self._at_rounding():
+            return StopReason.RESOLUTION
+        room = min(
+            self.max_boxes - len(boxes.low), ROWS_PER_BOX * self.max_boxes - state.archive.count
+        )
         if room <= 0:
             return StopReason.MEMORY
         count = int(min(size // 2, left.iterations, room))
         if not count:
             return StopReason.LEVEL_BUDGET
-        chosen = self._select(boxes, refinable, count)
+        chosen = self.splitting.select(refinable, count, self.tolerance or 0)
         if not len(chosen):
             return StopReason.RESOLUTION
         self._replace(chosen, split=True)
         state.meter.usage.iterations += len(chosen)
         return None
+
+    def _at_rounding(self) -> bool:
+        """Whether the gap has stalled at the width of the proofs' own rounding allowance."""
+        state, level = self.state, self.state.level
+        lower, upper = state.lower_certificate(level), state.upper_certificate(level)
+        gap, before = upper - lower, self.last_gap
+        self.last_gap = gap
+        if state.method.map_out or not 0.9 * before < gap < math.inf:
+            return False
+        if self.blur[0] != state.standing.best:
+            self.blur = state.standing.best, self.bounding.blur()
+        return gap <= (3 if self.tolerance is None else 1.2) * self.blur[1]
 
     def _batch(self, boxes: int) -> float:
         """Boxes to bound at once: a share of the cover, so that passes over it cost little."""
@@ -187,32 +214,13 @@ class Search:
         wanted = max(min(boxes, 1024), boxes // 8, 16)
         return max(min(wanted, state.affordable(), max(16, state.left().evaluations / 8)), 2)
 
-    def _select(self, boxes: cover.Boxes, refinable: np.ndarray, count: int) -> np.ndarray:
-        state, level = self.state, self.state.level
-        splittable = refinable & (boxes.axis != ATOM)
-        if state.method.selection == "widest":
-            return cover.first_by(-boxes.side, splittable, count)
-        if state.method.as_printed:
-            return cover.first_by(boxes.low, splittable, count)
-        ceiling = state.standing.ceilings[level]
-        splittable &= boxes.low < ceiling - (self.tolerance or 0)
-        # Bounds that ignore a constraint, or are infinite, would draw all effort to one place.
-        blind = ceiling == math.inf or not self.bounding.proves(level)
-        unbounded = splittable & (boxes.low == -np.inf)
-        share = count // 2 if blind or unbounded.any() else 0
-        wide = cover.first_by(-boxes.share, unbounded if unbounded.any() else splittable, share) if share else np.empty(0, int)
-        splittable[wide] = False
-        if share and unbounded.any() and (splittable & ~unbounded).any():
-            splittable &= ~unbounded
-        return np.concatenate([wide, cover.first_by(boxes.low, splittable, count - len(wide))])
-
     def _replace(self, rows: np.ndarray, split: bool) -> None:
         state, level = self.state, self.state.level
         if not len(rows):
             return
         start, stage = state.meter.spent(), state.stages[level]
         chosen = stage.boxes.take(rows)
-        new = self.bounding.bound(cover.bisected(chosen) if split else chosen, split)
+        new = self.splitting.split(chosen) if split else self.bounding.bound(chosen, split=False)
         kept = stage.boxes.proof <= state.standing.ceilings[level]
         kept[rows] = False
         state.stages[level] = stage._replace(boxes=stage.boxes.replaced(kept, new))

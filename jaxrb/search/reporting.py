@@ -72,7 +72,9 @@ class Reporter:
         self.saved = time.monotonic()
 
     def _show_progress(self) -> None:
-        seconds, search_seconds, evaluations, iterations, level, lower, upper, *_ = self.state.trace[-1]
+        seconds, search_seconds, evaluations, iterations, level, lower, upper, *_ = (
+            self.state.trace[-1]
+        )
         if seconds - self.start.seconds < PROGRESS_DELAY:
             return
         spent = Amounts(iterations, evaluations, seconds, search_seconds).plus(self.start, -1)
@@ -80,7 +82,9 @@ class Reporter:
             self.bar = _open_bar(self.progress, min(self.budget) < np.inf)
         name = self.state.problem.rulebook.names[int(level)]
         self.bar.set_description_str(f"{name}: excess {upper:.4g}, gap {upper - lower:.4g}", False)
-        done = max(used / limit if limit else 1 for used, limit in zip(spent, self.budget, strict=True))
+        done = max(
+            used / limit if limit else 1 for used, limit in zip(spent, self.budget, strict=True)
+        )
         self.bar.update(min(done, 1) - self.bar.n)
 
     def result(self, reason: StopReason) -> Result:

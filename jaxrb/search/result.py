@@ -1,19 +1,17 @@
 """What a search returns."""
 
 import dataclasses
-import math
 import os
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrb.bounds.lipschitz import Refutation
 from jaxrb.search import storage
 from jaxrb.search.snapshot import Snapshot
 from jaxrb.search.stopping import StopReason
-from jaxrb.tables import html_table, number, text_table
+from jaxrb.tables import html_table, number, plain, text_table
 
 
 class Trace(NamedTuple):
@@ -133,13 +131,13 @@ class Result:
         values |= {"feasible": self.feasible, "verdict": self.verdict}
         values["stop_reason"] = self.stop_reason.name.lower()
         values["refutations"] = [refutation._asdict() for refutation in self.refutations]
-        plain = jax.tree.map(lambda x: x.tolist() if hasattr(x, "tolist") else x, values)
-        plain = jax.tree.map(lambda x: None if isinstance(x, float) and not math.isfinite(x) else x, plain)
-        return {name: plain[name] for name in values}
+        return plain(values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, from which `load` gives this result back."""
-        storage.write(path, {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)})
+        storage.write(
+            path, {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        )
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         risk = "risk" if self.confidence is None else f"risk ({self.confidence:.4g} bound)"

@@ -121,7 +121,13 @@ def solve(
         bounding, budget.amounts(), confidence, callback, progress, checkpoint, checkpoint_seconds
     )
     search = Search(
-        state, bounding, budget.amounts(), per_level.amounts(), tolerance, max_boxes, reporter.after_step
+        state,
+        bounding,
+        budget.amounts(),
+        per_level.amounts(),
+        tolerance,
+        max_boxes,
+        reporter.after_step,
     )
     return _run(search, reporter)
 
@@ -134,7 +140,9 @@ def _run(search: Search, reporter: Reporter) -> Result:
     except EvaluationFailed as failure:
         error: Any = failure.__cause__
         error.result = reporter.finish(StopReason.ORACLE_FAILED)
-        error.add_note(f"jaxrb: {failure}; solve(problem, resume=error.result) continues the search.")
+        error.add_note(
+            f"jaxrb: {failure}; solve(problem, resume=error.result) continues the search."
+        )
     finally:
         reporter.close()
     raise error

@@ -7,13 +7,13 @@ class StopReason(enum.Enum):
     """Each value says what happened and what to do about it."""
 
     SATISFIED = "Every rule is satisfied, so no policy is better."
-    TOLERANCE = "Every gap is within the tolerance, or down to rounding."
+    TOLERANCE = "Every gap is closed, or within the tolerance."
     SECONDS = "The time ran out. Give more seconds, or resume, to narrow the gaps."
     EVALUATIONS = "The evaluations ran out. Give more, or resume, to narrow the gaps."
     ITERATIONS = "The iterations ran out. Give more, or resume, to narrow the gaps."
     LEVEL_BUDGET = "A level used up its own budget. Raise per_level to narrow its gap."
     MEMORY = "The cover reached its cap. Raise max_boxes to narrow the gaps."
-    RESOLUTION = "The boxes are as small as the precision allows. Use float64 to go further."
+    RESOLUTION = "The bounds are as sharp as rounding allows. Use float64 to go further."
     INFEASIBLE = "It is proved that no policy meets the constraints. Relax them or widen the box."
     NO_FEASIBLE_POLICY = (
         "No feasible policy with finite risks was found, though one may exist. "

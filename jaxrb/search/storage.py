@@ -68,7 +68,9 @@ def _plain_tree(policy: Any) -> Any:
             return all(map(is_plain, node.values() if isinstance(node, dict) else node))
         return node is None or isinstance(node, np.ndarray)
 
-    return policy if is_plain(policy) else np.concatenate([x.ravel() for x in jax.tree.leaves(policy)])
+    return (
+        policy if is_plain(policy) else np.concatenate([x.ravel() for x in jax.tree.leaves(policy)])
+    )
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:

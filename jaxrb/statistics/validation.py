@@ -20,7 +20,7 @@ class RuleValidation(Interval):
 
     @property
     def verdict(self) -> str:
-        """"holds", "fails" or "undecided"."""
+        """ "holds", "fails" or "undecided"."""
         if self.upper <= self.threshold:
             return "holds"
         return "fails" if self.lower > self.threshold else "undecided"
@@ -33,9 +33,6 @@ class Validation(RuleTable[RuleValidation]):
         super().__init__(rules)
         self.scenarios, self.confidence = scenarios, confidence
 
-    def to_dict(self) -> dict[str, Any]:
-        return {name: vars(rule) | {"verdict": rule.verdict} for name, rule in self.items()}
-
     def header(self) -> list[str]:
         return ["rule", "risk", f"{self.confidence:.4g} interval", "threshold", "verdict", "method"]
 
@@ -45,10 +42,14 @@ class Validation(RuleTable[RuleValidation]):
         return [number(rule.estimate), span, number(rule.threshold), rule.verdict, method]
 
     def notes(self) -> list[str]:
-        return [f"Measured on {self.scenarios:,} scenarios. Each interval holds on its own, not jointly."]
+        return [
+            f"Measured on {self.scenarios:,} scenarios. Each interval holds on its own, not jointly."
+        ]
 
 
-def validate(problem: Problem, policy: Any, scenarios: Any, *, confidence: float = 0.95) -> Validation:
+def validate(
+    problem: Problem, policy: Any, scenarios: Any, *, confidence: float = 0.95
+) -> Validation:
     """Measure a policy again, on independent scenarios that played no part in choosing it.
 
     Scenarios are simulated in blocks, so memory holds only them and one number a rule for each.
@@ -56,7 +57,9 @@ def validate(problem: Problem, policy: Any, scenarios: Any, *, confidence: float
     """
     confidence = check_confidence(confidence)
     if policy is None or scenarios is None:
-        raise InputError(f"validate needs {'a policy' if policy is None else 'scenarios'}, got None")
+        raise InputError(
+            f"validate needs {'a policy' if policy is None else 'scenarios'}, got None"
+        )
     point = problem.space.flatten("policy", policy)
     problem.simulator("validate")
     if problem.scenarios is None:

@@ -1,8 +1,12 @@
-"""Sums, products, extrema, comparisons and selections of floats."""
+"""Sums, products, extrema, comparisons and selections of floats.
+
+The common rules are jitted only so that each is traced once for a shape.
+"""
 
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -28,6 +32,7 @@ def negate(x: Any) -> Any:
     return Form(-x.hi, -x.lo, -x.centre, -x.slope, x.error, x.spread)
 
 
+@jax.jit
 def add(x: Any, y: Any) -> Form:
     a, b = lift(x), lift(y)
     unit = 2 * eps(a.lo)
@@ -58,6 +63,7 @@ def _product_interval(a: Form, b: Form, corners: list[Array]) -> tuple[Array, Ar
     return outward(lo, hi, unit * jnp.abs(lo), unit * jnp.abs(hi), alike | zero, unlike | zero)
 
 
+@jax.jit
 def multiply(x: Any, y: Any) -> Form:
     if not (is_abstract(x) and is_abstract(y)):
         a, b = (lift(x), lift(y)) if is_abstract(x) else (lift(y), lift(x))
@@ -79,6 +85,7 @@ def _tightened(x: Any) -> Form:
     return tight(x) if is_abstract(x) else lift(x)
 
 
+@jax.jit
 def maximum(x: Any, y: Any) -> Form:
     a, b = _tightened(x), _tightened(y)
     if is_abstract(x) and is_abstract(y):
@@ -95,6 +102,7 @@ def maximum(x: Any, y: Any) -> Form:
     return combine(lo, hi, [(share, a), (rest, b)], half, half)
 
 
+@jax.jit
 def final_maximum(x: Any, y: Any) -> Form:
     """A maximum of which mainly the lower bound is wanted, such as the worst moment of a rollout.
 
@@ -121,6 +129,7 @@ def final_minimum(x: Any, y: Any) -> Form:
     return negate(final_maximum(negate(x), negate(y)))
 
 
+@jax.jit
 def absolute(x: Form) -> Form:
     a = tight(x)
     decided = (a.lo >= 0) | (a.hi <= 0)
@@ -172,6 +181,7 @@ def remainder(x: Any, y: Any) -> Form:
     return choose(same_period, subtract(a, multiply(b, jnp.trunc(low))), anywhere)
 
 
+@jax.jit
 def divide_by_known(x: Form, divisor: Array) -> Form:
     b = lift(divisor)
     # The reciprocal of a huge divisor underflows, and would drop the affine part's value.

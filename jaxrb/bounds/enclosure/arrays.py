@@ -69,7 +69,9 @@ def summed(operation: Callable[..., Array], terms: int, *values: Any) -> Form:
     return _linear(apply, apply, interval, signs, terms)
 
 
-def weighted(operation: Callable[[Array, Array], Array], terms: int, weights: Array, x: Form) -> Form:
+def weighted(
+    operation: Callable[[Array, Array], Array], terms: int, weights: Array, x: Form
+) -> Form:
     """A bilinear operation, such as a dot product, of known weights and a form."""
     plus, minus = jnp.maximum(weights, 0), jnp.minimum(weights, 0)
     lo = operation(plus, x.lo) + operation(minus, x.hi)

@@ -73,6 +73,15 @@ def lift(value: Any) -> Any:
     return Form(value, value, value, zero, zero, zero)
 
 
+def stored(value: Any) -> Any:
+    """Have the compiler compute each array once and keep it.
+
+    Left alone, XLA recomputes long chains of coefficients for every symbol and every consumer,
+    which makes an enclosure five times as slow.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, value)
+
+
 def eps(like: Array) -> float:
     """Twice the largest relative error of one rounding."""
     if like.dtype not in (jnp.float32, jnp.float64):
@@ -112,7 +121,9 @@ def from_interval(lo: Array, hi: Array) -> Form:
 
 def times(factor: Any, value: Array) -> Array:
     """A product in which a zero factor also silences an infinity or a NaN."""
-    return factor * value if isinstance(factor, float) else jnp.where(factor == 0, 0, factor * value)
+    return (
+        factor * value if isinstance(factor, float) else jnp.where(factor == 0, 0, factor * value)
+    )
 
 
 def combine(
@@ -123,6 +134,10 @@ def combine(
     There are at most two terms. Our own arithmetic then rounds at most five times in a row, and
     the program's at most three times, which four `eps` of the terms' size cover.
     """
+
+    terms = [(k if isinstance(k, float) else stored(k), form) for k, form in terms]
+    if slack is not None:
+        lo, hi = stored((lo, hi))
 
     def total(part: Any, absolute: bool = True) -> Array:
         products = [times(abs(k) if absolute else k, part(form)) for k, form in terms]
@@ -141,7 +156,8 @@ def combine(
         return form
     # On a wide box, a relaxation can be worse than the plain interval, or not exist.
     plain = from_interval(form.lo, form.hi)
-    return choose(form.error <= plain.error, form, plain)
+    chosen = choose(stored(form.error <= plain.error), form, plain)
+    return Form(form.lo, form.hi, *stored(chosen[2:]))
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:
@@ -154,6 +170,7 @@ def symbol_sum(values: Array) -> Array:
     return jax.lax.psum(values, SYMBOLS) * (1 + (jax.lax.axis_size(SYMBOLS) + 1) * eps(values))
 
 
+@jax.jit
 def tight(form: Form) -> Form:
     """Intersect the interval with the range of the affine part.
 
@@ -163,9 +180,8 @@ def tight(form: Form) -> Form:
     radius = form.spread + form.error + (2 * eps(form.lo) * form.size + tiny(form.lo))
     lo, hi = form.centre - radius, form.centre + radius
     # A comparison with NaN is false: a missing affine part is ignored, and unknown stays unknown.
-    return form._replace(
-        lo=jnp.where(lo > form.lo, lo, form.lo), hi=jnp.where(hi < form.hi, hi, form.hi)
-    )
+    lo, hi = jnp.where(lo > form.lo, lo, form.lo), jnp.where(hi < form.hi, hi, form.hi)
+    return form._replace(lo=stored(lo), hi=stored(hi))
 
 
 def loosen(form: Form, relative: float) -> Form:

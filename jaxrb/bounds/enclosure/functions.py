@@ -67,7 +67,9 @@ SMOOTH = {
     "log": Smooth(jnp.log, lambda x: -1 / x**2),
     "log2": Smooth(jnp.log2, lambda x: -1 / math.log(2) / x**2),
     "log1p": Smooth(jnp.log1p, lambda x: -1 / (1 + x) ** 2, ulps=lambda size: 16 * ULPS),
-    "sqrt": Smooth(jnp.sqrt, lambda x: -0.25 / (jnp.abs(x) * jnp.sqrt(jnp.abs(x))), ulps=lambda size: 2),
+    "sqrt": Smooth(
+        jnp.sqrt, lambda x: -0.25 / (jnp.abs(x) * jnp.sqrt(jnp.abs(x))), ulps=lambda size: 2
+    ),
     "rsqrt": Smooth(lax.rsqrt, lambda x: 0.75 * lax.rsqrt(x) ** 5, ulps=lambda size: 4),
     "cbrt": Smooth(jnp.cbrt, lambda x: -2 / 9 * jnp.sign(x) / jnp.cbrt(jnp.abs(x)) ** 5, (), (0,)),
     "sinh": Smooth(jnp.sinh, jnp.sinh, ulps=_growing),
@@ -84,11 +86,15 @@ SMOOTH = {
         limit=1,
     ),
     "erf": Smooth(lax.erf, _erf_second, (), _both(0.70710678)),
-    "erfc": Smooth(lax.erfc, lambda x: -_erf_second(x), (), _both(0.70710678), lambda x: _growing(x * x)),
+    "erfc": Smooth(
+        lax.erfc, lambda x: -_erf_second(x), (), _both(0.70710678), lambda x: _growing(x * x)
+    ),
     "atan": Smooth(jnp.arctan, lambda x: -2 * x / (1 + x * x) / (1 + x * x), (), _both(0.57735027)),
     "asin": Smooth(jnp.arcsin, lambda x: x / _inside(x) ** 1.5),
     "acos": Smooth(jnp.arccos, lambda x: -x / _inside(x) ** 1.5),
-    "asinh": Smooth(jnp.arcsinh, lambda x: -x / (1 + x * x) / jnp.hypot(1, x), (), _both(0.70710678)),
+    "asinh": Smooth(
+        jnp.arcsinh, lambda x: -x / (1 + x * x) / jnp.hypot(1, x), (), _both(0.70710678)
+    ),
     "atanh": Smooth(jnp.arctanh, lambda x: 2 * x / _inside(x) ** 2, ulps=lambda size: 16 * ULPS),
 }
 
@@ -107,7 +113,9 @@ def smooth(function: Smooth, x: Form) -> Form:
     lo, hi = outward(lo, hi, relative * jnp.abs(lo), relative * jnp.abs(hi), nonnegative, False)
     lo, hi = jnp.maximum(lo, -function.limit), jnp.minimum(hi, function.limit)
     noise = relative * jnp.maximum(-lo, hi) + tiny(lo)
-    return _chord(function.value, a, lo, hi, extremes(function.second, function.second_turns), noise)
+    return _chord(
+        function.value, a, lo, hi, extremes(function.second, function.second_turns), noise
+    )
 
 
 def _chord(
@@ -124,7 +132,10 @@ def _chord(
     noise += 4 * eps(lo) * (jnp.abs(slope) * jnp.maximum(-a.lo, a.hi) + jnp.maximum(-lo, hi))
     ends = left - slope * a.lo, right - slope * a.hi
     # A curve leaves its chord by at most f'' width^2 / 8. The margins cover errors in f''.
-    bend = [(1.01 * jnp.maximum(k, 0) + 2**16 * tiny(lo)) * width * width / 8 for k in (second[1], -second[0])]
+    bend = [
+        (1.01 * jnp.maximum(k, 0) + 2**16 * tiny(lo)) * width * width / 8
+        for k in (second[1], -second[0])
+    ]
     # A convex or concave one also leaves it by at most twice as much as at the midpoint.
     sag = left / 2 + right / 2 - f(a.lo / 2 + a.hi / 2)
     below = jnp.where(second[0] >= 0, jnp.fmin(bend[0], 2 * jnp.abs(sag) + 4 * noise), bend[0])
@@ -199,7 +210,9 @@ def angle(y: Any, x: Any) -> Form:
     found = loosen(choose(b.lo >= off_axis, forward, sideways), ULPS * eps(a.lo))
     half_turn = jnp.full_like(found.lo, math.pi * (1 + ULPS * eps(a.lo)))
     usable = ((b.lo > 0) | (off_axis > 0)) & ~found.unknown
-    return forget(a.unknown | b.unknown, choose(usable, found, from_interval(-half_turn, half_turn)))
+    return forget(
+        a.unknown | b.unknown, choose(usable, found, from_interval(-half_turn, half_turn))
+    )
 
 
 def staircase(step: Callable[[Array], Array], x: Form) -> Form:

@@ -21,6 +21,8 @@ from jaxrb.bounds.enclosure.pieces import Pieces
 from jaxrb.oracle import compat
 
 CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+# A running maximum over more steps than this does not keep its pieces.
+MAX_PIECES = 1024
 FINAL = {"max": arithmetic.final_maximum, "min": arithmetic.final_minimum}
 
 
@@ -89,17 +91,26 @@ class Interpreter:
         # An outer loop takes the lower spare symbols, and leaves the higher ones to inner loops.
         first_symbol = jax.lax.axis_size(SYMBOLS) - self.spare
 
-        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        sides: dict[int, int] = {}
+
+        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
             if renews:
                 carry = _name_errors(carry, drives, first_symbol)
             results = inner.run(body, body_constants, [*operands[:first], *carry, *row], final)
+            pieces = {}
+            for i in range(count if equation.params["length"] <= MAX_PIECES else 0):
+                if found := inner.pieces.accumulated(carry[i], results[i]):
+                    sides[i], pieces[i] = found
             if renews:
                 results = [_lump_errors(result, first_symbol) for result in results]
-            return _lifted(results[:count], abstract), results[count:]
+                pieces = {i: _lump_errors(part, first_symbol) for i, part in pieces.items()}
+            return _lifted(results[:count], abstract), (results[count:], pieces)
 
         rows = operands[first + count :]
         options = {key: equation.params[key] for key in ("length", "reverse")}
-        end, stacked = jax.lax.scan(step, start, rows, **options)
+        end, (stacked, pieces) = jax.lax.scan(step, start, rows, **options)
+        for i, parts in pieces.items():
+            self.pieces.add(end[i], sides[i], [parts] if parts.lo.size else [])
         return [*end, *stacked]
 
     def _while(self, equation: compat.Equation, operands: list[Any]) -> list[Any]:

@@ -3,51 +3,83 @@
 One affine form follows one piece, and is weak where several tie, as they do at a minimax optimum.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxrb.bounds.enclosure import arithmetic, arrays
 from jaxrb.bounds.enclosure.forms import Form, forget, is_abstract
 
+BELOW, ABOVE = 1, -1
+EXTREMA = {"max": BELOW, "reduce_max": BELOW, "min": ABOVE, "reduce_min": ABOVE}
+
+
+class Entry(NamedTuple):
+    """Every element of every part is on this side of the scalar `value`."""
+
+    value: Form
+    side: int
+    parts: list[Form]
+
+
+def flattened(parts: list[Form]) -> Form:
+    return arrays.each(lambda *fields: jnp.concatenate([f.ravel() for f in fields]), *parts)
+
 
 class Pieces:
-    """For scalar forms, vectors of forms that are each at most the scalar."""
-
     def __init__(self) -> None:
-        # Holding the form keeps its id from being reused.
-        self._found: dict[int, tuple[Form, Form]] = {}
+        # An entry holds its value, which keeps the id from being reused.
+        self._entries: dict[int, Entry] = {}
 
-    def of(self, value: Any) -> Form:
-        if id(value) in self._found:
-            return self._found[id(value)][1]
-        return arrays.each(jnp.ravel, value)
+    def add(self, value: Form, side: int, parts: list[Form]) -> None:
+        if parts:
+            self._entries[id(value)] = Entry(value, side, parts)
+
+    def of(self, value: Any, side: int) -> list[Form]:
+        """Known constants are left out: intervals hold them, and a flat piece guides no split."""
+        entry = self._entries.get(id(value))
+        if entry is not None and entry.side == side:
+            return entry.parts
+        return [value] if is_abstract(value) else []
+
+    def accumulated(self, before: Any, after: Any) -> tuple[int, Form] | None:
+        """If a loop's step takes an extremum of its carry and more, the side and the more."""
+        entry = self._entries.get(id(after))
+        if entry is None or not any(part is before for part in entry.parts):
+            return None
+        more = [part for part in entry.parts if part is not before]
+        return (entry.side, flattened(more)) if more else None
 
     def follow(self, name: str, operands: list[Any], results: list[Any]) -> None:
-        """Carry pieces through an operation that never falls when they rise."""
+        """Carry pieces through an operation that is monotone, also in floating point."""
         if len(results) != 1 or not isinstance(results[0], Form) or results[0].lo.ndim:
             return
-        if name == "reduce_max":
-            found = [arrays.each(jnp.ravel, operands[0])]
-        elif name == "max":
-            found = [self.of(operand) for operand in operands]
-        elif name in ("add", "sub", "mul", "div"):
-            found = self._arithmetic(name, *operands)
-        else:
-            return
-        if found:
-            joined = arrays.each(lambda *parts: jnp.concatenate(parts), *found)
-            self._found[id(results[0])] = results[0], joined
+        if name in EXTREMA:
+            side = EXTREMA[name]
+            self.add(results[0], side, [part for x in operands for part in self.of(x, side)])
+        elif name in ("add", "sub", "neg", "mul", "div"):
+            moved = [self._moved(name, operands, place) for place in range(len(operands))]
+            if found := [entry for entry in moved if entry is not None]:
+                side = found[0][0]
+                self.add(results[0], side, [part for its_side, part in found if its_side == side])
 
-    def _arithmetic(self, name: str, x: Any, y: Any) -> list[Form]:
-        found = []
-        for operand, other in [(x, y), (y, x)][: 2 if name in ("add", "mul") else 1]:
-            if id(operand) not in self._found:
-                continue
-            pieces = self.of(operand)
-            if name in ("add", "sub"):
-                found.append((arithmetic.add if name == "add" else arithmetic.subtract)(pieces, other))
-            elif not is_abstract(other):
-                scale = arithmetic.multiply if name == "mul" else arithmetic.divide_by_known
-                found.append(forget(other < 0, scale(pieces, other)))
-        return found
+    def _moved(self, name: str, operands: list[Any], place: int) -> tuple[int, Form] | None:
+        """The operation with one operand's pieces in its stead."""
+        entry, other = self._entries.get(id(operands[place])), operands[place - 1]
+        if entry is None:
+            return None
+        side, parts = entry.side, flattened(entry.parts)
+        if name == "neg":
+            return -side, arithmetic.negate(parts)
+        if name == "add":
+            return side, arithmetic.add(parts, other)
+        if name == "sub":
+            return (
+                (-side, arithmetic.subtract(other, parts))
+                if place
+                else (side, arithmetic.subtract(parts, other))
+            )
+        if is_abstract(other) or (name == "div" and place):
+            return None
+        scale = arithmetic.multiply if name == "mul" else arithmetic.divide_by_known
+        return side, forget(other < 0, scale(parts, other))

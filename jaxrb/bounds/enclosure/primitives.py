@@ -69,7 +69,9 @@ MOVES: dict[str, int | None] = {
 def apply(equation: compat.Equation, operands: list[Any]) -> list[Any]:
     """Enclose one equation, at least one of whose operands depends on the policy."""
     name, parameters = equation.primitive.name, equation.params
-    if name in IDENTITIES:
+    if name in IDENTITIES or (
+        name == "reshape" and _is_scalar(*equation.invars, *equation.outvars)
+    ):
         return operands
     if name in MOVES:
         return _move(equation, operands)
@@ -84,15 +86,20 @@ def apply(equation: compat.Equation, operands: list[Any]) -> list[Any]:
         return [_discrete(equation, operands)]
     if name != "pow":
         # A product may ask for a result of another type than its operands'.
-        operands = [_as_type(x, dtype) if _is_float(x) or name != "scatter-add" else x for x in operands]
+        operands = [
+            _as_type(x, dtype) if _is_float(x) or name != "scatter-add" else x for x in operands
+        ]
     if name in FLOATS:
-        with jax.numpy_rank_promotion("allow"):
-            return [FLOATS[name](*operands)]
+        return [FLOATS[name](*operands)]
     if name == "integer_pow":
         return [functions.integer_power(operands[0], parameters["y"])]
     if name in ("floor", "ceil", "round", "sign"):
         return [functions.staircase(_operation(equation), *operands)]
     return [_across(equation, operands)]
+
+
+def _is_scalar(*variables: Any) -> bool:
+    return all(variable.aval.shape == () for variable in variables)
 
 
 def _is_float(value: Any) -> bool:
@@ -151,7 +158,16 @@ def _discrete(equation: compat.Equation, operands: list[Any]) -> Range:
         return discrete.summed(operation, *operands)
     if name in ("sub", "mul"):
         return discrete.at_corners(jnp.subtract if name == "sub" else jnp.multiply, *operands)
-    if name.startswith("shift_") or name in ("and", "or", "xor", "neg", "abs", "sign", "div", "rem"):
+    if name.startswith("shift_") or name in (
+        "and",
+        "or",
+        "xor",
+        "neg",
+        "abs",
+        "sign",
+        "div",
+        "rem",
+    ):
         return discrete.if_constant(operation, *operands)
     raise UnsupportedOperation(f"{name} of integers")
 
@@ -201,5 +217,7 @@ def _order(equation: compat.Equation, operands: list[Any]) -> list[Any]:
         shape = rows[0].lo.shape
         places = jax.lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
         values, places = arrays.sort(negate(rows[0]), places)
-        results = [arrays.each(lambda p: p[..., : parameters["k"]], x) for x in (negate(values), places)]
+        results = [
+            arrays.each(lambda p: p[..., : parameters["k"]], x) for x in (negate(values), places)
+        ]
     return [arrays.each(lambda part: jnp.moveaxis(part, -1, axis), x) for x in results]

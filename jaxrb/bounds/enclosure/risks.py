@@ -1,5 +1,6 @@
 """Enclosures of a model's risks and constraints over a batch of boxes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb.bounds.enclosure import arrays, flow
+from jaxrb.bounds.enclosure import arrays, cuts, flow
 from jaxrb.bounds.enclosure.forms import (
     SYMBOLS,
     Form,
-    choose,
     eps,
     from_interval,
     lift,
@@ -20,11 +20,13 @@ from jaxrb.bounds.enclosure.forms import (
     tiny,
 )
 from jaxrb.bounds.enclosure.interpreter import Interpreter
+from jaxrb.bounds.enclosure.pieces import BELOW, flattened
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.program import Program
 
 # Only the rows closest to mattering go on to the linear program.
 MAX_ROWS = 40
+Bound = Callable[[Form, int], tuple[Form, Form]]
 
 
 class Enclosure(NamedTuple):
@@ -50,12 +52,15 @@ def enclose_constraints(model: Model, boxes: Float[Array, "boxes 5 d"]) -> Enclo
 
     def bound(policies: Form, spare: int) -> tuple[Form, Form]:
         values = jax.vmap(lambda policy: tight(_run(program, Interpreter(spare), policy)))(policies)
-        # One constraint that is surely violated is enough, whatever is unknown of the others.
-        low = jnp.where(values.unknown, -jnp.inf, values.lo).max(-1)
-        return from_interval(low, values.hi.max(-1)), values
+        return values, values
 
-    whole, rows = _over_symbols(bound, boxes, program)
-    return _enclosure(whole, rows, (rows.centre - rows.error) / (rows.spread + tiny(rows.lo)))
+    values, rows = _over_symbols(bound, boxes, program)
+    offsets, slopes = _lower_sides(rows)
+    nearness = offsets / (rows.spread + tiny(offsets))
+    # One constraint that is surely violated is enough, whatever is unknown of the others.
+    low = jnp.where(jnp.isfinite(values.lo), values.lo, -jnp.inf).max(-1)
+    high = jnp.where(values.unknown, jnp.inf, values.hi).max(-1)
+    return Enclosure(low, high, *_most_relevant(offsets, slopes, nearness))
 
 
 def enclose_risk(
@@ -63,66 +68,75 @@ def enclose_risk(
 ) -> Enclosure:
     """One rule's risk. Unless `two_sided`, the upper bound may be left infinite to save work."""
     program = model.violations.only([rule])
-    count = model.scenario_count
-    weights = None if measure.dual_weights is None else np.frombuffer(measure.dual_weights)
-    scenarios, per_box, defined = model.scenarios, None, jnp.ones(len(boxes), bool)
-    only_tail = model.is_sampled(rule) and weights is not None and len(weights) < count
-    if only_tail:
-        assert weights is not None
-        # The weights bound the risk below on any scenarios, and best on the worst ones nearby.
-        nearby = model.samples(boxes[:, 4], [rule])[rule]
-        tail = jax.lax.top_k(nearby, len(weights))[1].T
-        defined = jnp.isfinite(nearby).all(-1)
-        if not two_sided:
-            scenarios, per_box = [leaf[tail] for leaf in scenarios], 0
-
-    def deterministic(policy: Form, spare: int) -> tuple[Form, Form]:
-        interpreter = Interpreter(spare)
-        value = _run(program, interpreter, policy, *(leaf[0] for leaf in scenarios))
-        return tight(value), tight(interpreter.pieces.of(value))
+    if model.measures[rule] is None:
+        one = [leaf[:1] for leaf in model.scenarios]
+        samples, pieces = _over_symbols(_simulation(program, one, None), boxes, program)
+        offsets, slopes = (side[0] for side in _lower_sides(pieces))
+        rows = _most_relevant(offsets, slopes, offsets + pieces.spread[0] / 2)
+        return _guarded(Enclosure(samples.lo[0], samples.hi[0], *rows))
+    if measure.dual_weights is not None:
+        weights = jnp.asarray(np.frombuffer(measure.dual_weights), boxes.dtype)
+        return _guarded(_by_dual_weights(model, boxes, rule, weights, two_sided))
 
     def bound(policies: Form, spare: int) -> tuple[Form, Form]:
-        if model.measures[rule] is None:
-            return jax.vmap(lambda policy: deterministic(policy, spare))(policies)
-
-        def violation(policy: Form, scenario: list[Array]) -> Form:
-            return tight(_run(program, Interpreter(spare), policy, *scenario))
-
-        over_boxes = jax.vmap(violation, (0, per_box))
-        if scenarios:
-            samples = jax.vmap(over_boxes, (None, 0))(policies, scenarios)
+        samples = _simulation(program, model.scenarios, None)(policies, spare)[0]
+        if measure.monotone:
+            risk = from_interval(*_monotone(model, rule, samples))
         else:
-            samples = arrays.each(lambda part: part[None], over_boxes(policies, []))
-        if weights is None:
-            risk = _measured(model, rule, measure.monotone, samples)
-            return risk, arrays.each(lambda part: part[:, None], risk)
-        high = jnp.full(len(boxes), jnp.inf, boxes.dtype)
-        if two_sided:
-            high = _measured(model, rule, True, samples).hi
-            if only_tail:
-                samples = arrays.each(lambda part: jnp.take_along_axis(part, tail, 0), samples)
-        risk, rows = _weighted_below(jnp.asarray(weights, boxes.dtype), samples)
-        return from_interval(risk.lo, high), rows
+            risk = jax.vmap(lambda x: tight(_run(model.measures[rule], Interpreter(0), x)), 1)(
+                samples
+            )
+        return risk, arrays.each(lambda part: part[:, None], risk)
 
-    whole, rows = _over_symbols(bound, boxes, program)
-    # Where the risk may be NaN, or was seen to be, no row may prune.
-    defined &= ~whole.unknown & ~jnp.isnan(whole.hi)
-    found = _enclosure(whole, rows, rows.centre - rows.error + rows.spread / 2)
-    return found._replace(
-        low=jnp.where(defined, found.low, -jnp.inf),
-        high=jnp.where(defined, found.high, jnp.inf),
-        offsets=jnp.where(defined[:, None], found.offsets, -jnp.inf),
-    )
+    risk, rows = _over_symbols(bound, boxes, program)
+    return _guarded(Enclosure(risk.lo, risk.hi, *_lower_sides(rows)))
 
 
-def _run(program: Program, interpreter: Interpreter, *arguments: Any) -> Form:
+def _by_dual_weights(
+    model: Model, boxes: Array, rule: int, weights: Array, two_sided: bool
+) -> Enclosure:
+    """The weights bound the risk below on any scenarios, and best on the worst ones nearby."""
+    program, scenarios, per_box = model.violations.only([rule]), model.scenarios, None
+    tail, defined = None, jnp.ones(len(boxes), bool)
+    if len(weights) < model.scenario_count:
+        nearby = model.samples(boxes[:, 4], [rule])[rule]
+        tail, defined = jax.lax.top_k(nearby, len(weights))[1].T, jnp.isfinite(nearby).all(-1)
+        if not two_sided:
+            scenarios, per_box, tail = [leaf[tail] for leaf in scenarios], 0, None
+    samples, pieces = _over_symbols(_simulation(program, scenarios, per_box), boxes, program)
+    high = _monotone(model, rule, samples)[1] if two_sided else jnp.full(len(boxes), jnp.inf)
+    floors, (offsets, slopes) = samples.lo, _lower_sides(pieces)
+    if tail is not None:
+        floors, offsets, slopes = (
+            x[tail, jnp.arange(len(boxes))] for x in (floors, offsets, slopes)
+        )
+    start = (boxes[:, 4] - boxes[:, 2]) / (boxes[:, 3] + tiny(boxes))
+    low, offsets, slopes = cuts.weighted_cuts(weights, floors, offsets, slopes, start)
+    return Enclosure(jnp.where(defined, low, jnp.nan), high, offsets, slopes)
+
+
+def _run(program: Any, interpreter: Interpreter, *arguments: Any) -> Form:
     inputs = [*program.parameters, *arguments]
     return lift(interpreter.run(program.graph.jaxpr, program.constants, inputs, [True])[0])
 
 
-def _over_symbols(
-    bound: Callable[[Form, int], tuple[Form, Form]], boxes: Array, program: Program
-) -> tuple[Form, Form]:
+def _simulation(program: Program, scenarios: list[Array], per_box: int | None) -> Bound:
+    """Violations (scenarios, boxes) and their pieces. Each box may have scenarios of its own."""
+
+    def bound(policies: Form, spare: int) -> tuple[Form, Form]:
+        def violation(policy: Form, scenario: list[Array]) -> tuple[Form, Form]:
+            interpreter = Interpreter(spare)
+            value = _run(program, interpreter, policy, *scenario)
+            return tight(value), flattened(interpreter.pieces.of(value, BELOW))
+
+        over_boxes = jax.vmap(violation, (0, per_box))
+        count = len(scenarios[0]) if scenarios else 1
+        return jax.vmap(over_boxes, (None, 0), axis_size=count)(policies, scenarios)
+
+    return bound
+
+
+def _over_symbols(bound: Bound, boxes: Array, program: Program) -> tuple[Form, Form]:
     """Run `bound(policies, spare symbols)`. The slopes of its results gain a last axis of d."""
     lower, upper, middle, radius, _ = boxes.swapaxes(0, 1)
     size, spare = lower.shape[1], flow.state_symbols(program.graph.jaxpr)
@@ -132,48 +146,40 @@ def _over_symbols(
         return bound(policies, spare)
 
     axes = Form(None, None, None, -1, None, None)  # type: ignore[arg-type]
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        results = jax.vmap(one_symbol, out_axes=(axes, axes), axis_name=SYMBOLS)(
-            jnp.eye(size + spare, size, dtype=boxes.dtype)
-        )
+    results = jax.vmap(one_symbol, out_axes=(axes, axes), axis_name=SYMBOLS)(
+        jnp.eye(size + spare, size, dtype=boxes.dtype)
+    )
     whole, rows = (form._replace(slope=form.slope[..., :size]) for form in results)
     return whole, rows
 
 
-def _measured(model: Model, rule: int, monotone: bool, samples: Form) -> Form:
-    """A risk measure of samples shaped (scenarios, boxes)."""
-    program = model.measures[rule]
-    assert program is not None
-    if not monotone:
-        return jax.vmap(lambda column: tight(_run(program, Interpreter(0), column)), 1)(samples)
+def _monotone(model: Model, rule: int, samples: Form) -> tuple[Array, Array]:
+    """A monotone measure of samples shaped (scenarios, boxes)."""
     lo, hi = (model.measure(rule, end.T) for end in (samples.lo, samples.hi))
-    relative = np.expm1((len(samples.lo) + 4) * eps(lo)).item()
-    lo -= relative * jnp.abs(samples.lo).max(0)
-    hi += relative * jnp.abs(samples.hi).max(0)
-    return from_interval(jnp.maximum(lo, samples.lo.min(0)), hi)
+    relative = math.expm1((len(samples.lo) + 4) * eps(lo))
+    return lo - relative * jnp.abs(samples.lo).max(0), hi + relative * jnp.abs(samples.hi).max(0)
 
 
-def _weighted_below(weights: Array, samples: Form) -> tuple[Form, Form]:
-    """The weighted sum of samples shaped (scenarios, boxes), and two rows below it."""
-
-    def total(forms: Form) -> Form:
-        return arrays.dot(weights, forms, (((0,), (0,)), ((), ())))
-
-    # Only lower sides are used, and a huge upper side would inflate the rounding allowance.
-    floors = from_interval(samples.lo, samples.lo)
-    mixed = choose(samples.centre - samples.error > samples.lo, samples, floors)
-    rows = [total(forms._replace(hi=forms.lo)) for forms in (samples, mixed)]
-    return total(floors), arrays.each(lambda *parts: jnp.stack(parts, 1), *rows)
+def _lower_sides(forms: Form) -> tuple[Array, Array]:
+    offsets = forms.centre - forms.error - 2 * eps(forms.lo) * forms.size
+    # The spread is at least every slope, so a finite offset means finite slopes.
+    usable = jnp.isfinite(offsets) & ~forms.unknown
+    return jnp.where(usable, offsets, -jnp.inf), jnp.where(usable[..., None], forms.slope, 0)
 
 
-def _enclosure(whole: Form, rows: Form, relevance: Array) -> Enclosure:
-    offsets = rows.centre - rows.error - 2 * eps(rows.lo) * rows.size
-    usable = jnp.isfinite(offsets) & ~rows.unknown & jnp.isfinite(rows.slope).all(-1)
-    offsets = jnp.where(usable, offsets, -jnp.inf)
-    slopes = jnp.where(usable[..., None], rows.slope, 0)
-    if offsets.shape[1] > MAX_ROWS:
-        best = jax.lax.top_k(jnp.where(usable, relevance, -jnp.inf), MAX_ROWS)[1]
-        offsets = jnp.take_along_axis(offsets, best, 1)
-        slopes = jnp.take_along_axis(slopes, best[..., None], 1)
-    low = jnp.where(jnp.isfinite(whole.lo), whole.lo, -jnp.inf)
-    return Enclosure(low, jnp.where(jnp.isfinite(whole.hi), whole.hi, jnp.inf), offsets, slopes)
+def _most_relevant(offsets: Array, slopes: Array, relevance: Array) -> tuple[Array, Array]:
+    if offsets.shape[1] <= MAX_ROWS:
+        return offsets, slopes
+    best = jax.lax.top_k(jnp.where(offsets > -jnp.inf, relevance, -jnp.inf), MAX_ROWS)[1]
+    return jnp.take_along_axis(offsets, best, 1), jnp.take_along_axis(slopes, best[..., None], 1)
+
+
+def _guarded(found: Enclosure) -> Enclosure:
+    """Where the risk may be NaN or has overflowed, nothing may prune."""
+    defined = jnp.isfinite(found.low) & ~jnp.isnan(found.high)
+    return Enclosure(
+        jnp.where(defined, found.low, -jnp.inf),
+        jnp.where(defined, found.high, jnp.inf),
+        jnp.where(defined[:, None] & jnp.isfinite(found.offsets), found.offsets, -jnp.inf),
+        jnp.where(jnp.isfinite(found.slopes), found.slopes, 0),
+    )

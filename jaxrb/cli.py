@@ -1,0 +1,169 @@
+"""The `jaxrb` command: the highway merge, its Lipschitz audit, and the scoring of policies."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxrb as rb
+from jaxrb import checks, driving
+from jaxrb.driving.merge import policy_columns
+from jaxrb.files.atomic import write_atomically
+from jaxrb.files.policies import read_policies
+from jaxrb.search.method import METHODS
+
+FEASIBLE, INFEASIBLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        _keep_compiled_code()
+        return options.run(options)
+    except rb.InputError as error:
+        print(f"jaxrb: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxrb", description=rb.__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.set_defaults(run=run)
+        if name == "evaluate":
+            sub.add_argument(
+                "policies", metavar="POLICIES", help="a CSV or .npy file: x2, y2, ..., y5"
+            )
+        sub.add_argument("case", nargs="?", metavar="CASE.toml", help="default: the paper's case")
+        sub.add_argument("--scenarios", metavar="F.npz", help="default: draw them with the seed")
+        sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+        sub.add_argument("--float64", action="store_true", help="compute in double precision")
+        return sub.add_argument
+
+    add = command("merge", _merge, "solve the highway merge")
+    add("--seconds", type=float, metavar="S", help="oracle and search time (default: 10)")
+    add("--evaluations", type=int, metavar="N", help="a limit on the policies evaluated")
+    add("--tolerance", type=float, metavar="T", help="stop once every gap is at most this")
+    add("--method", choices=list(METHODS), default="default", help="paper: Algorithm 1 as printed")
+    add("--bounds", choices=["auto", "proved", "lipschitz"], default="auto")
+    add("--confidence", type=float, metavar="C", help="keep a margin for sampling error, e.g. 0.95")
+    add("--validate", type=int, metavar="N", help="measure the policy again on N fresh scenarios")
+    add("--plot", metavar="FILE", help="write a one-page summary (.png, .pdf or .svg)")
+    add("--save", metavar="FILE", help="save the search there, every minute and at the end")
+    add("--resume", metavar="FILE", help="continue a saved search")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add = command("lipschitz", _lipschitz, "audit the merge's Lipschitz constants")
+    add("--pairs", type=int, default=500, metavar="N", help="random pairs (default: 500)")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add = command("evaluate", _evaluate, "score merge policies and write CSV")
+    add("-o", "--output", metavar="FILE", help="default: standard output")
+    return parser
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's persistent cache, unless the user has set its folder, even to nothing."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrb"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _problem(options: argparse.Namespace) -> tuple[driving.MergeConfig, rb.Problem]:
+    checks.whole_number("--seed", options.seed)
+    config = driving.MergeConfig.from_toml(options.case) if options.case else driving.MergeConfig()
+    scenarios = driving.load_scenarios(options.scenarios) if options.scenarios else None
+    dtype = "float64" if options.float64 else None
+    return config, driving.merge_problem(config, scenarios, options.seed, dtype=dtype)
+
+
+def _merge(options: argparse.Namespace) -> int:
+    if options.plot:
+        from jaxrb import plots
+
+        checks.writable_file("--plot", options.plot)
+        checks.one_of("--plot format", Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg"))
+    if options.validate is not None:
+        checks.whole_number("--validate", options.validate, minimum=1, maximum=checks.MAX_SCENARIOS)
+    config, problem = _problem(options)
+    fresh = None
+    if options.validate:
+        # A stream of its own, which no value of --seed draws from.
+        stream = np.random.default_rng(options.seed).spawn(1)[0]
+        fresh = driving.sample_scenarios(config, options.validate, stream)
+    names = "seconds", "evaluations", "tolerance", "method", "bounds", "confidence", "seed"
+    result = rb.solve(
+        problem,
+        resume=rb.load(options.resume) if options.resume else None,
+        checkpoint=options.save,
+        **{name: getattr(options, name) for name in names},
+    )
+    report, text = result.to_dict(), [repr(result)]
+    if result.feasible:
+        pairs = zip(policy_columns(config), result.policy, strict=True)
+        text.append("Policy: " + ", ".join(f"{name} = {value!s}" for name, value in pairs))
+    if result.feasible and fresh:
+        validation = rb.validate(
+            problem, result.policy, fresh, confidence=result.confidence or 0.95
+        )
+        report["validation"] = validation.to_dict()
+        text += ["", repr(validation)]
+    print(json.dumps(report, indent=2) if options.json else "\n".join(text))
+    if options.plot and result.feasible:
+        plots.merge_summary(problem, result).savefig(options.plot)
+    elif options.plot:
+        print(f"jaxrb: there is no policy to draw in {options.plot}", file=sys.stderr)
+    return FEASIBLE if result.feasible else INFEASIBLE
+
+
+def _lipschitz(options: argparse.Namespace) -> int:
+    audit = rb.audit_lipschitz(_problem(options)[1], pairs=options.pairs, seed=options.seed)
+    print(json.dumps(audit.to_dict(), indent=2) if options.json else audit)
+    return 0
+
+
+def _evaluate(options: argparse.Namespace) -> int:
+    if options.output:
+        checks.writable_file("--output", options.output)
+        if os.path.realpath(options.output) == os.path.realpath(options.policies):
+            raise rb.InputError(f"--output {options.output} would overwrite the policies")
+    config, problem = _problem(options)
+    columns, space = policy_columns(config), problem.space
+    policies = read_policies(options.policies, columns)
+    # Six decimals in a file may put a policy on the box's face just outside it.
+    slack = 1e-6 * space.width
+    inside = ((space.lower - slack <= policies) & (policies <= space.upper + slack)).all(axis=1)
+    table = np.column_stack(
+        [policies, inside & problem.feasible(policies), problem.risks(policies)]
+    )
+    style = {
+        "fmt": ["%s"] * len(columns) + ["%d"] + ["%.17g" if options.float64 else "%.9g"] * 4,
+        "header": ",".join([*columns, "feasible", *problem.rulebook.names]),
+    }
+
+    def write(file: Any) -> None:
+        np.savetxt(file, table, delimiter=",", comments="", **style)  # type: ignore[arg-type]
+
+    if options.output:
+        write_atomically(options.output, write)
+    else:
+        write(sys.stdout)
+    return 0
