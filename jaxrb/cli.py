@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _keep_compiled_code() -> None:
     """Turn on JAX's persistent cache, unless the user has set its folder, even to nothing."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrb"
     try:

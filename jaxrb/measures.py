@@ -94,7 +94,7 @@ class VaR(TailMeasure):
     """
 
     def rank(self, count: int) -> int:
-        """The position of the value at risk among `count` samples, counted from the largest as 1."""
+        """The value at risk's place among `count` samples, counting the largest as 1."""
         return min(math.floor(self.tail_size(count)) + 1, count)
 
     def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:

@@ -3,7 +3,7 @@
 import concurrent.futures
 import copy
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -123,7 +123,7 @@ class Problem:
         if initial is not None:
             self.initial = self.space.unflatten(self.space.inside("initial", initial))
         # Costly facts about this problem, such as estimated constants, kept between solves.
-        self.memo: dict[Hashable, Any] = {}
+        self.memo: dict[Any, Any] = {}
 
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).

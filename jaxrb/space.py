@@ -87,7 +87,8 @@ class PolicySpace:
         lower, upper = self.rows(lower), self.rows(upper)
         if len(lower) != len(upper) or not len(lower):
             raise InputError(
-                f"boxes need as many lower as upper corners, and at least one; got {len(lower)} and {len(upper)}"
+                f"boxes need as many lower as upper corners, and at least one; "
+                f"got {len(lower)} and {len(upper)}"
             )
         bad = ~(np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)).all(axis=1)
         if bad.any():

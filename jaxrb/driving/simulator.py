@@ -57,7 +57,7 @@ class MergeSimulator(eqx.Module):
     free control points, (x2, y2, x3, y3, ...).
     """
 
-    numbers: dict[str, dict[str, np.ndarray]]
+    numbers: dict[str, dict[str, Any]]
     ends: np.ndarray
     steps: int = eqx.field(static=True)
     needs_distance: bool = eqx.field(static=True)

@@ -1,7 +1,6 @@
 """The oracle of a plain Python function, run here or through an executor."""
 
 import concurrent.futures
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -89,7 +88,7 @@ class BlackBoxOracle:
     def _outputs(self, arguments: list[Any], futures: list[Any]) -> Iterator[Any]:
         if self.executor is None:
             return map(self.function, arguments)
-        futures.extend(map(functools.partial(self.executor.submit, self.function), arguments))
+        futures.extend(self.executor.submit(self.function, argument) for argument in arguments)
         return (future.result() for future in futures)
 
     def _table(self, outputs: Any, count: int) -> np.ndarray:

@@ -40,7 +40,9 @@ class Kernel:
     `data` is a pytree of arrays; kernels whose data differ only in value share their code.
     """
 
-    def __init__(self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable):
+    def __init__(
+        self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable
+    ) -> None:
         self._leaves, structure = jax.tree.flatten(data)
         self._x64 = x64
         shapes = tuple((leaf.shape, leaf.dtype, self._sharding(True)) for leaf in self._leaves)

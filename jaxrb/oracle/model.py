@@ -34,7 +34,7 @@ class Model(eqx.Module):
 
     @property
     def constraint_count(self) -> int:
-        return self.constraints.graph.jaxpr.outvars[0].aval.size if self.constraints else 0
+        return self.constraints.graph.output_size if self.constraints else 0
 
     @property
     def primitives(self) -> set[str]:
@@ -49,7 +49,7 @@ class Model(eqx.Module):
         self, policies: Float[Array, "n d"], rules: Sequence[int]
     ) -> dict[int, Float[Array, "n scenarios"]]:
         """Each rule's violations, with a single column if the scenario does not matter."""
-        found = {}
+        found: dict[int, Array] = {}
         if fixed := sorted(rule for rule in rules if not self.is_sampled(rule)):
             program, unread = self.violations.only(fixed), [leaf[0] for leaf in self.scenarios]
             values = _each_policy(lambda policy: program(policy, *unread), policies)

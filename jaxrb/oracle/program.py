@@ -26,6 +26,11 @@ class Graph:
         self.used = tuple(used)
         self._outputs: dict[tuple[int, ...], Graph] = {}
 
+    @property
+    def output_size(self) -> int:
+        outputs: list[Any] = self.jaxpr.outvars
+        return sum(output.aval.size for output in outputs)
+
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in compat.equations(self.jaxpr))

@@ -16,7 +16,9 @@ _ROWS, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 class ShardedKernel(Kernel):
     """A kernel that gives each device a batch, and every host all the results."""
 
-    def __init__(self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable):
+    def __init__(
+        self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable
+    ) -> None:
         self._mesh = Mesh(np.array(jax.devices()), ("batch",))
         with jax.enable_x64(x64):
             data = jax.tree.map(lambda leaf: self._placed(leaf, _WHOLE), data)

@@ -1,4 +1,4 @@
-"""How boxes are bounded: by proof where that is allowed and possible, else by Lipschitz constants."""
+"""How boxes are bounded: by proof where allowed and possible, else by Lipschitz constants."""
 
 import numpy as np
 
@@ -67,8 +67,8 @@ class Bounding:
         """Find the constants that this level's bounds need, within so many evaluations."""
         state, constants = self.state, self.state.constants
         # An earlier level that no recent policy violates cannot prune, so it can wait.
-        violated = (state.archive.risks[-RECENT_ROWS:] > state.standing.ceilings).any(axis=0)
-        needed = [j for j in range(level + 1) if j == level or violated[j]]
+        violated = state.archive.risks[-RECENT_ROWS:] > state.standing.ceilings
+        needed = [j for j in range(level + 1) if j == level or violated[:, j].any()]
         missing = [j for j in needed if np.isnan(constants.values[j]) and not self.proves(j)]
         if not missing:
             return

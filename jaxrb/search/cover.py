@@ -28,7 +28,7 @@ class Boxes(NamedTuple):
     excluded_by: np.ndarray
     """An earlier level whose Lipschitz bound puts the box outside the domain, or NOT_EXCLUDED."""
     status: np.ndarray
-    """PENDING until the box is bounded for this level, then READY, or ATOM if too small to split."""
+    """PENDING until bounded for this level, then READY, or ATOM if too small to split."""
     side: np.ndarray
     """The longest side."""
     share: np.ndarray

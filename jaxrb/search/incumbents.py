@@ -17,7 +17,7 @@ class Standing(NamedTuple):
     best: int | None
     champion: int | None
     """The lexicographically best policy, which differs from `best` if it beats a frozen level."""
-    count: int
+    members: int
     """How many incumbents lie in the current level's domain."""
     seen: int
     """How many rows of the archive this accounts for."""
@@ -38,12 +38,12 @@ def updated(standing: Standing, archive: Archive, thresholds: np.ndarray) -> Sta
     best = _least(archive, thresholds, standing.best, rows, level)
     if best is not None:
         ceilings[level:] = np.maximum(archive.risks[best], thresholds)[level:]
-    return Standing(level, ceilings, best, champion, standing.count + len(rows), archive.count)
+    return Standing(level, ceilings, best, champion, standing.members + len(rows), archive.count)
 
 
 def at_level(standing: Standing, level: int, archive: Archive, thresholds: np.ndarray) -> Standing:
     """Freeze the levels before `level`, and filter the incumbents by them."""
-    return updated(standing._replace(level=level, count=0, seen=0), archive, thresholds)
+    return updated(standing._replace(level=level, members=0, seen=0), archive, thresholds)
 
 
 def _least(

@@ -135,7 +135,7 @@ class Search:
         """An earlier level that an evaluated policy beats by more than a tie."""
         state = self.state
         best, champion = state.standing.best, state.standing.champion
-        if state.method.as_printed or champion == best:
+        if state.method.as_printed or best is None or champion is None or champion == best:
             return None
         ours, theirs = np.maximum(state.archive.risks[[best, champion]], state.thresholds)
         for level in range(state.level):

@@ -1,5 +1,7 @@
 """Which candidates are proposed. They only count once the oracle has evaluated them exactly."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrb.oracle.batched import JaxOracle
@@ -40,7 +42,7 @@ class Descent:
             radii,
             np.full((count, descent.CUTS, rules, space.size + 1), np.nan),
         )
-        self.walkers = Walker(*(field.astype(space.dtype) for field in fields))  # type: ignore[arg-type]
+        self.walkers: Any = Walker._make(field.astype(space.dtype) for field in fields)
         self.done = 0
         # Many scenarios fill the vector lanes by themselves, and starts then go to separate cores.
         self.batch = 1 if self.oracle.model.scenario_count >= 32 else WIDE_STARTS
@@ -65,7 +67,9 @@ class Descent:
         self.done += 1
         moving = walkers.radius > LAST_RADIUS
         pairs = zip(walkers, self.walkers, strict=True)
-        self.walkers = Walker(*(np.concatenate([new[moving], old[count:]]) for new, old in pairs))
+        self.walkers = Walker._make(
+            (np.concatenate([new[moving], old[count:]]) for new, old in pairs)
+        )
         if self.done % 10 == 0 and len(self.walkers.radius) > 2:
             self._drop_worse_half()
         return len(self.walkers.radius) > 0 and self.done < self.rounds

@@ -158,16 +158,17 @@ class Result:
         if self.stop_reason is not StopReason.SATISFIED:
             notes.append(str(self.stop_reason))
         counts = {
-            "evaluations": self.evaluations,
-            "gradients": self.gradient_evaluations,
-            "enclosures": self.enclosures,
+            "evaluation": self.evaluations,
+            "gradient": self.gradient_evaluations,
+            "enclosure": self.enclosures,
         }
-        work = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
-        return [
-            *notes,
-            f"{work or 'No evaluations'} in {self.seconds:.3g} s (oracle {self.oracle_seconds:.3g} s, "
-            f"search {self.search_seconds:.3g} s), after {self.compile_seconds:.3g} s of compilation.",
-        ]
+        work = ", ".join(f"{n:,} {name}{'s' * (n > 1)}" for name, n in counts.items() if n)
+        notes.append(
+            f"{work or 'No evaluations'} in {self.seconds:.3g} s "
+            f"(oracle {self.oracle_seconds:.3g} s, search {self.search_seconds:.3g} s), "
+            f"plus {self.compile_seconds:.3g} s of compilation."
+        )
+        return notes
 
     def __repr__(self) -> str:
         return "\n".join([text_table(*self._table()), "", *self._notes()])

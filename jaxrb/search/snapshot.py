@@ -20,7 +20,7 @@ SPOT_CHECKS = 4
 
 @dataclass(frozen=True)
 class Snapshot:
-    evaluated: tuple[np.ndarray, ...]
+    evaluated: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     """The archive's points, risks, infeasibility and eligibility."""
     stages: list[Stage]
     standing: Standing

@@ -91,8 +91,9 @@ class Splitting:
         assert bounding.prover is not None
         sides = boxes.upper - boxes.lower
         trim = np.eye(size + 1, size, k=-1) * sides[:, None] / 4
-        corners = boxes.lower[:, None] + trim, boxes.upper[:, None] - trim
-        relaxation = Relaxation(bounding.prover, *(x.reshape(-1, size) for x in corners), np.inf)
+        lower = (boxes.lower[:, None] + trim).reshape(-1, size)
+        upper = (boxes.upper[:, None] - trim).reshape(-1, size)
+        relaxation = Relaxation(bounding.prover, lower, upper, np.inf)
         everywhere = np.ones(len(relaxation.low), bool)
         state.meter.usage.enclosures += len(everywhere)
         with state.meter.charging("oracle_seconds"):

@@ -124,6 +124,10 @@ class State:
                 *(usage.oracle_seconds + usage.search_seconds, usage.search_seconds),
                 *(usage.evaluations, usage.iterations, level),
                 *(self.lower_certificate(level), self.upper_certificate(level)),
-                *(self.standing.count, np.count_nonzero(alive), boxes.share.sum(where=alive)),
+                *(
+                    self.standing.members,
+                    int(np.count_nonzero(alive)),
+                    boxes.share.sum(where=alive),
+                ),
             )
         )

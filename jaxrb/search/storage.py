@@ -85,7 +85,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, Fingerprint):
         return {"Fingerprint": value.facts}
     if type(value) in RECORDS.values():
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {type(value).__name__: {name: _encode(x, arrays) for name, x in fields.items()}}
     if isinstance(value, dict):
         return {"dict": [[_encode(key, arrays), _encode(x, arrays)] for key, x in value.items()]}

@@ -42,9 +42,7 @@ class Validation(RuleTable[RuleValidation]):
         return [number(rule.estimate), span, number(rule.threshold), rule.verdict, method]
 
     def notes(self) -> list[str]:
-        return [
-            f"Measured on {self.scenarios:,} scenarios. Each interval holds on its own, not jointly."
-        ]
+        return [f"Measured on {self.scenarios:,} scenarios. The confidence is per rule."]
 
 
 def validate(

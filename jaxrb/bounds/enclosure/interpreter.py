@@ -23,7 +23,7 @@ from jaxrb.oracle import compat
 CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 # A running maximum over more steps than this does not keep its pieces.
 MAX_PIECES = 1024
-FINAL = {"max": arithmetic.final_maximum, "min": arithmetic.final_minimum}
+FINAL: dict[str, Any] = {"max": arithmetic.final_maximum, "min": arithmetic.final_minimum}
 
 
 class Interpreter:

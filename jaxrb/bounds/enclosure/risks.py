@@ -32,10 +32,12 @@ Bound = Callable[[Form, int], tuple[Form, Form]]
 class Enclosure(NamedTuple):
     """Over each box, low <= value <= high, and value >= offsets[k] + slopes[k] . xi for each k."""
 
-    low: Float[Array, " boxes"]
-    high: Float[Array, " boxes"]
-    offsets: Float[Array, "boxes rows"]
-    slopes: Float[Array, "boxes rows d"]
+    low: Any
+    high: Any
+    offsets: Any
+    """(boxes, rows)"""
+    slopes: Any
+    """(boxes, rows, d)"""
 
 
 class Measure(NamedTuple):
@@ -88,8 +90,8 @@ def enclose_risk(
             )
         return risk, arrays.each(lambda part: part[:, None], risk)
 
-    risk, rows = _over_symbols(bound, boxes, program)
-    return _guarded(Enclosure(risk.lo, risk.hi, *_lower_sides(rows)))
+    risk, row = _over_symbols(bound, boxes, program)
+    return _guarded(Enclosure(risk.lo, risk.hi, *_lower_sides(row)))
 
 
 def _by_dual_weights(
