@@ -1,0 +1,27 @@
+"""Matplotlib pictures of rulebooks, results, audits and the highway merge.
+
+Each function draws on `ax`, or on a new figure without it, and returns the axes. The exceptions
+are `merge_animation`, which returns an animation, and `merge_summary`, which returns a figure.
+"""
+
+from jaxrb.plots.audit import lipschitz_audit
+from jaxrb.plots.boxes import cover
+from jaxrb.plots.graph import rulebook_graph
+from jaxrb.plots.histogram import violation_histogram
+from jaxrb.plots.merge.limits import merge_limits
+from jaxrb.plots.merge.road import merge_animation, merge_road
+from jaxrb.plots.merge.summary import merge_summary
+from jaxrb.plots.progress import certificates, incumbents
+
+__all__ = [
+    "certificates",
+    "cover",
+    "incumbents",
+    "lipschitz_audit",
+    "merge_animation",
+    "merge_limits",
+    "merge_road",
+    "merge_summary",
+    "rulebook_graph",
+    "violation_histogram",
+]

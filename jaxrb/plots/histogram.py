@@ -1,0 +1,54 @@
+"""How one rule's violation is spread over the scenarios."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxrb import CVaR, InputError, Problem, VaR
+from jaxrb.measures import TailMeasure
+from jaxrb.plots import style
+from jaxrb.plots.arguments import flat_policy
+
+BINS = 30
+DEFAULT_TAIL = 0.1
+
+
+def violation_histogram(
+    problem: Problem, policy: Any, rule: str, *, tail: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """A policy's violations of one rule, with the threshold, VaR and CVaR.
+
+    `tail` defaults to the rule's own, or 0.1. If the rule's risk is neither of the two measures,
+    it is marked as well. For fresh scenarios, pass `problem.replace(scenarios=fresh)`.
+    """
+    point = flat_policy(problem, policy)[None]
+    drawn, samples = problem.rulebook[rule], problem.samples(point, rule)[0]
+    if failed := np.count_nonzero(~np.isfinite(samples)):
+        raise InputError(f"{rule!r} is not finite in {failed} of {len(samples)} scenarios")
+    if tail is None:
+        tail = drawn.risk.tail if isinstance(drawn.risk, TailMeasure) else DEFAULT_TAIL
+    var, cvar = VaR(tail), CVaR(tail)
+    with jax.enable_x64(samples.dtype == np.float64):
+        marks = [
+            ("threshold", drawn.threshold, style.BLACK, "-"),
+            (f"VaR({tail:g})", float(var(samples)), style.ORANGE, "--"),
+            (f"CVaR({tail:g})", float(cvar(samples)), style.VERMILION, ":"),
+        ]
+    if not (isinstance(drawn.risk, VaR | CVaR) and drawn.risk.tail == tail):
+        marks.append(("risk", float(problem.risks(point, rule)[0]), style.GREEN, "-."))
+
+    ax = style.axes(ax)
+    low, high = (float(pick(np.append(samples, drawn.threshold))) for pick in (np.min, np.max))
+    edges = np.linspace(low, high if high > low else low + max(abs(low), 1), BINS + 1)
+    ax.hist(samples.astype(float), edges.tolist(), color=style.SKY)
+    for name, value, colour, dashes in marks:
+        ax.axvline(value, color=colour, linestyle=dashes, label=f"{name} = {value:.3g}")
+    ax.set_xlabel(style.with_unit(f"violation of {rule}", drawn.unit))
+    ax.set_ylabel("scenarios")
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.legend_above(ax, 2)
+    return ax

@@ -1,0 +1,1 @@
+"""Pictures of the highway merge, the only plots that know about cars."""
