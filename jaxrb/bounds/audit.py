@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxrb import checks
-from jaxrb.bounds import climbing, slopes
+from jaxrb.bounds import climbing, slopes, zooming
 from jaxrb.bounds.lipschitz import INFLATION
 from jaxrb.checks import InputError
 from jaxrb.oracle.batched import JaxOracle
@@ -142,7 +142,7 @@ def audit_lipschitz(
     # Drawn pair by pair, so that a larger number of pairs extends a smaller one.
     ends = space.sample(2 * pairs, rng.spawn(1)[0])
     by_pairs = np.maximum.accumulate(slopes.sampled_slopes(problem, ends[::2], ends[1::2]))
-    zoom, record = climbing.zoom(problem, rng), climbing.Record(problem)
+    zoom, record = zooming.zoom(problem, rng), climbing.Record(problem)
     smooth = isinstance(oracle, JaxOracle) and oracle.differentiable
     at_random = np.zeros((2, len(problem.rulebook)))
     if smooth:

@@ -1,19 +1,14 @@
-"""Local searches for steep places: up the gradient's norm, and into jumps."""
-
-from typing import NamedTuple
+"""A local search for the steepest place of each rule."""
 
 import jax
 import numpy as np
 import optax
 
-from jaxrb.bounds.lipschitz import NOISE_ULPS, lengths
-from jaxrb.bounds.slopes import pair_slopes, steepness
+from jaxrb.bounds.lipschitz import lengths
+from jaxrb.bounds.slopes import steepness
 from jaxrb.problem import Problem
 
-CLIMBERS, ROUNDS = 4, 40
-SEGMENTS, SEGMENT_POINTS = 8, 64
-# A slope that has grown this much, and still doubles as its pair closes in, counts as a jump.
-JUMP_GROWTH = 16
+CLIMBERS, ROUNDS = 4, 48
 
 
 class Record:
@@ -60,7 +55,8 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
     moments, reach = adam.init(here.astype(np.float32)), np.full((len(aim), 1), 0.05)
     update, stride = jax.jit(adam.update), np.zeros_like(here)
     for _ in range(ROUNDS):
-        directions = rng.standard_normal((3, *here.shape))
+        # Probes at several distances find both the next ledge and the top of a narrow ridge.
+        directions = rng.standard_normal((3, *here.shape)) * np.array([2, 0.3, 0.02])[:, None, None]
         moves = np.concatenate([directions, -directions, [stride, 4 * stride]])
         probes = space.snap(here + reach * space.width * moves)
         found = record.measure(probes.reshape(-1, space.size)).reshape(len(moves), len(aim), -1)[
@@ -72,66 +68,6 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
         better = found[winner, every] > height
         here = np.where(better[:, None], probes[winner, every], here)
         height = np.maximum(height, found[winner, every])
-        reach = np.minimum(reach * np.where(better, 1.2, 0.4)[:, None], 0.3)
+        reach = np.minimum(reach * np.where(better, 1.5, 0.7)[:, None], 0.3)
 
 
-class Zoom(NamedTuple):
-    slope: np.ndarray
-    """Per rule, the steepest slope of the risk between close policies."""
-    jump: np.ndarray
-    points: np.ndarray
-    """Where the zooms ended: on the flanks of ridges, or at jumps."""
-    witness: np.ndarray
-
-
-def zoom(problem: Problem, rng: np.random.Generator) -> Zoom:
-    """Scan segments through the box, then halve each towards its largest change."""
-    space, rules = problem.space, tuple(range(len(problem.rulebook)))
-    eps = np.finfo(space.dtype).eps
-    ends = np.stack([space.sample(SEGMENTS, rng), space.sample(SEGMENTS, rng)], axis=1)
-    # Segments between opposite sides cross whatever divides the box.
-    ends[:, 0] = np.where(
-        rng.random(ends[:, 0].shape) < 0.7,
-        np.where(ends[:, 0] < ends[:, 1], space.lower, space.upper),
-        ends[:, 0],
-    )
-    ends[:, 1] = space.lower + space.upper - ends[:, 0]
-    along = (np.arange(SEGMENT_POINTS) + rng.random((SEGMENTS, 1))) / SEGMENT_POINTS
-    along[:, 0], along[:, -1] = 0, 1
-    line = space.snap(ends[:, :1] + along[..., None] * (ends[:, 1:] - ends[:, :1]))
-    values = (
-        problem.oracle.risks(line.reshape(-1, space.size), rules)
-        .astype(float)
-        .reshape(SEGMENTS, SEGMENT_POINTS, -1)
-    )
-    with np.errstate(invalid="ignore"):
-        changes = np.nan_to_num(np.diff(values, axis=1), posinf=0, neginf=0)
-    # A small step on a slope stands out from its neighbours, though not by its size.
-    padded = np.pad(changes, ((0, 0), (1, 1), (0, 0)), mode="edge")
-    odd = np.abs(2 * changes - padded[:, :-2] - padded[:, 2:])
-    place = np.stack([np.abs(changes).argmax(axis=1), odd.argmax(axis=1)]).ravel()
-    segment = np.tile(np.repeat(np.arange(SEGMENTS), len(rules)), 2)
-    rule, every = np.tile(rules, 2 * SEGMENTS), np.arange(len(place))
-    a, b = line[segment, place], line[segment, place + 1]
-    at_a, at_b = values[segment, place, rule], values[segment, place + 1, rule]
-    history = []
-    for _ in range(9 if space.dtype == np.float32 else 24):
-        noise = NOISE_ULPS * eps * (np.abs(at_a) + np.abs(at_b))
-        rise = np.maximum(np.abs(at_a - at_b) - noise, 0)
-        history.append(
-            pair_slopes(
-                rise[:, None], np.zeros((len(a), 1)), lengths(a - b) + NOISE_ULPS * eps * lengths(a)
-            )[:, 0]
-        )
-        middle = space.snap(a / 2 + b / 2)
-        at_middle = problem.oracle.risks(middle, rules)[every, rule]
-        left = np.abs(at_middle - at_a) > np.abs(at_b - at_middle)
-        b, at_b = np.where(left[:, None], middle, b), np.where(left, at_middle, at_b)
-        a, at_a = np.where(left[:, None], a, middle), np.where(left, at_a, at_middle)
-    slopes = np.array(history)
-    jumps = (
-        (slopes[-1] > JUMP_GROWTH * slopes[0]) & (slopes[-1] > 1.5 * slopes[-3]) & (slopes[0] > 0)
-    )
-    steepest = slopes.max(axis=0).reshape(-1, len(rules))
-    witness = a.reshape(-1, len(rules), space.size)[steepest.argmax(axis=0), rules]
-    return Zoom(steepest.max(axis=0), jumps.reshape(-1, len(rules)).any(axis=0), a, witness)

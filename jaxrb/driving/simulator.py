@@ -75,6 +75,10 @@ class MergeSimulator(eqx.Module):
         self.steps = config.steps
         self.needs_distance = config.safety.clearance > 0
 
+    def __hash__(self) -> int:
+        # Lets `jax.jit` take its methods, although the fields are arrays.
+        return id(self)
+
     def __call__(self, policy: Array, scenario: Mapping[str, Array]) -> dict[str, Array]:
         # The trajectories are dropped at compile time; only the running maxima are computed.
         return self.rollout(policy, scenario).violations

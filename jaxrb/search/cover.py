@@ -93,8 +93,8 @@ def bisected(parents: Boxes, axis: np.ndarray) -> Boxes:
 def first_by(key: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the marked rows, with the least keys; the oldest win ties."""
     rows = np.flatnonzero(candidates)
-    if len(rows) <= count:
-        return rows
+    if len(rows) <= count or not count:
+        return rows[:count]
     key = key[rows]
     if count == 1:
         return rows[[key.argmin()]]

@@ -110,7 +110,8 @@ class Search:
             share = 1 / (self.levels - state.level)
         else:
             share = LEVEL_SHARE if (state.standing.ceilings > state.thresholds)[later].any() else 1
-        return limit.within(begun.plus(self.limit.plus(begun, -1), share))
+        part = begun.plus(self.limit.plus(begun, -1), share)
+        return limit.within(Amounts(np.ceil(part[0]), np.ceil(part[1]), *part[2:]))
 
     def _rounding(self, level: int) -> float:
         eps = float(np.finfo(self.state.problem.space.dtype).eps)

@@ -40,6 +40,7 @@ class Descent:
         fields = (
             *(unit, unit, np.full((count, terms), np.inf), np.zeros((count, terms))),
             radii,
+            np.ones(count),
             np.full((count, descent.CUTS, rules, space.size + 1), np.nan),
         )
         self.walkers: Any = Walker._make(field.astype(space.dtype) for field in fields)

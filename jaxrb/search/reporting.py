@@ -51,7 +51,9 @@ class Reporter:
             result = self.result(StopReason.RUNNING)
             if due:
                 self._save(result)
-            if self.callback is not None and self.callback(result) is True:
+            answer = self.callback and self.callback(result)
+            # A callback that only prints or plots may return anything.
+            if isinstance(answer, bool | np.bool) and answer:
                 raise StopRequested
 
     def finish(self, reason: StopReason) -> Result:

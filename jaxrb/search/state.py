@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxrb.bounds.lipschitz import Constants
+from jaxrb.oracle.black_box import EvaluationFailed
+from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
 from jaxrb.search import incumbents
 from jaxrb.search.archive import Archive
@@ -32,6 +34,7 @@ class State:
         self.watched = 0
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
         self._seconds_each, self._largest_batch = 1e-9, 2
+        self._oracle_seconds = 0.0, 1
 
     @property
     def level(self) -> int:
@@ -50,7 +53,10 @@ class State:
         return max(min(seconds / self._seconds_each, 4 * self._largest_batch), 1)
 
     def time_batch(self, size: int, start: Amounts) -> None:
-        self._seconds_each = max(self.meter.spent().seconds - start.seconds, 1e-9) / size
+        # A batch of policies that were evaluated before says little of the next one.
+        seconds, policies = self._oracle_seconds
+        each = (self.meter.spent().seconds - start.seconds) / size
+        self._seconds_each = agreed(max(each, seconds / policies, 1e-9)) if self.meter.timed else 1
         self._largest_batch = max(self._largest_batch, size)
 
     def evaluate(self, points: np.ndarray, candidates: bool = True) -> np.ndarray:
@@ -67,9 +73,16 @@ class State:
         return np.asarray(inside)
 
     def _ask(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.meter.usage.evaluations += len(points)
+        before = self.meter.usage.oracle_seconds
         with self.meter.charging("oracle_seconds"):
-            return self.problem.oracle.evaluate(points)
+            try:
+                values = self.problem.oracle.evaluate(points)
+            except EvaluationFailed as failure:
+                self.meter.usage.evaluations += int(failure.done.sum()) + 1
+                raise
+        self.meter.usage.evaluations += len(points)
+        self._oracle_seconds = self.meter.usage.oracle_seconds - before, len(points)
+        return values
 
     def move_to(self, level: int) -> None:
         self.certify()

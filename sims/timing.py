@@ -1,0 +1,35 @@
+"""What the benchmarks share: the reference cases, and timing on a noisy machine."""
+
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxrb as rb
+from jaxrb import driving
+from jaxrb.oracle.kernel import CORES
+
+CASES = Path(__file__).parent / "cases"
+
+
+def reference_case(name: str) -> rb.Problem:
+    config = driving.MergeConfig.from_toml(CASES / f"{name}.toml")
+    return driving.merge_problem(config, driving.load_scenarios(CASES / "scenarios.npz"))
+
+
+def machine() -> str:
+    return f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores"
+
+
+def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Warm each up, then time them in turns, so that a slow spell hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, run in contenders.items():
+            start = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(values[1:])) for name, values in times.items()}

@@ -1,0 +1,5 @@
+import os
+
+# The command line would otherwise keep compiled code in the user's home.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", "")
+os.environ.setdefault("MPLBACKEND", "Agg")

@@ -1,0 +1,106 @@
+"""Plain Python oracles, here and through executors."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+import numpy as np
+import pytest
+
+import jaxrb as rb
+from tests.oracles import bowl, fatal_bowl
+
+RULES = rb.Rulebook([rb.Rule("disc", threshold=0.25), rb.Rule("slope")])
+SPAWN = multiprocessing.get_context("spawn")
+
+
+def make(function=bowl, **options):
+    return rb.Problem.from_oracle(function, RULES, lower=[-1, -1], upper=[1, 1], **options)
+
+
+def test_it_finds_the_optimum_and_counts_every_call():
+    calls = []
+    result = rb.solve(make(lambda x: calls.append(x) or bowl(x)), evaluations=1500)
+    best = 2 - np.sqrt(0.5)
+    assert result.evaluations == len(calls) and result.gradient_evaluations == 0
+    assert 1 < result.lower_bounds[1] <= best <= result.excess[1] <= best + 2e-3
+    assert result.evidence == ("proved", "estimated")
+
+
+def test_every_way_of_answering_gives_the_same_search():
+    def table(points):
+        return np.array([list(bowl(point).values()) for point in points])
+
+    reference = rb.solve(make(), evaluations=120)
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
+        for problem in [
+            make(lambda x: tuple(bowl(x).values())),
+            make(table, batched=True),
+            make(lambda x: dict(zip(RULES.names, table(x).T, strict=True)), batched=True),
+            make(table, batched=True, executor=threads),
+            make(executor=processes),
+        ]:
+            result = rb.solve(problem, evaluations=120)
+            assert np.array_equal(result.policy, reference.policy)
+            assert np.array_equal(result.lower_bounds, reference.lower_bounds)
+
+
+def test_a_failing_evaluation_carries_the_result_so_far():
+    calls, error = [], RuntimeError("solver diverged")
+
+    def flaky(x):
+        calls.append(tuple(x))
+        if len(calls) == 43:
+            raise error
+        return bowl(x)
+
+    problem = make(flaky)
+    with pytest.raises(RuntimeError) as caught:
+        rb.solve(problem, evaluations=300)
+    assert caught.value is error and error.result.stop_reason is rb.StopReason.ORACLE_FAILED
+    assert error.result.feasible and error.result.evaluations == 43
+    assert rb.solve(problem, resume=error.result, evaluations=200).excess[1] < 1.35
+    assert not set(calls[:42]) & set(calls[43:])
+
+
+def test_a_dead_worker_carries_the_result_so_far():
+    with ProcessPoolExecutor(2, SPAWN) as pool, pytest.raises(BrokenProcessPool) as caught:
+        rb.solve(make(fatal_bowl, executor=pool), evaluations=500)
+    earlier = caught.value.result
+    assert earlier.feasible
+    assert rb.solve(make(), resume=earlier, evaluations=300).excess[1] <= earlier.excess[1]
+
+
+def test_a_dask_cluster():
+    dask = pytest.importorskip("dask")
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **local
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        executor = client.get_executor()
+        assert executor.submit(os.getpid).result() != os.getpid()
+        result = rb.solve(make(executor=executor), evaluations=80)
+        with pytest.raises(distributed.KilledWorker) as caught:
+            rb.solve(make(fatal_bowl, executor=executor), evaluations=500)
+    assert np.array_equal(result.policy, rb.solve(make(), evaluations=80).policy)
+    assert caught.value.result.feasible
+
+
+@pytest.mark.parametrize(
+    ("function", "batched", "message"),
+    [
+        (lambda x: [1, 2, 3], False, "one value for each of disc, slope; got 3"),
+        (lambda x: {"disc": 1}, False, "nothing for rule 'slope'"),
+        (lambda x: {"disc": 1, "slope": None}, False, "one risk for 'slope', got None"),
+        (lambda x: np.zeros((2, len(x))), True, r"shape \(1, 2\)"),
+    ],
+)
+def test_bad_answers(function, batched, message):
+    with pytest.raises(rb.InputError, match=message):
+        rb.solve(make(function, batched=batched), evaluations=10)
