@@ -78,8 +78,10 @@ def _dual_simplex(
     boxes, count, size = slopes.shape
     every = np.arange(boxes)
     spread = np.abs(slopes).sum(2)
-    scale = np.where(spread > 0, spread, 1.0)
-    scale[:, :pieces] = scale[:, :pieces].max(1, keepdims=True)
+    scale = spread.copy()
+    scale[:, :pieces] = spread[:, :pieces].max(1, keepdims=True)
+    # A flatter row would overflow when it is scaled.
+    scale = np.where(scale > 1e-30 * np.abs(offsets).max(1, keepdims=True), scale, 1.0)
     # Constraints are matrix @ (xi, t) <= limit: the rows, then the cube's upper and lower faces.
     matrix = np.zeros((boxes, count + 2 * size, size + 1))
     matrix[:, :count, :size] = slopes / scale[..., None]
@@ -102,7 +104,7 @@ def _dual_simplex(
 
     live = every[usable[every, first]]
     state = [array[live] for array in (matrix, limit, basis, multipliers, inverse)]
-    for remaining in reversed(range(min(2 * size + 8, 64))):
+    for remaining in reversed(range(min(6 * size + 8, 128))):
         matrix, limit, basis, multipliers, inverse = state
         here = np.arange(len(live))
         vertex = inverse @ np.take_along_axis(limit, basis, 1)[..., None]

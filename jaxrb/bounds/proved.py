@@ -9,7 +9,7 @@ from jaxrb.bounds.enclosure.forms import UnsupportedOperation
 from jaxrb.bounds.enclosure.risks import Enclosure, Measure, enclose_constraints, enclose_risk
 from jaxrb.bounds.linear import Rows
 from jaxrb.checks import InputError
-from jaxrb.measures import RiskMeasure
+from jaxrb.measures import RiskMeasure, VaR
 from jaxrb.oracle.batched import batch_sizes
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.problem import Problem
@@ -63,7 +63,13 @@ class Prover:
         dtype = self.oracle.dtype
         lo, hi = round_down(lower, dtype), round_up(upper, dtype)
         middle = (lower / 2 + upper / 2).astype(dtype)
+        # The device reads subnormal numbers as zero.
+        normal = np.finfo(dtype).tiny
+        lo = np.where(np.abs(lo) < normal, np.where(lo < 0, -normal, 0), lo)
+        hi = np.where(np.abs(hi) < normal, np.where(hi > 0, normal, 0), hi)
+        middle = np.where(np.abs(middle) < normal, 0, middle)
         radius = np.maximum(hi.astype(float) - middle, middle - lo.astype(float))
+        radius = np.where(radius > 0, np.maximum(radius, normal), 0)
         return np.stack([lo, hi, middle, round_up(radius * (1 + 1e-15), dtype), middle], axis=1)
 
     def enclose(self, rule: int, boxes: np.ndarray, two_sided: bool = False) -> Enclosure:
@@ -75,7 +81,8 @@ class Prover:
         if not isinstance(risk, RiskMeasure):
             return Measure(False, None)
         weights = risk.dual_weights(self.oracle.model.scenario_count)
-        return Measure(True, None if weights is None else np.asarray(weights, float).tobytes())
+        packed = None if weights is None else np.asarray(weights, float).tobytes()
+        return Measure(True, packed, selects=type(risk) is VaR)
 
     def _kernel(self, rule: int, two_sided: bool) -> Kernel:
         if (rule, two_sided) not in self._kernels:

@@ -131,16 +131,20 @@ def largest(x: Form) -> Form:
     best = _take(a, index)
     exceeds = jnp.where(a.hi <= best.lo, 0, arithmetic.difference(a, best)[1])
     itself = jax.lax.broadcasted_iota(index.dtype, a.lo.shape, a.lo.ndim - 1) == index
-    half = jnp.where(itself, 0, exceeds).max(-1) / 2
+    # A reduction may drop a NaN, which an infinite element leaves here.
+    half = jnp.where(itself, 0, jnp.where(jnp.isnan(exceeds), jnp.inf, exceeds)).max(-1) / 2
     best = each(lambda part: part[..., 0], best)
     form = combine(a.lo.max(-1), a.hi.max(-1), [(1.0, best)], half, half)
     return forget(a.unknown.any(-1), form)
 
 
-def position_of_largest(x: Form, dtype: Any) -> Range:
-    """argmax over the last axis."""
-    a = tight(x)
-    candidate = (a.hi >= a.lo.max(-1, keepdims=True)) | a.unknown.any(-1, keepdims=True)
+def position_of_largest(x: Form | Range, dtype: Any) -> Range:
+    """argmax over the last axis, where the first of equals wins."""
+    a = tight(x) if isinstance(x, Form) else x
+    floor, leader = a.lo.max(-1, keepdims=True), a.lo.argmax(-1, keepdims=True)
+    after = jax.lax.broadcasted_iota(leader.dtype, a.lo.shape, a.lo.ndim - 1) > leader
+    candidate = jnp.where(after, a.hi > floor, a.hi >= floor)
+    candidate |= jnp.isnan(a.lo).any(-1, keepdims=True)
     last = candidate.shape[-1] - 1 - jnp.argmax(candidate[..., ::-1], -1)
     return Range(jnp.argmax(candidate, -1).astype(dtype), last.astype(dtype))
 
@@ -157,6 +161,17 @@ def running(operation: Callable[[Form, Form], Form], x: Form, axis: int, reverse
     rest = jax.lax.scan(step, first, each(lambda part: part[1:], rows))[1]
     rows = each(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
     return each(lambda part: jnp.moveaxis(part[:: -1 if reverse else 1], 0, axis), rows)
+
+
+def running_product(x: Form, axis: int, reverse: bool) -> Form:
+    """A cumulative product, of which the program may multiply any factors first."""
+    form = running(arithmetic.multiply, x, axis, reverse)
+    # Another order may overflow, or underflow and then be magnified, where ours does not.
+    sizes = jnp.maximum(jnp.maximum(-x.lo, x.hi), 1)
+    growth = 2 * jax.lax.cumprod(sizes, axis % sizes.ndim, reverse)
+    lost = growth * (sizes.shape[axis] * tiny(sizes))
+    lo, hi = outward(form.lo, form.hi, lost, lost, form.lo >= 0, form.hi <= 0)
+    return combine(lo, hi, [(1.0, form)], slack=lost)
 
 
 def sort(keys: Form, *payloads: Any) -> list[Any]:

@@ -46,4 +46,6 @@ def weighted_cuts(
     rows = jax.lax.scan(cut, start, steps)[1]
     low = below(floors, jnp.abs(floors))
     low = jnp.where((floors >= 0).all(0) & (low < 0), 0, low)
+    # A mean adds before it divides, and may overflow downwards where our sum does not.
+    low = jnp.where(jnp.isfinite(2 * jnp.minimum(floors, 0).sum(0)), low, jnp.nan)
     return low, rows[0].T, rows[1].swapaxes(0, 1)

@@ -18,6 +18,7 @@ from jaxrb.bounds.enclosure.forms import (
     lift,
     loosen,
     tight,
+    tiny,
 )
 
 Operation = Callable[..., Array]
@@ -68,6 +69,31 @@ def if_constant(operation: Operation, *operands: Any) -> Range:
     return choose(constant, Range(value, value), anything(value))
 
 
+def negate(x: Range) -> Range:
+    return at_corners(jnp.subtract, jnp.zeros_like(x.lo), x)
+
+
+def absolute(x: Range) -> Range:
+    magnitude = rising(jnp.maximum, x, negate(x))
+    # The most negative integer is its own absolute value.
+    wraps = x.lo == jnp.iinfo(x.lo.dtype).min
+    return choose(wraps, anything(x.lo), Range(jnp.maximum(magnitude.lo, 0), magnitude.hi))
+
+
+def divide(operation: Operation, x: Any, y: Any) -> Range:
+    a, b = lift(x), lift(y)
+    by_constant = Range(operation(a.lo, b.lo), operation(a.hi, b.lo))
+    return choose((b.lo == b.hi) & (b.lo > 0), by_constant, if_constant(operation, a, b))
+
+
+def remainder(operation: Operation, x: Any, y: Any) -> Range:
+    a, b = lift(x), lift(y)
+    zero, most = jnp.zeros_like(a.lo), b.hi - 1
+    within = Range(jnp.where(a.lo < 0, -most, zero), jnp.where(a.hi > 0, most, zero))
+    varies = (a.lo != a.hi) | (b.lo != b.hi)
+    return choose(varies & (b.lo > 0), within, if_constant(operation, a, b))
+
+
 def invert(x: Range) -> Range:
     return Range(~x.hi, ~x.lo)
 
@@ -115,7 +141,11 @@ def convert(x: Form | Range, dtype: Any) -> Form | Range:
         raise UnsupportedOperation(f"conversion to {dtype}")
     parts = [part.astype(dtype) for part in x]
     if isinstance(x, Form):
-        return loosen(Form(*parts), 2 * max(eps(x.lo), eps(parts[0])))
+        relative, least = 2 * max(eps(x.lo), eps(parts[0])), tiny(parts[0])
+        # An end that underflows to zero must not make the sign look certain.
+        lo = jnp.where(x.lo < 0, jnp.minimum(parts[0], -least), parts[0])
+        hi = jnp.where(x.hi > 0, jnp.maximum(parts[1], least), parts[1])
+        return loosen(Form(lo, hi, *parts[2:]), relative)
     form = from_interval(*parts)
     exact = jnp.maximum(-form.lo, form.hi) < 2**24
     return choose(exact, form, loosen(form, eps(form.lo)))

@@ -145,10 +145,12 @@ def combine(
 
     extra = 0.0 if slack is None else slack
     size = total(lambda form: form.size) + jnp.abs(offset) + extra
+    # Each symbol's slope may underflow.
+    floor = tiny(lo) * (1 + jax.lax.axis_size(SYMBOLS) // 4)
     affine = (
         total(lambda form: form.centre, False) + offset,
         total(lambda form: form.slope, False),
-        total(lambda form: form.error) + extra + (4 * eps(lo) * size + tiny(lo)),
+        total(lambda form: form.error) + extra + (4 * eps(lo) * size + floor),
         total(lambda form: form.spread) * (1 + 4 * eps(lo)),
     )
     form = Form(*jnp.broadcast_arrays(lo, hi, *affine))

@@ -48,6 +48,16 @@ def _growing(size: Array) -> Array:
     return ULPS + 2 * jnp.minimum(size, 1100)
 
 
+def _through_log1p(size: Array) -> int:
+    # In JAX 0.10, the float64 log1p is off by 120 eps near -0.414.
+    return 16 * ULPS if size.dtype == jnp.float64 else ULPS
+
+
+def _arctan(x: Array) -> Array:
+    # With 512-bit vectors, JAX 0.10 compiles atan(x), and so atan2(x, 1), to wrong code.
+    return jnp.arctan2(2 * x, 2)
+
+
 def _inside(x: Array) -> Array:
     return (1 - x) * (1 + x)
 
@@ -63,10 +73,10 @@ def _both(x: float) -> tuple[float, float]:
 SMOOTH = {
     "exp": Smooth(jnp.exp, jnp.exp, ulps=_growing),
     "exp2": Smooth(jnp.exp2, lambda x: math.log(2) ** 2 * jnp.exp2(x), ulps=_growing),
-    "expm1": Smooth(jnp.expm1, jnp.exp, ulps=_growing),
+    "expm1": Smooth(jnp.expm1, jnp.exp),
     "log": Smooth(jnp.log, lambda x: -1 / x**2),
     "log2": Smooth(jnp.log2, lambda x: -1 / math.log(2) / x**2),
-    "log1p": Smooth(jnp.log1p, lambda x: -1 / (1 + x) ** 2, ulps=lambda size: 16 * ULPS),
+    "log1p": Smooth(jnp.log1p, lambda x: -1 / (1 + x) ** 2, ulps=_through_log1p),
     "sqrt": Smooth(
         jnp.sqrt, lambda x: -0.25 / (jnp.abs(x) * jnp.sqrt(jnp.abs(x))), ulps=lambda size: 2
     ),
@@ -82,40 +92,46 @@ SMOOTH = {
         lambda x: -jnp.tanh(x / 2) / (4 * jnp.cosh(x / 2) ** 2),
         (),
         _both(1.3169579),
-        _growing,
         limit=1,
     ),
     "erf": Smooth(lax.erf, _erf_second, (), _both(0.70710678)),
     "erfc": Smooth(
         lax.erfc, lambda x: -_erf_second(x), (), _both(0.70710678), lambda x: _growing(x * x)
     ),
-    "atan": Smooth(jnp.arctan, lambda x: -2 * x / (1 + x * x) / (1 + x * x), (), _both(0.57735027)),
+    "atan": Smooth(_arctan, lambda x: -2 * x / (1 + x * x) / (1 + x * x), (), _both(0.57735027)),
     "asin": Smooth(jnp.arcsin, lambda x: x / _inside(x) ** 1.5),
     "acos": Smooth(jnp.arccos, lambda x: -x / _inside(x) ** 1.5),
     "asinh": Smooth(
         jnp.arcsinh, lambda x: -x / (1 + x * x) / jnp.hypot(1, x), (), _both(0.70710678)
     ),
-    "atanh": Smooth(jnp.arctanh, lambda x: 2 * x / _inside(x) ** 2, ulps=lambda size: 16 * ULPS),
+    "atanh": Smooth(jnp.arctanh, lambda x: 2 * x / _inside(x) ** 2, ulps=_through_log1p),
+    "acosh": Smooth(
+        jnp.arccosh, lambda x: -x / (x + 1) / (x - 1) / jnp.sqrt(x + 1) / jnp.sqrt(x - 1)
+    ),
 }
 
 
 def smooth(function: Smooth, x: Form) -> Form:
     a = tight(x)
 
-    def extremes(f: Callable[[Array], Array], turns: Sequence[float]) -> tuple[Array, Array]:
-        values = [f(at) for at in (a.lo, a.hi, *(jnp.clip(t, a.lo, a.hi) for t in turns))]
-        return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
+    def at_turns(f: Callable[[Array], Array], turns: Sequence[float]) -> list[Array]:
+        return [f(at) for at in (a.lo, a.hi, *(jnp.clip(t, a.lo, a.hi) for t in turns))]
 
-    lo, hi = extremes(function.value, function.value_turns)
+    values = at_turns(function.value, function.value_turns)
+    lo, hi = _extremes(values)
     # Once for our evaluation and once for the program's.
     relative = 2 * eps(lo) * function.ulps(jnp.maximum(-a.lo, a.hi))
-    nonnegative = ~jnp.signbit(lo)
+    # A negative result that underflowed is -0, but so is the exact sqrt(-0).
+    nonnegative = (lo >= 0) & (~jnp.signbit(values[0]) | (a.lo == 0)) & ~jnp.signbit(values[1])
     lo, hi = outward(lo, hi, relative * jnp.abs(lo), relative * jnp.abs(hi), nonnegative, False)
     lo, hi = jnp.maximum(lo, -function.limit), jnp.minimum(hi, function.limit)
     noise = relative * jnp.maximum(-lo, hi) + tiny(lo)
-    return _chord(
-        function.value, a, lo, hi, extremes(function.second, function.second_turns), noise
-    )
+    second = _extremes(at_turns(function.second, function.second_turns))
+    return _chord(function.value, a, lo, hi, second, noise)
+
+
+def _extremes(values: Sequence[Array]) -> tuple[Array, Array]:
+    return functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
 
 
 def _chord(
@@ -137,7 +153,10 @@ def _chord(
         for k in (second[1], -second[0])
     ]
     # A convex or concave one also leaves it by at most twice as much as at the midpoint.
-    sag = left / 2 + right / 2 - f(a.lo / 2 + a.hi / 2)
+    # Neighbouring floats have no midpoint.
+    midpoint = a.lo / 2 + a.hi / 2
+    sag = left / 2 + right / 2 - f(midpoint)
+    sag = jnp.where((a.lo < midpoint) & (midpoint < a.hi), sag, jnp.inf)
     below = jnp.where(second[0] >= 0, jnp.fmin(bend[0], 2 * jnp.abs(sag) + 4 * noise), bend[0])
     above = jnp.where(second[1] <= 0, jnp.fmin(bend[1], 2 * jnp.abs(sag) + 4 * noise), bend[1])
     offset, slack = middle(jnp.minimum(*ends) - below, jnp.maximum(*ends) + above)

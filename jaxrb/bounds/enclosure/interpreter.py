@@ -1,12 +1,13 @@
 """The walk over a jaxpr, with its calls, branches and loops."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxrb.bounds.enclosure import arithmetic, discrete, flow, primitives
+from jaxrb.bounds.enclosure import arithmetic, discrete, flow, idioms, primitives
 from jaxrb.bounds.enclosure.forms import (
     SYMBOLS,
     Form,
@@ -20,7 +21,8 @@ from jaxrb.bounds.enclosure.forms import (
 from jaxrb.bounds.enclosure.pieces import Pieces
 from jaxrb.oracle import compat
 
-CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "closed_call", "remat2", "remat", "custom_jvp_call", "custom_vjp_call"}
+PRINTS = {"debug_print", "debug_callback"}
 # A running maximum over more steps than this does not keep its pieces.
 MAX_PIECES = 1024
 FINAL: dict[str, Any] = {"max": arithmetic.final_maximum, "min": arithmetic.final_minimum}
@@ -48,25 +50,60 @@ class Interpreter:
                 return jnp.asarray(atom.val, atom.aval.dtype)
             return values[atom]
 
+        def identity(atom: Any) -> Hashable:
+            if not isinstance(atom, compat.Literal):
+                return id(values[atom])
+            if atom.aval.shape or jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.extended):
+                return id(atom)
+            return atom.aval.dtype, np.array(atom.val).tobytes()
+
+        # A repeated expression gives the same object, which shows that x[0] * x[0] is a square.
+        seen: dict[Hashable, list[Any]] = {}
         for equation in jaxpr.eqns:
-            operands, name = [read(atom) for atom in equation.invars], equation.primitive.name
-            if not any(map(is_abstract, operands)):
-                results = compat.bind(equation, *operands)
-            elif not equation.outvars:
-                continue
-            elif equation.outvars[0] in final and isinstance(lift(operands[0]), Form):
+            is_final = any(variable in final for variable in equation.outvars)
+            inputs = tuple(map(identity, equation.invars))
+            key = equation.primitive, tuple(equation.params.items()), inputs, is_final
+            if equation.effects or key not in seen:
+                seen[key] = self._step(equation, [read(atom) for atom in equation.invars], is_final)
+            values.update(zip(equation.outvars, seen[key], strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _step(self, equation: compat.Equation, operands: list[Any], is_final: bool) -> list[Any]:
+        name = equation.primitive.name
+        if name in PRINTS:
+            return []
+        if not any(map(is_abstract, operands)):
+            return compat.bind(equation, *operands)
+        if any(isinstance(operand, jax.Ref) for operand in operands):
+            raise UnsupportedOperation(f"{name} with a mutable array")
+        if not equation.outvars:
+            return []
+        try:
+            if is_final and isinstance(lift(operands[0]), Form):
                 results = [FINAL[name](*operands)]
             else:
                 results = self._equation(equation, operands)
             self.pieces.follow(name, operands, results)
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        except UnsupportedOperation:
+            raise
+        except Exception as error:
+            # A variant that its rule did not foresee must still let the search fall back.
+            raise UnsupportedOperation(f"{name}, as it is used here ({error!r:.200})") from error
+        # An empty array cannot depend on the policy, so no rule ever sees one.
+        return [x.lo if is_abstract(x) and not x.lo.size else x for x in results]
 
     def _call(self, jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
         return self.run(*compat.opened(jaxpr), arguments)
 
     def _equation(self, equation: compat.Equation, operands: list[Any]) -> list[Any]:
         name, parameters = equation.primitive.name, equation.params
+        if rule := idioms.recognise(equation, operands):
+            return [rule(*operands)]
+        if name == "custom_linear_solve":
+            lengths = parameters["const_lengths"]
+            first = lengths.matvec + lengths.vecmat
+            arguments = [*operands[first : first + lengths.solve], *operands[sum(lengths) :]]
+            return self._call(parameters["jaxprs"].solve, arguments)
         if name in CALLS:
             return self._call(parameters.get("call_jaxpr") or parameters["jaxpr"], operands)
         if name == "cond":
@@ -110,7 +147,7 @@ class Interpreter:
         options = {key: equation.params[key] for key in ("length", "reverse")}
         end, (stacked, pieces) = jax.lax.scan(step, start, rows, **options)
         for i, parts in pieces.items():
-            self.pieces.add(end[i], sides[i], [parts] if parts.lo.size else [])
+            self.pieces.add(end[i], sides[i], [parts])
         return [*end, *stacked]
 
     def _while(self, equation: compat.Equation, operands: list[Any]) -> list[Any]:

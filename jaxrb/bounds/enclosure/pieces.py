@@ -13,6 +13,9 @@ from jaxrb.bounds.enclosure.forms import Form, forget, is_abstract
 BELOW, ABOVE = 1, -1
 EXTREMA = {"max": BELOW, "reduce_max": BELOW, "min": ABOVE, "reduce_min": ABOVE}
 
+# An unrolled loop can double a value's pieces at every step.
+MAX_JOINED = 4096
+
 
 class Entry(NamedTuple):
     """Every element of every part is on this side of the scalar `value`."""
@@ -32,7 +35,8 @@ class Pieces:
         self._entries: dict[int, Entry] = {}
 
     def add(self, value: Form, side: int, parts: list[Form]) -> None:
-        if parts:
+        count = sum(part.lo.size for part in parts)
+        if count and (len(parts) == 1 or count <= MAX_JOINED):
             self._entries[id(value)] = Entry(value, side, parts)
 
     def of(self, value: Any, side: int) -> list[Form]:

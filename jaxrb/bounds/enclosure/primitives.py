@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.lax import DotAlgorithm, DotAlgorithmPreset
 from jaxtyping import Array
 
-from jaxrb.bounds.enclosure import arithmetic, arrays, discrete, functions
+from jaxrb.bounds.enclosure import arithmetic, arrays, discrete, functions, solves
 from jaxrb.bounds.enclosure.arithmetic import negate
 from jaxrb.bounds.enclosure.forms import Form, Range, UnsupportedOperation, is_abstract, lift
 from jaxrb.oracle import compat
@@ -51,6 +52,9 @@ ANY_TYPE: dict[str, Callable[..., Any]] = {
     "select_n": discrete.select_case,
 }
 IDENTITIES = {"copy", "copy_p", "stop_gradient", "device_put", "optimization_barrier", "name"}
+# These may ask for a result of another type than their operands'.
+PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+BITWISE = {"and", "or", "xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"}
 # Primitives that only move elements, with how many operands are data; the rest are indices.
 MOVES: dict[str, int | None] = {
     **dict.fromkeys(
@@ -84,11 +88,10 @@ def apply(equation: compat.Equation, operands: list[Any]) -> list[Any]:
         return _order(equation, operands)
     if not jnp.issubdtype(dtype, jnp.floating):
         return [_discrete(equation, operands)]
-    if name != "pow":
-        # A product may ask for a result of another type than its operands'.
-        operands = [
-            _as_type(x, dtype) if _is_float(x) or name != "scatter-add" else x for x in operands
-        ]
+    if name in PRODUCTS:
+        if isinstance(parameters.get("precision"), DotAlgorithm | DotAlgorithmPreset):
+            raise UnsupportedOperation(f"{name} with a chosen algorithm")
+        operands = [_as_type(x, dtype) for x in operands]
     if name in FLOATS:
         return [FLOATS[name](*operands)]
     if name == "integer_pow":
@@ -125,6 +128,8 @@ def _across(equation: compat.Equation, operands: list[Any]) -> Form:
             return arrays.summed(_operation(equation), terms, x)
         case "cumsum":
             return arrays.summed(_operation(equation), shape[parameters["axis"]], x)
+        case "triangular_solve" if not is_abstract(x):
+            return solves.triangular(x, operands[1], parameters)
         case "scatter-add" if not is_abstract(operands[1]):
             terms = 1 + equation.invars[2].aval.size
             add = _operation(equation)
@@ -137,11 +142,12 @@ def _across(equation: compat.Equation, operands: list[Any]) -> Form:
         case "reduce_min":
             return negate(arrays.largest(negate(arrays.to_last(x, parameters["axes"]))))
         case "reduce_prod":
-            factors = arrays.to_last(x, parameters["axes"])
-            products = arrays.running(arithmetic.multiply, factors, -1, False)
+            products = arrays.running_product(arrays.to_last(x, parameters["axes"]), -1, False)
             return arrays.each(lambda part: part[..., -1], products)
-        case "cumprod" | "cummax" | "cummin":
-            operation = FLOATS["mul" if name == "cumprod" else name.removeprefix("cum")]
+        case "cumprod":
+            return arrays.running_product(x, parameters["axis"], parameters["reverse"])
+        case "cummax" | "cummin":
+            operation = FLOATS[name.removeprefix("cum")]
             return arrays.running(operation, x, parameters["axis"], parameters["reverse"])
     raise UnsupportedOperation(name)
 
@@ -151,23 +157,26 @@ def _discrete(equation: compat.Equation, operands: list[Any]) -> Range:
     dtype = equation.outvars[0].aval.dtype
     if any(map(_is_float, operands)) or jnp.issubdtype(dtype, jnp.complexfloating):
         raise UnsupportedOperation(name)
-    logical = dtype == jnp.bool and name in ("and", "or", "reduce_and", "reduce_or")
-    if logical or name in ("max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"):
-        return discrete.rising(operation, *operands)
-    if name in ("add", "reduce_sum", "cumsum"):
-        return discrete.summed(operation, *operands)
-    if name in ("sub", "mul"):
-        return discrete.at_corners(jnp.subtract if name == "sub" else jnp.multiply, *operands)
-    if name.startswith("shift_") or name in (
-        "and",
-        "or",
-        "xor",
-        "neg",
-        "abs",
-        "sign",
-        "div",
-        "rem",
-    ):
+    match name:
+        case "and" | "or" | "reduce_and" | "reduce_or" if dtype == jnp.bool:
+            return discrete.rising(operation, *operands)
+        case "max" | "min" | "clamp" | "sign" | "reduce_max" | "reduce_min" | "cummax" | "cummin":
+            return discrete.rising(operation, *operands)
+        case "add" | "reduce_sum" | "cumsum":
+            return discrete.summed(operation, *operands)
+        case "sub":
+            return discrete.at_corners(jnp.subtract, *operands)
+        case "mul":
+            return discrete.at_corners(jnp.multiply, *(_as_type(x, dtype) for x in operands))
+        case "neg":
+            return discrete.negate(*operands)
+        case "abs":
+            return discrete.absolute(*operands)
+        case "div":
+            return discrete.divide(operation, *operands)
+        case "rem":
+            return discrete.remainder(operation, *operands)
+    if name in BITWISE or name in ("integer_pow", "square"):
         return discrete.if_constant(operation, *operands)
     raise UnsupportedOperation(f"{name} of integers")
 
@@ -204,11 +213,13 @@ def _move(equation: compat.Equation, operands: list[Any]) -> list[Any]:
 
 def _order(equation: compat.Equation, operands: list[Any]) -> list[Any]:
     name, parameters, keys = equation.primitive.name, equation.params, operands[0]
+    if name in ("argmax", "argmin"):
+        if name == "argmin":
+            keys = negate(keys) if _is_float(keys) else discrete.invert(keys)
+        rows = arrays.to_last(keys, parameters["axes"])
+        return [arrays.position_of_largest(rows, parameters["index_dtype"])]
     if not _is_float(keys) or parameters.get("num_keys", 1) != 1:
         raise UnsupportedOperation(f"{name} by integers or by several keys")
-    if name in ("argmax", "argmin"):
-        rows = arrays.to_last(keys if name == "argmax" else negate(keys), parameters["axes"])
-        return [arrays.position_of_largest(rows, parameters["index_dtype"])]
     axis = parameters["dimension" if name == "sort" else "axis"]
     rows = [arrays.to_last(operand, [axis]) for operand in operands]
     if name == "sort":

@@ -45,6 +45,8 @@ class Measure(NamedTuple):
 
     monotone: bool
     dual_weights: bytes | None
+    selects: bool = False
+    """Whether the risk is one of the samples, and so has no rounding of its own."""
 
 
 def enclose_constraints(model: Model, boxes: Float[Array, "boxes 5 d"]) -> Enclosure:
@@ -82,12 +84,16 @@ def enclose_risk(
 
     def bound(policies: Form, spare: int) -> tuple[Form, Form]:
         samples = _simulation(program, model.scenarios, None)(policies, spare)[0]
-        if measure.monotone:
-            risk = from_interval(*_monotone(model, rule, samples))
+        measured = jax.vmap(lambda x: tight(_run(model.measures[rule], Interpreter(0), x)), 1)
+        if measure.selects:
+            risk = from_interval(*(model.measure(rule, end.T) for end in (samples.lo, samples.hi)))
+        elif measure.monotone:
+            # Only an enclosure knows how much a user's formula rounds.
+            least, most = (measured(from_interval(end, end)) for end in (samples.lo, samples.hi))
+            noise = jnp.maximum(least.hi - least.lo, most.hi - most.lo)
+            risk = from_interval(least.lo - noise, most.hi + noise)
         else:
-            risk = jax.vmap(lambda x: tight(_run(model.measures[rule], Interpreter(0), x)), 1)(
-                samples
-            )
+            risk = measured(samples)
         return risk, arrays.each(lambda part: part[:, None], risk)
 
     risk, row = _over_symbols(bound, boxes, program)
@@ -106,7 +112,7 @@ def _by_dual_weights(
         if not two_sided:
             scenarios, per_box, tail = [leaf[tail] for leaf in scenarios], 0, None
     samples, pieces = _over_symbols(_simulation(program, scenarios, per_box), boxes, program)
-    high = _monotone(model, rule, samples)[1] if two_sided else jnp.full(len(boxes), jnp.inf)
+    high = _ceiling(model, rule, samples.hi) if two_sided else jnp.full(len(boxes), jnp.inf)
     floors, (offsets, slopes) = samples.lo, _lower_sides(pieces)
     if tail is not None:
         floors, offsets, slopes = (
@@ -144,7 +150,9 @@ def _over_symbols(bound: Bound, boxes: Array, program: Program) -> tuple[Form, F
     size, spare = lower.shape[1], flow.state_symbols(program.graph.jaxpr)
 
     def one_symbol(unit: Array) -> tuple[Form, Form]:
-        policies = Form(lower, upper, middle, radius * unit, jnp.zeros_like(lower), radius)
+        # The oracle reads a subnormal policy as zero.
+        error = jnp.full_like(lower, tiny(lower))
+        policies = Form(lower, upper, middle, radius * unit, error, radius)
         return bound(policies, spare)
 
     axes = Form(None, None, None, -1, None, None)  # type: ignore[arg-type]
@@ -155,11 +163,10 @@ def _over_symbols(bound: Bound, boxes: Array, program: Program) -> tuple[Form, F
     return whole, rows
 
 
-def _monotone(model: Model, rule: int, samples: Form) -> tuple[Array, Array]:
-    """A monotone measure of samples shaped (scenarios, boxes)."""
-    lo, hi = (model.measure(rule, end.T) for end in (samples.lo, samples.hi))
-    relative = math.expm1((len(samples.lo) + 4) * eps(lo))
-    return lo - relative * jnp.abs(samples.lo).max(0), hi + relative * jnp.abs(samples.hi).max(0)
+def _ceiling(model: Model, rule: int, highs: Float[Array, "scenarios boxes"]) -> Array:
+    """At least a weighted sum of ordered samples, each of which is at most its high."""
+    relative = math.expm1((len(highs) + 4) * eps(highs))
+    return model.measure(rule, highs.T) + relative * jnp.abs(highs).max(0) + tiny(highs)
 
 
 def _lower_sides(forms: Form) -> tuple[Array, Array]:
@@ -178,7 +185,7 @@ def _most_relevant(offsets: Array, slopes: Array, relevance: Array) -> tuple[Arr
 
 def _guarded(found: Enclosure) -> Enclosure:
     """Where the risk may be NaN or has overflowed, nothing may prune."""
-    defined = jnp.isfinite(found.low) & ~jnp.isnan(found.high)
+    defined = jnp.isfinite(found.low) & (found.high > -jnp.inf)
     return Enclosure(
         jnp.where(defined, found.low, -jnp.inf),
         jnp.where(defined, found.high, jnp.inf),
