@@ -122,6 +122,8 @@ def _draw_contours(ax: Axes, problem: Problem, rule: Rule, shown: list[int]) -> 
     # Quantiles spread the lines over the picture, however steep its edges are.
     quantiles = np.quantile(finite, [0.1, 0.3, 0.5, 0.7, 0.9])
     levels = np.unique([float(f"{value:.3g}") for value in quantiles])
+    # A contour along the edge of a plateau would only trace the grid.
+    levels = levels[levels > finite.min()]
     lines = ax.contour(*surface, levels, colors=style.GREY, linewidths=0.7, linestyles="-")
     ax.clabel(lines, fmt="%g", fontsize="x-small", colors=style.BLACK)
     label = style.with_unit(f"risk of {rule.name}", rule.unit)

@@ -79,5 +79,5 @@ def _timeline(result: Result, against: str, ax: Axes | None) -> tuple[Axes, np.n
     ax, clock = style.axes(ax), getattr(result.trace, against)
     ax.set_xlabel(label)
     ax.update_datalim([(0, 0)], updatey=False)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=clock.dtype.kind == "i"))
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=clock.dtype.kind == "i"))
     return ax, clock
