@@ -20,8 +20,12 @@ def memory() -> None:
     start = time.perf_counter()
     risks = problem.risks(policies)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"{len(risks):,} policies: {seconds:.0f} s, peak memory of the process {peak / 1e9:.2f} GB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(
+        f"{len(risks):,} policies: {seconds:.0f} s, peak memory of the process {peak / 1e9:.2f} GB"
+    )
 
 
 def speed() -> None:

@@ -38,9 +38,15 @@ def main() -> None:
         problem = reference_case(name)
         level = problem.rulebook.names.index(rule)
         quick = rb.solve(problem, seconds=5)
-        runs = {b: rb.solve(problem, seconds=options.seconds, bounds=b) for b in ("auto", "lipschitz")}
+        runs = {
+            b: rb.solve(problem, seconds=options.seconds, bounds=b) for b in ("auto", "lipschitz")
+        }
         proved = runs["auto"]
-        if proved.lower_bounds[level] > known or proved.excess[:level].any() or quick.excess[:level].any():
+        if (
+            proved.lower_bounds[level] > known
+            or proved.excess[:level].any()
+            or quick.excess[:level].any()
+        ):
             raise AssertionError(f"{name} contradicts its best known policy:\n{proved}")
         for (bounds, result), style in zip(runs.items(), ("-", "--"), strict=True):
             seconds, gaps = history(result, level)
@@ -51,7 +57,9 @@ def main() -> None:
         excess = known, quick.excess[level], proved.excess[level], proved.lower_bounds[level]
         gaps = [number(result.gaps[level], round_up=True) for result in runs.values()]
         work = f"{proved.seconds:.1f}", f"{quick.compile_seconds + proved.compile_seconds:.0f}"
-        rows.append([name, *(f"{value:.4f}" for value in excess), *gaps, proved.evidence[level], *work])
+        rows.append(
+            [name, *(f"{value:.4f}" for value in excess), *gaps, proved.evidence[level], *work]
+        )
     header = ["case", "best known", "in 5 s", "excess", "lower bound", "gap", "Lipschitz gap"]
     print(machine())
     print(text_table([*header, "evidence", "s", "compile s"], rows))

@@ -53,12 +53,18 @@ def slsqp(objective: Objective, seed: int) -> None:
     # The default difference step is below what float32 resolves.
     options = {"eps": 1e-4, "ftol": 1e-12, "maxiter": MAX_EVALUATIONS}
     optimize.minimize(
-        lambda x: objective(x)[0], objective.start, method="SLSQP", bounds=[(0, 1)] * 8, options=options
+        lambda x: objective(x)[0],
+        objective.start,
+        method="SLSQP",
+        bounds=[(0, 1)] * 8,
+        options=options,
     )
 
 
 def cma_es(objective: Objective, seed: int) -> None:
-    strategy = cma.CMAEvolutionStrategy(objective.start, 0.2, {"bounds": [0, 1], "seed": seed + 1, "verbose": -9})
+    strategy = cma.CMAEvolutionStrategy(
+        objective.start, 0.2, {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
+    )
     while not strategy.stop():
         batch = strategy.ask()
         strategy.tell(batch, objective(np.array(batch)).tolist())
@@ -76,11 +82,21 @@ def rival(method: Callable[[Objective, int], None]) -> Callable[[rb.Problem, int
 
 def ours(problem: rb.Problem, seed: int) -> list[float]:
     result = rb.solve(problem, seconds=0.05)
-    return [not result.excess.any(), result.evaluations, result.gradient_evaluations, result.model_steps]
+    return [
+        not result.excess.any(),
+        result.evaluations,
+        result.gradient_evaluations,
+        result.model_steps,
+    ]
 
 
 def race() -> None:
-    contenders = {"jaxrb": ours, "SLSQP": rival(slsqp), "DIRECT": rival(direct), "CMA-ES": rival(cma_es)}
+    contenders = {
+        "jaxrb": ours,
+        "SLSQP": rival(slsqp),
+        "DIRECT": rival(direct),
+        "CMA-ES": rival(cma_es),
+    }
     for run in contenders.values():
         run(merge_problem(seed=SEEDS), 0)
     compiled, runs = compilations.count, {name: [] for name in contenders}
@@ -96,8 +112,24 @@ def race() -> None:
         milliseconds, _, *counts = np.median(table, axis=0)
         solved = table[:, 1].reshape(SEEDS, REPEATS).all(axis=1).sum()
         ratio = milliseconds / np.median(our_times)
-        rows.append([name, f"{solved}/{SEEDS}", f"{milliseconds:.1f}", f"{ratio:.1f}", *(f"{n:g}" for n in counts)])
-    header = ["method", "solved", "median ms", "times ours", "evaluations", "gradients", "model steps"]
+        rows.append(
+            [
+                name,
+                f"{solved}/{SEEDS}",
+                f"{milliseconds:.1f}",
+                f"{ratio:.1f}",
+                *(f"{n:g}" for n in counts),
+            ]
+        )
+    header = [
+        "method",
+        "solved",
+        "median ms",
+        "times ours",
+        "evaluations",
+        "gradients",
+        "model steps",
+    ]
     print(text_table(header, rows))
     in_time = ((our_times <= 50) & (np.array(runs["jaxrb"])[:, 1] > 0)).reshape(SEEDS, REPEATS)
     print(
@@ -117,7 +149,9 @@ def cold_start() -> None:
             check=True,
         )
         seconds.append(time.perf_counter() - start)
-    print(f"cold `jaxrb merge`, no cache: median {np.median(seconds):.1f} s, slowest {max(seconds):.1f} s")
+    print(
+        f"cold `jaxrb merge`, no cache: median {np.median(seconds):.1f} s, slowest {max(seconds):.1f} s"
+    )
 
 
 if __name__ == "__main__":

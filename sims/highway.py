@@ -28,8 +28,8 @@ SETTINGS = {
 }
 RULEBOOK = rb.Rulebook(
     [
-        rb.Rule("tailgating", threshold=0.1, unit="s"),
-        rb.Rule("lost_speed", threshold=9.5, unit="m/s"),
+        rb.Rule("tailgating", threshold=0.4, unit="s"),
+        rb.Rule("lost_speed", threshold=10.5, unit="m/s"),
         rb.Rule("harshness", threshold=0.5, unit="m/s²"),
     ]
 )
@@ -38,8 +38,9 @@ UPPER = {"time_gap": 2.5, "gap_gain": 0.6, "speed_gain": 1.5}
 
 
 def drive(policy: dict[str, float], seed: int) -> tuple[float, float, float]:
-    """One episode: the headway missing to one second, the speed below 30 m/s, and RMS acceleration."""
-    environment = gymnasium.make("highway-fast-v0", config=SETTINGS)
+    """One episode's headway short of a second, speed short of 30 m/s, and RMS acceleration."""
+    # The controller reads the road itself, so the observation is a dummy that needs no check.
+    environment = gymnasium.make("highway-fast-v0", config=SETTINGS, disable_env_checker=True)
     environment.reset(seed=seed)
     world, log, over = environment.unwrapped, [], False
     while not over:

@@ -27,7 +27,15 @@ def main() -> None:
                 result = rb.solve(problem, confidence=confidence, **options)
                 braking = rb.validate(problem, result.policy, fresh)["rear_braking"]
                 met = braking.estimate <= braking.threshold
-                found.append([result.excess[1] == 0, met, braking.verdict == "holds", braking.estimate, result.excess[3]])
+                found.append(
+                    [
+                        result.excess[1] == 0,
+                        met,
+                        braking.verdict == "holds",
+                        braking.estimate,
+                        result.excess[3],
+                    ]
+                )
             columns = np.array(found).T
             counts = [f"{column.sum():.0f}/{SOLVES}" for column in columns[:3]]
             rows.append([name, str(confidence), *counts, *(f"{c.mean():.3f}" for c in columns[3:])])

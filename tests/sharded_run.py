@@ -26,7 +26,12 @@ def run():
         "risks": problem.risks(np.random.default_rng(1).uniform(-1, 1, (37, 2))).tolist(),
         "solves": [[*r.policy.tolist(), *r.lower_bounds, r.evaluations] for r in results],
         "timed": timed.evaluations,
-        "shards": [len(s.device_set) for k in problem.oracle._kernels.values() for e in k._executables.values() for s in e.input_shardings[0][1:]],
+        "shards": [
+            len(s.device_set)
+            for k in problem.oracle._kernels.values()
+            for e in k._executables.values()
+            for s in e.input_shardings[0][1:]
+        ],
     }
 
 
@@ -36,6 +41,10 @@ if __name__ == "__main__":
     if processes > 1:
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(
-            address, processes, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+            address,
+            processes,
+            rank,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
         )
     print(json.dumps(run()))

@@ -42,7 +42,12 @@ def test_zeros_jumps_and_kinks_are_told_apart():
 
     rulebook = rb.Rulebook([rb.Rule(name) for name in ("flat", "step", "kink", "steep")])
     audit = rb.audit_lipschitz(rb.Problem(violations, rulebook, lower=BOX[0], upper=BOX[1]))
-    assert [rule.verdict for rule in audit.values()] == ["zero", "jump", "not refuted", "not refuted"]
+    assert [rule.verdict for rule in audit.values()] == [
+        "zero",
+        "jump",
+        "not refuted",
+        "not refuted",
+    ]
 
 
 def test_single_scenarios_are_steeper_than_their_mean():

@@ -25,7 +25,9 @@ def test_json_validation_plot_and_resume(capsys, tmp_path):
     run, plot = str(tmp_path / "run.npz"), tmp_path / "page.png"
     assert main(["merge", "--method", "paper", "--evaluations", "20", "--save", run]) == 0
     capsys.readouterr()
-    assert main(["merge", "--resume", run, "--json", "--validate", "5000", "--plot", str(plot)]) == 0
+    assert (
+        main(["merge", "--resume", run, "--json", "--validate", "5000", "--plot", str(plot)]) == 0
+    )
     report = json.loads(capsys.readouterr().out)
     assert {field.name for field in dataclasses.fields(rb.Result)} - set(report) == {"snapshot"}
     assert report["excess"] == [0] * 4 and report["evaluations"] > 20
@@ -43,7 +45,10 @@ def test_evaluate_reproduces_the_reference(tmp_path):
     lines = (ROOT / "tests" / "data" / "risks.csv").read_text().splitlines()[:25]
     european = "\r\n".join(lines).upper().replace(",", ";").replace(".", ",")
     (tmp_path / "in.csv").write_text(european, "utf-16")
-    assert main(["evaluate", str(tmp_path / "in.csv"), *REFERENCE, "-o", str(tmp_path / "out.csv")]) == 0
+    assert (
+        main(["evaluate", str(tmp_path / "in.csv"), *REFERENCE, "-o", str(tmp_path / "out.csv")])
+        == 0
+    )
     written = (tmp_path / "out.csv").read_text().splitlines()
     assert written[0] == lines[0].removeprefix("case,")
     expected = np.array([line.split(",")[1:] for line in lines[1:]], float)

@@ -148,8 +148,14 @@ def test_another_degree():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[rear]\n\npositon = 3", "line 3: unknown key 'rear.positon'; did you mean 'rear.position'"),
-        ("[rules.headway]\ntail = 1.5", r"line 2: rules.headway.tail must lie in \(0, 1\], got 1.5"),
+        (
+            "[rear]\n\npositon = 3",
+            "line 3: unknown key 'rear.positon'; did you mean 'rear.position'",
+        ),
+        (
+            "[rules.headway]\ntail = 1.5",
+            r"line 2: rules.headway.tail must lie in \(0, 1\], got 1.5",
+        ),
         ("[comfort]\nbraking = 'soft'", "line 2: comfort.braking must be a number"),
         ("[comfort]\nbraking = true", "must be a number"),
         ("[comfort]\nbraking = 0", "must be positive"),

@@ -41,7 +41,9 @@ def test_any_number_of_policies_with_few_compilations(dtype, tolerance):
 
 def test_many_scenarios_go_block_by_block():
     targets = np.random.default_rng(1).normal(size=(10_000, 2))
-    assert np.allclose(make(scenarios=targets).risks(TARGETS), expected(TARGETS, targets), rtol=1e-5)
+    assert np.allclose(
+        make(scenarios=targets).risks(TARGETS), expected(TARGETS, targets), rtol=1e-5
+    )
 
 
 def test_new_values_do_not_recompile():

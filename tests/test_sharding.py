@@ -22,7 +22,11 @@ def test_the_same_result(devices, processes):
         port = free.getsockname()[1]
     command = [sys.executable, "-m", "tests.sharded_run"]
     runs = [
-        subprocess.Popen([*command, *map(str, (devices, rank, processes, port))], cwd=ROOT, stdout=subprocess.PIPE)
+        subprocess.Popen(
+            [*command, *map(str, (devices, rank, processes, port))],
+            cwd=ROOT,
+            stdout=subprocess.PIPE,
+        )
         for rank in range(processes)
     ]
     try:

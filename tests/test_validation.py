@@ -47,6 +47,9 @@ def test_a_margin_can_be_proved_against():
 
 
 def test_what_cannot_be_given_a_margin_is_refused():
-    for measure, count, message in [(rb.WorstCase(), 200, "needs Mean"), (rb.CVaR(0.05), 20, "100")]:
+    for measure, count, message in [
+        (rb.WorstCase(), 200, "needs Mean"),
+        (rb.CVaR(0.05), 20, "100"),
+    ]:
         with pytest.raises(rb.InputError, match=message):
             rb.solve(problem([rb.Rule("risk", measure)], np.ones(count)), confidence=0.95)

@@ -70,7 +70,7 @@ def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
     parameters, structure = jax.tree.flatten(arrays)
 
     def flat(parameters: list[Array], *arguments: Any) -> Any:
-        return call(eqx.combine(structure.unflatten(parameters), rest), *arguments)
+        return call(eqx.combine(jax.tree.unflatten(structure, parameters), rest), *arguments)
 
     # Accelerators default to short multiplications, which the rounding allowance does not cover.
     with jax.default_matmul_precision("highest"):

@@ -59,7 +59,7 @@ class Amounts(NamedTuple):
 
 @dataclass
 class Usage:
-    """The work of a search. `seconds` are oracle and search time."""
+    """The work of a search."""
 
     iterations: int = 0
     evaluations: int = 0
@@ -70,6 +70,10 @@ class Usage:
     search_seconds: float = 0.0
     compile_seconds: float = 0.0
     estimate_seconds: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self.oracle_seconds + self.search_seconds
 
 
 class Meter:
@@ -102,7 +106,7 @@ class Meter:
     def spent(self) -> Amounts:
         self.settle()
         usage = self.usage
-        clocks = usage.oracle_seconds + usage.search_seconds, usage.search_seconds
+        clocks = usage.seconds, usage.search_seconds
         if self.timed:
             clocks = agreed(clocks[0]), agreed(clocks[1])
         return Amounts(usage.iterations, max(usage.evaluations, usage.enclosures), *clocks)

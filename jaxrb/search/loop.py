@@ -5,12 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrb.search import cover
+from jaxrb.search import by_constants
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
-from jaxrb.search.cover import PENDING
 from jaxrb.search.proposals import Proposals
-from jaxrb.search.splitting import Splitting
+from jaxrb.search.refinement import Refinement
 from jaxrb.search.state import State
 from jaxrb.search.stopping import StopReason
 
@@ -18,8 +17,6 @@ from jaxrb.search.stopping import StopReason
 LEVEL_SHARE = 0.8
 # Gaps this many eps of the risk wide are rounding; no search can close them.
 ROUNDING_ULPS = 1024
-# Evaluations kept for each box of the cover's cap, before memory counts as used up.
-ROWS_PER_BOX = 4
 
 
 class Search:
@@ -74,14 +71,12 @@ class Search:
         state.move_to(level)
         begun = state.meter.spent()
         state.limit = self._level_limit(begun)
-        self.splitting = Splitting(self.bounding)
-        self.last_gap = math.inf
-        self.blur: tuple[int | None, float] = None, 0.0
+        refinement = Refinement(self.bounding, self.tolerance, self.max_boxes)
         proposals = Proposals(state) if method.propose else None
-        if method.as_printed and self.limit.evaluations > begun.evaluations:
-            self._bound_pending(self.limit.evaluations - begun.evaluations)
+        if method.as_printed:
+            refinement.bound_all(max(self.limit.evaluations - begun.evaluations, 0))
         while True:
-            self.bounding.watch()
+            by_constants.watch(state)
             state.certify()
             self.after_step()
             if self._settled(level):
@@ -94,7 +89,7 @@ class Search:
                 return StopReason.LEVEL_BUDGET
             if proposals and proposals.step(left.evaluations):
                 continue
-            if ending := self._refine(left):
+            if ending := refinement.step():
                 state.certify()
                 return ending
 
@@ -146,86 +141,9 @@ class Search:
                 or theirs[level] == state.thresholds[level] < ours[level]
             ):
                 return level
+            if theirs[level] > ours[level]:
+                break
         return None
-
-    def _bound_pending(self, evaluations: float) -> None:
-        """The paper bounds every box at the start of a level, whatever is left of the budget."""
-        state = self.state
-        self.bounding.prepare(state.level, evaluations)
-        boxes = state.stages[state.level].boxes
-        left = self.limit.evaluations - state.meter.spent().evaluations
-        costs = np.cumsum(
-            boxes.anchor == cover.UNEVALUATED
-            if not self.bounding.prover
-            else boxes.status == PENDING
-        )
-        self._replace(np.flatnonzero((boxes.status == PENDING) & (costs <= left)), split=False)
-
-    def _refine(self, left: Amounts) -> StopReason | None:
-        """Bound or bisect one batch of boxes, or say why not."""
-        state, level = self.state, self.state.level
-        known = state.constants.values.copy()
-        self.bounding.prepare(level, left.evaluations)
-        if not np.array_equal(known, state.constants.values, equal_nan=True):
-            return None
-        boxes, ceiling = state.stages[level].boxes, state.standing.ceilings[level]
-        refinable = boxes.alive(ceiling)
-        if ceiling <= state.thresholds[level]:
-            refinable &= boxes.high > ceiling
-        if not refinable.any():
-            return StopReason.TOLERANCE
-        size = max(int(min(self._batch(len(boxes.low)), state.left().evaluations)), 0)
-        if (pending := refinable & (boxes.status == PENDING)).any() and size:
-            self._replace(cover.first_by(boxes.low, pending, size), split=False)
-            return None
-        if self._at_rounding():
-            return StopReason.RESOLUTION
-        room = min(
-            self.max_boxes - len(boxes.low), ROWS_PER_BOX * self.max_boxes - state.archive.count
-        )
-        if room <= 0:
-            return StopReason.MEMORY
-        count = int(min(size // 2, left.iterations, room))
-        if not count:
-            return StopReason.LEVEL_BUDGET
-        chosen = self.splitting.select(refinable, count, self.tolerance or 0)
-        if not len(chosen):
-            return StopReason.RESOLUTION
-        self._replace(chosen, split=True)
-        state.meter.usage.iterations += len(chosen)
-        return None
-
-    def _at_rounding(self) -> bool:
-        """Whether the gap has stalled at the width of the proofs' own rounding allowance."""
-        state, level = self.state, self.state.level
-        lower, upper = state.lower_certificate(level), state.upper_certificate(level)
-        gap, before = upper - lower, self.last_gap
-        self.last_gap = gap
-        if state.method.map_out or not 0.9 * before < gap < math.inf:
-            return False
-        if self.blur[0] != state.standing.best:
-            self.blur = state.standing.best, self.bounding.blur()
-        return gap <= (3 if self.tolerance is None else 1.2) * self.blur[1]
-
-    def _batch(self, boxes: int) -> float:
-        """Boxes to bound at once: a share of the cover, so that passes over it cost little."""
-        state = self.state
-        if state.method.as_printed:
-            return 2
-        wanted = max(min(boxes, 1024), boxes // 8, 16)
-        return max(min(wanted, state.affordable(), max(16, state.left().evaluations / 8)), 2)
-
-    def _replace(self, rows: np.ndarray, split: bool) -> None:
-        state, level = self.state, self.state.level
-        if not len(rows):
-            return
-        start, stage = state.meter.spent(), state.stages[level]
-        chosen = stage.boxes.take(rows)
-        new = self.splitting.split(chosen) if split else self.bounding.bound(chosen, split=False)
-        kept = stage.boxes.proof <= state.standing.ceilings[level]
-        kept[rows] = False
-        state.stages[level] = stage._replace(boxes=stage.boxes.replaced(kept, new))
-        state.time_batch(len(rows) * (1 + split), start)
 
     def _reason(self, endings: list[StopReason], spent: Amounts) -> StopReason:
         state = self.state

@@ -9,7 +9,7 @@ from jaxrb.oracle.kernel import Kernel
 from jaxrb.search import descent
 from jaxrb.search.cover import UNEVALUATED, first_by
 from jaxrb.search.descent import Walker
-from jaxrb.search.state import State
+from jaxrb.search.state import RECENT_ROWS, State
 
 WIDE_STARTS = 8
 # Optax steps in a round, and in the first rounds, which only look for a satisfying policy.
@@ -17,8 +17,8 @@ MODEL_STEPS, QUICK_STEPS = 64, 24
 FIRST_RADIUS = 0.2
 # A start whose trust region shrinks below this has converged.
 LAST_RADIUS = 1e-5
-# Sampling is shaped by so many of the best among so many recent policies.
-ELITE, RECENT_ROWS = 10, 4096
+# Sampling is shaped by so many of the best policies.
+ELITE = 10
 
 
 class Descent:

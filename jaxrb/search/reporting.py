@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.search import snapshot
+from jaxrb.search import by_constants, snapshot
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
 from jaxrb.search.result import Result
@@ -57,7 +57,7 @@ class Reporter:
                 raise StopRequested
 
     def finish(self, reason: StopReason) -> Result:
-        self.bounding.watch()
+        by_constants.watch(self.state)
         self.state.certify()
         self.state.record()
         result = self.result(reason)
@@ -116,7 +116,7 @@ class Reporter:
             cover_fraction=min(float(last.share.sum(where=alive)), 1.0),
             confidence=self.confidence,
             seed=state.seed,
-            seconds=usage.oracle_seconds + usage.search_seconds,
+            seconds=usage.seconds,
             snapshot=snapshot.take(state),
             **vars(usage),
         )

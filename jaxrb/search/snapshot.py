@@ -64,6 +64,7 @@ def restore(state: State, snapshot: Snapshot) -> None:
     state.trace, state.seed = list(snapshot.trace), snapshot.seed
     state.rng.bit_generator.state = snapshot.random_state
     state.watched = state.archive.count
+    state.estimated = not np.isnan(state.constants.values).all()
 
 
 def _spot_check(state: State, snapshot: Snapshot) -> None:
@@ -74,7 +75,10 @@ def _spot_check(state: State, snapshot: Snapshot) -> None:
     rows = np.union1d(spread, [snapshot.standing.best or 0])
     state.meter.usage.evaluations += len(rows)
     with state.meter.charging("oracle_seconds"):
-        now = np.column_stack(state.problem.oracle.evaluate(points[rows]))
+        oracle, everything = state.problem.oracle, tuple(range(risks.shape[1]))
+        now = np.column_stack(
+            [oracle.risks(points[rows], everything), oracle.infeasibility(points[rows])]
+        )
     then = np.column_stack([risks[rows], infeasibility[rows]])
     rounding = 1000 * np.finfo(state.problem.space.dtype).eps
     scale = np.abs(then).max(initial=0, where=np.isfinite(then))

@@ -115,8 +115,7 @@ def solve(
     if bounds == "proved":
         constraints = [] if problem.constraints is None else [CONSTRAINTS]
         Prover.of(problem).require([*range(len(problem.rulebook)), *constraints])
-    bounding = Bounding(state, "lipschitz" if bounds == "auto" and settings.as_printed else bounds)
-    bounding.prefer_proofs()
+    bounding = Bounding(state, bounds == "proved" or (bounds == "auto" and not settings.as_printed))
     reporter = Reporter(
         bounding, budget.amounts(), confidence, callback, progress, checkpoint, checkpoint_seconds
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrb.bounds.proved import CONSTRAINTS, Relaxation
+from jaxrb.bounds.proved import CONSTRAINTS
 from jaxrb.search import cover
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.cover import ATOM, Boxes, first_by
@@ -32,14 +32,7 @@ class Splitting:
             )
         if state.method.as_printed:
             return first_by(boxes.low, splittable, count)
-        # A box too small to split holds the bound down, and nothing above it can lift it.
-        stuck = boxes.low.min(where=refinable & ~splittable, initial=np.inf)
         splittable &= boxes.low < ceiling - tolerance
-        if (
-            stuck < ceiling - tolerance
-            and not (splittable & (boxes.share > self._negligible())).any()
-        ):
-            splittable &= boxes.low < stuck
         # Bounds that are infinite, or blind to the constraints, would draw all effort to one spot.
         informed = splittable & (boxes.low > -np.inf)
         blind = ceiling == np.inf or (
@@ -50,9 +43,6 @@ class Splitting:
         lowest = first_by(boxes.low, informed, count // 2)
         splittable[lowest] = False
         return np.concatenate([lowest, first_by(-boxes.share, splittable, count - len(lowest))])
-
-    def _negligible(self) -> float:
-        return 1e-3 ** np.count_nonzero(self.space.width)
 
     def split(self, parents: Boxes) -> Boxes:
         """The bounded halves of these boxes; one that is too small comes back as an ATOM."""
@@ -88,20 +78,16 @@ class Splitting:
     def _probe(self, boxes: Boxes) -> None:
         """Narrow sample boxes about their middles, an axis at a time, and see what improves."""
         state, bounding, size = self.state, self.bounding, self.space.size
-        assert bounding.prover is not None
         sides = boxes.upper - boxes.lower
         trim = np.eye(size + 1, size, k=-1) * sides[:, None] / 4
         lower = (boxes.lower[:, None] + trim).reshape(-1, size)
         upper = (boxes.upper[:, None] - trim).reshape(-1, size)
-        relaxation = Relaxation(bounding.prover, lower, upper, np.inf)
-        everywhere = np.ones(len(relaxation.low), bool)
-        state.meter.usage.enclosures += len(everywhere)
-        with state.meter.charging("oracle_seconds"):
-            relaxation.minimise(state.level, state.method.map_out)
-            if bounding.proves(CONSTRAINTS):
-                relaxation.restrict(CONSTRAINTS, 0.0, everywhere)
-            for level in sorted(j for j in bounding.binding if j < state.level):
-                relaxation.restrict(level, state.standing.ceilings[level], everywhere)
+        relaxation, everywhere = (
+            bounding.relaxation(lower, upper, np.inf),
+            np.ones(len(lower), bool),
+        )
+        for level in sorted(bounding.binding & set(range(state.level))):
+            bounding.restrict(relaxation, level, everywhere)
         relaxation.solve(everywhere)
         # The rows' height at the middle shows their error alone; the bound also sees constraints.
         self.gains *= 0.7

@@ -15,6 +15,8 @@ from jaxrb.search.method import Method
 Region = tuple[np.ndarray, np.ndarray]
 # Under a time limit, no batch is planned to take longer.
 BATCH_SECONDS = 1.0
+# Heuristics look at no more than this many of the latest evaluations.
+RECENT_ROWS = 4096
 
 
 class State:
@@ -31,7 +33,8 @@ class State:
         self.constants = Constants.unset(problem.rulebook, space.dtype)
         self.standing = incumbents.nobody(len(self.thresholds))
         self.stages = [Stage(first, np.array([np.inf]), -np.inf, np.array([np.nan]))]
-        self.watched = 0
+        # How many evaluations the watch has seen, and whether a black box has been sampled.
+        self.watched, self.estimated = 0, False
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
         self._seconds_each, self._largest_batch = 1e-9, 2
         self._oracle_seconds = 0.0, 1
@@ -132,15 +135,7 @@ class State:
         self.meter.settle()
         level, usage, boxes = self.level, self.meter.usage, self.stages[self.level].boxes
         alive = boxes.alive(self.standing.ceilings[level])
-        self.trace.append(
-            (
-                *(usage.oracle_seconds + usage.search_seconds, usage.search_seconds),
-                *(usage.evaluations, usage.iterations, level),
-                *(self.lower_certificate(level), self.upper_certificate(level)),
-                *(
-                    self.standing.members,
-                    int(np.count_nonzero(alive)),
-                    boxes.share.sum(where=alive),
-                ),
-            )
-        )
+        work = usage.seconds, usage.search_seconds, usage.evaluations, usage.iterations
+        bounds = self.lower_certificate(level), self.upper_certificate(level)
+        sizes = self.standing.members, int(np.count_nonzero(alive)), boxes.share.sum(where=alive)
+        self.trace.append((*work, level, *bounds, *sizes))

@@ -52,9 +52,14 @@ def test_resuming_keeps_certificates_valid_when_earlier_levels_improve(black_box
         problem = case.problem(black_box)
         result = rb.solve(problem, method="paper", iterations=12, per_level=rb.Budget(iterations=2))
         for method, budget in [("paper", 30), ("default", 40), ("cover", 100), ("default", 300)]:
-            earlier, result = result, rb.solve(problem, resume=result, method=method, evaluations=budget)
+            earlier, result = (
+                result,
+                rb.solve(problem, resume=result, method=method, evaluations=budget),
+            )
             case.check(result)
-            improved += result.excess[0] < earlier.excess[0] and result.excess[1] > earlier.excess[1]
+            improved += (
+                result.excess[0] < earlier.excess[0] and result.excess[1] > earlier.excess[1]
+            )
     assert improved
 
 

@@ -90,7 +90,11 @@ def test_compilation_is_kept_apart():
 
 def test_it_stops_when_all_is_satisfied_and_compiles_no_proof():
     result = rb.solve(one_rule(rosenbrock, *BOX, threshold=1e-3))
-    assert (result.stop_reason, result.evidence, result.enclosures) == (Stop.SATISFIED, ("proved",), 0)
+    assert (result.stop_reason, result.evidence, result.enclosures) == (
+        Stop.SATISFIED,
+        ("proved",),
+        0,
+    )
     assert rosenbrock(result.policy) <= 1e-3
 
 
@@ -112,7 +116,10 @@ def test_descent_respects_constraints_and_higher_levels():
 def test_a_lower_level_moves_along_an_optimal_plateau():
     rulebook = rb.Rulebook([rb.Rule("a"), rb.Rule("b")])
     problem = rb.Problem(
-        lambda x, _: [1 + (x[0] - 0.2) ** 2, (x[1] - 0.7) ** 2 + 0.5], rulebook, lower=BOX[0], upper=BOX[1]
+        lambda x, _: [1 + (x[0] - 0.2) ** 2, (x[1] - 0.7) ** 2 + 0.5],
+        rulebook,
+        lower=BOX[0],
+        upper=BOX[1],
     )
     result = rb.solve(problem, tolerance=1e-3, evaluations=5000)
     assert result.excess == pytest.approx([1, 0.5], abs=1e-3)
@@ -143,7 +150,9 @@ def test_zero_width_axes(options):
 
 
 def test_without_a_feasible_policy_there_is_no_solution():
-    problem = one_rule(rosenbrock, *BOX, constraints=lambda x: jnp.array([1.5 - x.sum(), x @ x - 1]))
+    problem = one_rule(
+        rosenbrock, *BOX, constraints=lambda x: jnp.array([1.5 - x.sum(), x @ x - 1])
+    )
     proved = rb.solve(problem)
     assert proved.stop_reason is Stop.INFEASIBLE and proved.cover_fraction == 0
     for result in (proved, rb.solve(problem, method="paper", evaluations=100)):
@@ -187,7 +196,9 @@ def test_an_interrupt_returns_valid_certificates():
                 raise KeyboardInterrupt
             return case.waves.values(points)
 
-        problem = rb.Problem.from_oracle(oracle, case.rulebook, lower=BOX[0], upper=BOX[1], batched=True)
+        problem = rb.Problem.from_oracle(
+            oracle, case.rulebook, lower=BOX[0], upper=BOX[1], batched=True
+        )
         result = rb.solve(problem, method="cover", evaluations=10**6, max_boxes=10**5)
         assert result.stop_reason is Stop.INTERRUPTED
         case.check(result)
@@ -233,7 +244,9 @@ def test_a_proof_is_only_as_strong_as_the_pruning_before_it():
         return {"special": jax.lax.lgamma(x[0]), "plain": 5 - x[0]}
 
     rules = [rb.Rule("special", threshold=float(np.log(2)), lipschitz=2), rb.Rule("plain")]
-    result = rb.solve(rb.Problem(violations, rb.Rulebook(rules), lower=[1], upper=[4]), tolerance=1e-3)
+    result = rb.solve(
+        rb.Problem(violations, rb.Rulebook(rules), lower=[1], upper=[4]), tolerance=1e-3
+    )
     assert result.evidence == ("proved", "given")
     assert 2 - 1e-3 <= result.lower_bounds[1] <= 2
 
@@ -273,3 +286,13 @@ def test_bad_options_are_refused_before_any_evaluation(options, message):
     with pytest.raises(rb.InputError, match=message):
         rb.solve(problem, **options)
     assert not seen
+
+
+def test_a_policy_that_wins_only_by_rounding_does_not_stall_the_search():
+    def oracle(x):
+        return [1 - 1e-15 * x[0], x[0], 2 - x[0], 1 + x[1] ** 2]
+
+    rulebook = rb.Rulebook([rb.Rule(name, lipschitz=2) for name in "abcd"])
+    problem = rb.Problem.from_oracle(oracle, rulebook, lower=[0, -1], upper=[1, 1])
+    for seed in range(5):
+        assert rb.solve(problem, evaluations=300, seed=seed).stop_reason is Stop.EVALUATIONS

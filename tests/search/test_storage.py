@@ -25,7 +25,9 @@ def test_everything_comes_back(saved):
     result, path = saved
     loaded = rb.load(path)
     assert loaded.to_dict() == result.to_dict() and loaded.seed == 5
-    for ours, theirs in zip([*loaded.trace, *loaded.cover], [*result.trace, *result.cover], strict=True):
+    for ours, theirs in zip(
+        [*loaded.trace, *loaded.cover], [*result.trace, *result.cover], strict=True
+    ):
         assert np.array_equal(ours, theirs)
     assert loaded.snapshot.versions["numpy"] == np.__version__
     assert [file.name for file in path.parent.iterdir()] == ["run"]
@@ -62,7 +64,9 @@ def test_bad_files_are_refused_by_name(saved, tmp_path):
     path = saved[1]
     data, arrays = path.read_bytes(), dict(np.load(path))
     header = json.loads(arrays["header"].tobytes()) | {"version": 99}
-    np.savez(tmp_path / "newer", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
+    np.savez(
+        tmp_path / "newer", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")}
+    )
     np.savez(tmp_path / "other", x=np.zeros(3))
     np.savez(tmp_path / "pickled", header=np.array([{}], object))
     (tmp_path / "short.npz").write_bytes(data[: len(data) // 2])

@@ -29,7 +29,9 @@ def test_a_given_constant_is_refuted_with_its_witnesses(method):
 
 def test_an_estimate_is_raised_and_its_boxes_come_back():
     history = []
-    result = rb.solve(black_box(two_wells), method="paper", evaluations=3000, callback=history.append)
+    result = rb.solve(
+        black_box(two_wells), method="paper", evaluations=3000, callback=history.append
+    )
     holds_optimum = [covered(earlier, np.array([[0.9]]))[0] for earlier in history[:60]]
     assert not all(holds_optimum) and covered(result, np.array([[0.9]]))[0]
     assert result.evidence == ("estimated",) and result.lipschitz[0] >= 375
@@ -58,3 +60,8 @@ def test_resuming_with_proofs_drops_the_constants():
     second = rb.solve(problem, bounds="proved", tolerance=1e-2, resume=first)
     assert (first.evidence, second.evidence) == (("estimated",), ("proved",))
     assert second.enclosures > 0 and 0.99 <= second.lower_bounds[0] <= 1
+
+
+def test_an_estimate_of_zero_closes_no_gap():
+    result = rb.solve(black_box(lambda x: min(2, 1 + 1e4 * abs(x[0] - 0.77))), evaluations=9000)
+    assert result.lower_bounds[0] <= 1 <= result.excess[0] < 1.01

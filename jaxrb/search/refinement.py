@@ -1,0 +1,93 @@
+"""One level's steps on the cover: a batch of boxes at a time is bounded, or bisected."""
+
+import math
+
+import numpy as np
+
+from jaxrb.search import cover
+from jaxrb.search.bounding import Bounding
+from jaxrb.search.cover import PENDING, UNEVALUATED
+from jaxrb.search.splitting import Splitting
+from jaxrb.search.stopping import StopReason
+
+# Evaluations kept for each box of the cover's cap, before memory counts as used up.
+ROWS_PER_BOX = 4
+
+
+class Refinement:
+    def __init__(self, bounding: Bounding, tolerance: float | None, max_boxes: int) -> None:
+        self.state, self.bounding, self.splitting = bounding.state, bounding, Splitting(bounding)
+        self.tolerance, self.max_boxes = tolerance, max_boxes
+        self._last_gap = math.inf
+        self._blurs: dict[int | None, float] = {}
+
+    def bound_all(self, evaluations: float) -> None:
+        """The paper bounds every box at the start of a level, whatever is left of the time."""
+        state, before = self.state, self.state.meter.spent().evaluations
+        self.bounding.prepare(evaluations)
+        evaluations -= state.meter.spent().evaluations - before
+        boxes = state.stages[state.level].boxes
+        pending = boxes.status == PENDING
+        costs = np.cumsum(pending if self.bounding.prover else boxes.anchor == UNEVALUATED)
+        self._replace(np.flatnonzero(pending & (costs <= evaluations)), split=False)
+
+    def step(self) -> StopReason | None:
+        """Bound or bisect one batch, or say why not."""
+        state, level = self.state, self.state.level
+        self.bounding.prepare(state.left().evaluations)
+        boxes, ceiling = state.stages[level].boxes, state.standing.ceilings[level]
+        refinable = boxes.alive(ceiling)
+        if ceiling <= state.thresholds[level]:
+            refinable &= boxes.high > ceiling
+        if not refinable.any():
+            return StopReason.TOLERANCE
+        left = state.left()
+        size = 0 if left.exhausted() else int(min(self._batch(len(boxes.low)), left.evaluations))
+        if size and (pending := refinable & (boxes.status == PENDING)).any():
+            self._replace(cover.first_by(boxes.low, pending, size), split=False)
+            return None
+        if self._at_rounding():
+            return StopReason.RESOLUTION
+        room = self.max_boxes - len(boxes.low)
+        if room <= 0 or state.archive.count > max(ROWS_PER_BOX * self.max_boxes, 10**6):
+            return StopReason.MEMORY
+        count = int(min(size // 2, left.iterations, room))
+        if not count:
+            return StopReason.LEVEL_BUDGET
+        chosen = self.splitting.select(refinable, count, self.tolerance or 0)
+        if not len(chosen):
+            return StopReason.RESOLUTION
+        self._replace(chosen, split=True)
+        state.meter.usage.iterations += len(chosen)
+        return None
+
+    def _at_rounding(self) -> bool:
+        """Whether the gap has stalled at the width of the proofs' own rounding allowance."""
+        state, best = self.state, self.state.standing.best
+        gap = state.upper_certificate(state.level) - state.lower_certificate(state.level)
+        stalled, self._last_gap = 0.9 * self._last_gap < gap < math.inf, gap
+        if state.method.map_out or not stalled:
+            return False
+        if best not in self._blurs:
+            self._blurs[best] = self.bounding.blur()
+        return gap <= (3 if self.tolerance is None else 1.2) * self._blurs[best]
+
+    def _batch(self, boxes: int) -> float:
+        """Boxes to bound at once: a share of the cover, so that passes over it cost little."""
+        state = self.state
+        if state.method.as_printed:
+            return 2
+        wanted = max(min(boxes, 1024), boxes // 8, 16)
+        return max(min(wanted, state.affordable(), max(16, state.left().evaluations / 8)), 2)
+
+    def _replace(self, rows: np.ndarray, split: bool) -> None:
+        state, level = self.state, self.state.level
+        if not len(rows):
+            return
+        start, stage = state.meter.spent(), state.stages[level]
+        chosen = stage.boxes.take(rows)
+        new = self.splitting.split(chosen) if split else self.bounding.bound(chosen, split=False)
+        kept = stage.boxes.proof <= state.standing.ceilings[level]
+        kept[rows] = False
+        state.stages[level] = stage._replace(boxes=stage.boxes.replaced(kept, new))
+        state.time_batch(len(rows) * (1 + split), start)
