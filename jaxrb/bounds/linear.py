@@ -95,7 +95,9 @@ def _dual_simplex(
     gradient = matrix[every, first, :size]
     sign = np.where(gradient > 0, -1.0, 1.0)
     basis = np.column_stack([count + np.arange(size) + size * (sign < 0), first])
-    multipliers = np.column_stack([np.abs(gradient), np.ones(boxes)])
+    # From a flat piece all ratios would tie at zero, and the method would wander.
+    nudge = 1e-9 * np.sqrt(np.arange(2, size + 2))
+    multipliers = np.column_stack([np.abs(gradient) + nudge, np.ones(boxes)])
     inverse = np.zeros((boxes, size + 1, size + 1))
     inverse[:, np.arange(size), np.arange(size)] = sign
     inverse[:, size] = np.column_stack([gradient * sign, -np.ones(boxes)])

@@ -23,6 +23,7 @@ from jaxrb.bounds.enclosure.forms import (
     outward,
     tight,
     times,
+    tiny,
 )
 
 
@@ -185,5 +186,5 @@ def remainder(x: Any, y: Any) -> Form:
 def divide_by_known(x: Form, divisor: Array) -> Form:
     b = lift(divisor)
     # The reciprocal of a huge divisor underflows, and would drop the affine part's value.
-    factor = jnp.where(1 / b.lo == 0, jnp.nan, 1 / b.lo)
+    factor = jnp.where(jnp.abs(b.lo) > 1 / tiny(b.lo), jnp.nan, 1 / b.lo)
     return combine(*_product_interval(x, b, [x.lo * factor, x.hi * factor]), [(factor, x)])
