@@ -142,6 +142,7 @@ CONTINUOUS = {
     },
     "arrays": {
         "sum": lambda x: (x * like(x, MATRIX)).sum(0),
+        "sum of exact terms": jnp.sum,
         "long sum": lambda x: (x[0] + like(x, np.arange(300) / 64)).mean(),
         "cumsum": lambda x: lax.cumsum(x, reverse=True),
         "prod": jnp.prod,

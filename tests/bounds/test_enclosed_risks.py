@@ -63,7 +63,7 @@ def constraints(x):
 
 @functools.cache
 def problem_in(dtype):
-    risks = MEASURES | {"rollout": rb.CVaR(tail=0.25)}
+    risks = MEASURES | dict.fromkeys(["rollout", "partial"], rb.CVaR(tail=0.25))
     shifts = np.random.default_rng(0).integers(-64, 64, COUNT) / 64
     return rb.Problem(
         violations,
@@ -175,3 +175,21 @@ def test_sums_over_scenarios_allow_for_rounding():
     low, high = rb.enclose(problem, policies, policies)
     for value in (problem.risks(policies)[:, 0], np.maximum(policies, scenarios).mean(1)):
         assert ((low[:, 0] <= value) & (value <= high[:, 0])).all()
+
+
+def test_contraction_stops_at_the_cutoff_and_at_the_constraint():
+    problem = single(lambda x, _: 2 * x[0], constraints=lambda x: -0.5 - x)
+    relaxation = Relaxation(Prover.of(problem), np.array([[-1.0]]), np.array([[1.0]]), 0.5)
+    relaxation.minimise(0, False)
+    relaxation.restrict(CONSTRAINTS, 0.0, np.ones(1, bool))
+    relaxation.solve(np.ones(1, bool))
+    verdict = relaxation.verdict()
+    assert -0.5001 < verdict.lower[0, 0] <= -0.5 and 0.25 <= verdict.upper[0, 0] < 0.2501
+    assert -1.0001 < verdict.low[0] <= -1
+
+
+def test_a_trough_between_neighbouring_floats_is_enclosed():
+    troughs = np.pi * (2 * np.arange(300_000, 302_000) + 1.0)[:, None]
+    prover = Prover.of(single(lambda x, _: jnp.cos(x[0])))
+    boxes = prover.pack(troughs, troughs)
+    assert_encloses(prover.enclose(0, boxes), boxes, troughs[:, None], np.cos(troughs))
