@@ -69,5 +69,3 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
         here = np.where(better[:, None], probes[winner, every], here)
         height = np.maximum(height, found[winner, every])
         reach = np.minimum(reach * np.where(better, 1.5, 0.7)[:, None], 0.3)
-
-

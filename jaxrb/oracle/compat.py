@@ -12,11 +12,13 @@ Equation = core.JaxprEqn
 Literal = core.Literal
 evaluate = jax.core.eval_jaxpr
 
-# XLA stops at 256-bit vectors unless asked; processors without wider ones ignore the wish.
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 12):
+CPU_OPTIONS: dict[str, Any]
+if jax.__version_info__ >= (0, 12):
+    # XLA stops at 256-bit vectors unless asked. Never ask JAX 0.10: it then miscompiles atan.
+    CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+else:
     # This pass removes optimization barriers before fusion, which is what they are there for.
-    CPU_OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
+    CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -51,6 +53,13 @@ def bind(equation: Equation, *operands: Any) -> list[Any]:
     with equation.ctx.manager:
         result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def expanded(equation: Equation) -> Any:
+    """The plain operations behind a composite primitive, such as JAX 0.12's searchsorted."""
+    primitive: Any = equation.primitive
+    shapes = [atom.aval for atom in equation.invars]
+    return jax.make_jaxpr(lambda *x: primitive.to_lojax(*x, **equation.params))(*shapes)
 
 
 def keep_outputs(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:

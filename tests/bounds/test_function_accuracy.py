@@ -8,7 +8,6 @@ from scipy import special
 
 import jaxrb as rb
 from jaxrb.bounds.enclosure.functions import SMOOTH, ULPS
-from jaxrb.oracle import compat
 from jaxrb.oracle.kernel import Kernel
 
 DEVICE = {name: function.value for name, function in SMOOTH.items()} | {
@@ -55,10 +54,6 @@ def test_allowances_cover_the_errors(dtype):
         assert np.signbit(found[exact < 0]).all(), name
 
 
-@pytest.mark.xfail(
-    jax.__version_info__ < (0, 12) and compat.CPU_OPTIONS.get("xla_cpu_prefer_vector_width") == 512,
-    reason="JAX 0.10 compiles atan to wrong code for 512-bit vectors",
-)
 def test_the_oracle_computes_the_arctangent_that_is_enclosed():
     rulebook = rb.Rulebook([rb.Rule("angle")])
     problem = rb.Problem(lambda x, _: jnp.arctan(x[0]), rulebook, lower=[-2.0], upper=[2.0])

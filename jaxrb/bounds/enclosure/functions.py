@@ -53,11 +53,6 @@ def _through_log1p(size: Array) -> int:
     return 16 * ULPS if size.dtype == jnp.float64 else ULPS
 
 
-def _arctan(x: Array) -> Array:
-    # With 512-bit vectors, JAX 0.10 compiles atan(x), and so atan2(x, 1), to wrong code.
-    return jnp.arctan2(2 * x, 2)
-
-
 def _inside(x: Array) -> Array:
     return (1 - x) * (1 + x)
 
@@ -98,7 +93,7 @@ SMOOTH = {
     "erfc": Smooth(
         lax.erfc, lambda x: -_erf_second(x), (), _both(0.70710678), lambda x: _growing(x * x)
     ),
-    "atan": Smooth(_arctan, lambda x: -2 * x / (1 + x * x) / (1 + x * x), (), _both(0.57735027)),
+    "atan": Smooth(jnp.arctan, lambda x: -2 * x / (1 + x * x) / (1 + x * x), (), _both(0.57735027)),
     "asin": Smooth(jnp.arcsin, lambda x: x / _inside(x) ** 1.5),
     "acos": Smooth(jnp.arccos, lambda x: -x / _inside(x) ** 1.5),
     "asinh": Smooth(

@@ -105,7 +105,7 @@ class Interpreter:
             arguments = [*operands[first : first + lengths.solve], *operands[sum(lengths) :]]
             return self._call(parameters["jaxprs"].solve, arguments)
         if name == "call_hi_primitive":
-            return self._call(_expanded(equation), operands)
+            return self._call(compat.expanded(equation), operands)
         if name in CALLS:
             return self._call(parameters.get("call_jaxpr") or parameters["jaxpr"], operands)
         if name == "cond":
@@ -169,13 +169,6 @@ class Interpreter:
             return _lifted(results, abstract)
 
         return jax.lax.while_loop(goes_on, step, start)
-
-
-def _expanded(equation: compat.Equation) -> Any:
-    """The plain operations behind a composite primitive, such as JAX 0.12's searchsorted."""
-    primitive: Any = equation.primitive
-    shapes = [atom.aval for atom in equation.invars]
-    return jax.make_jaxpr(lambda *x: primitive.to_lojax(*x, **equation.params))(*shapes)
 
 
 def _one_of(index: Any, cases: Sequence[Any]) -> Any:
