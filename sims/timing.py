@@ -25,11 +25,16 @@ def machine() -> str:
 
 
 def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Warm each up, then time them in turns, so that a slow spell hits all alike."""
+    """Time them in turns, so that a slow spell hits all alike.
+
+    Each timed run follows an untimed one, which absorbs compilation and the previous contender's
+    freeing of memory.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds + 1):
+    for _ in range(rounds):
         for name, run in contenders.items():
+            run()
             start = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - start)
-    return {name: float(np.median(values[1:])) for name, values in times.items()}
+    return {name: float(np.median(values)) for name, values in times.items()}

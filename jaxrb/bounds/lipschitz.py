@@ -55,20 +55,20 @@ class Constants:
         self, points: np.ndarray, risks: np.ndarray, first: np.ndarray, second: np.ndarray
     ) -> None:
         """Raise every constant that one of these pairs of rows contradicts."""
-        if not len(first):
+        if not len(first) or np.isnan(self.values).all():
             return
-        here = points[first]
+        here, a, b = points[first], risks[first], risks[second]
         distance = lengths(here - points[second])
         # Rounding inside the simulator acts like a small shift of the policy.
         reach = distance + self.noise * lengths(here)
-        for level in np.flatnonzero(~np.isnan(self.values)):
-            a, b = risks[first, level], risks[second, level]
-            with np.errstate(invalid="ignore"):
-                rise = np.abs(a - b) - self.noise * (np.abs(a) + np.abs(b))
-                broken = np.flatnonzero((rise > self.values[level] * reach) & (distance > 0))
-            if not len(broken):
-                continue
-            slopes = np.abs(a[broken] - b[broken]) / distance[broken]
+        with np.errstate(invalid="ignore"):
+            rise = np.abs(a - b) - self.noise * (np.abs(a) + np.abs(b))
+            contradicts = (rise > self.values * reach[:, None]) & (distance > 0)[:, None]
+        if not contradicts.any():
+            return
+        for level in np.flatnonzero(contradicts.any(axis=0)):
+            broken = np.flatnonzero(contradicts[:, level])
+            slopes = np.abs(a[broken, level] - b[broken, level]) / distance[broken]
             pair, slope = broken[slopes.argmax()], float(slopes.max())
             if self.given[level] and level not in self.refutations:
                 policies = here[pair], points[second[pair]].copy()

@@ -143,16 +143,19 @@ class MergeSimulator(eqx.Module):
         centre_x = ego.x + vehicle["centre_offset"] * ego.cos_heading
         centre_y = ego.y + vehicle["centre_offset"] * ego.sin_heading
         overlap = jnp.clip((centre_y - (lane - width) / 2) / width, 0, 1)
-        signals = Signals(centre_x, ego.speed, overlap)
+        # Under `vmap`, this copy is stored time by time, so that a delayed lookup reads one row.
+        signals = jax.lax.map(
+            lambda now: jax.tree.map(jnp.copy, now), Signals(centre_x, ego.speed, overlap)
+        )
         responder = Responder(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 
-        def step(state: tuple[Car, Signals, Any], now: tuple[Any, ...]) -> tuple[Any, Traffic]:
-            car, before, worst = state
+        def step(state: tuple[Car, Any], now: tuple[Any, ...]) -> tuple[Any, Traffic]:
+            car, worst = state
             index, disturbance, here, dy, cos, sin = now
-            # Carrying the last lookup halves the lookups, which cost more than the dynamics.
-            latest = responder.recall(signals, index)
-            seen = responder.blend(before, latest)
+            seen = responder.perceive(signals, index)
             acceleration = responder.acceleration(car, seen, disturbance, length)
+            # Otherwise XLA repeats the lookups and the response for each use of the result.
+            acceleration = jax.lax.optimization_barrier(acceleration)
             dx = car.position - here.x
             if self.needs_distance:
                 intrusion = safety["clearance"] - signed_distance(dx, dy, cos, sin, length, width)
@@ -166,14 +169,12 @@ class MergeSimulator(eqx.Module):
                 "headway": here.overlap * shortfall,
             }
             worst = jax.tree.map(jnp.maximum, worst, now_violated)
-            return (responder.advance(car, acceleration), latest, worst), Traffic(
-                *car, acceleration
-            )
+            return (responder.advance(car, acceleration), worst), Traffic(*car, acceleration)
 
         start = responder.start()
-        start = Car(*(value.astype(centre_x.dtype) for value in start))
+        start = Car(*(value.astype(ego.x.dtype) for value in start))
         # Starting the maxima at zero takes the positive part that each rule asks for.
-        worst = dict.fromkeys(("collision", "braking", "headway"), jnp.zeros((), centre_x.dtype))
+        worst = dict.fromkeys(("collision", "braking", "headway"), jnp.zeros((), ego.x.dtype))
         grid = (
             jnp.arange(self.steps + 1, dtype=jnp.int32),
             responder.traits["disturbance"],
@@ -182,6 +183,5 @@ class MergeSimulator(eqx.Module):
             ego.cos_heading,
             ego.sin_heading,
         )
-        first = Signals(*(series[0] for series in signals))
-        (_, _, worst), traffic = jax.lax.scan(step, (start, first, worst), grid)
+        (_, worst), traffic = jax.lax.scan(step, (start, worst), grid)
         return traffic, worst

@@ -46,16 +46,16 @@ class Responder:
             jnp.maximum(self.driver["speed"] + self.traits["speed_offset"], 0),
         )
 
-    def recall(self, ego: Signals, index: Array) -> Signals:
-        """The ego at the first grid time that is at most one delay before grid time `index`."""
-        then = jnp.maximum(index - self.whole_lag, 0)
+    def perceive(self, ego: Signals, index: Array) -> Signals:
+        """The ego as it was one delay before grid time `index`, interpolated linearly."""
+        times = [jnp.maximum(index - self.whole_lag - back, 0) for back in (0, 1)]
         options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return Signals(*(series.at[then].get(**options) for series in ego))
 
-    def blend(self, earlier: Signals, later: Signals) -> Signals:
-        """The ego exactly one delay ago, interpolated between two successive recollections."""
-        pairs = zip(earlier, later, strict=True)
-        return Signals(*(self.part_lag * old + (1 - self.part_lag) * new for old, new in pairs))
+        def delayed(series: Array) -> Array:
+            later, earlier = (series.at[time].get(**options) for time in times)
+            return (1 - self.part_lag) * later + self.part_lag * earlier
+
+        return Signals(*map(delayed, ego))
 
     def acceleration(self, car: Car, seen: Signals, disturbance: Array, length: Array) -> Array:
         traits, driver = self.traits, self.driver

@@ -12,13 +12,14 @@ Equation = core.JaxprEqn
 Literal = core.Literal
 evaluate = jax.core.eval_jaxpr
 
-CPU_OPTIONS: dict[str, Any]
+# Batches already run side by side, and sharing out each small operation only adds waiting.
+CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 if jax.__version_info__ >= (0, 12):
     # XLA stops at 256-bit vectors unless asked. Never ask JAX 0.10: it then miscompiles atan.
-    CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+    CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512
 else:
     # This pass removes optimization barriers before fusion, which is what they are there for.
-    CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    CPU_OPTIONS["xla_disable_hlo_passes"] += ",cse_barrier_expander"
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -10,7 +10,7 @@ from jaxrb.search.state import State
 
 # A batch of evaluations is checked against all earlier ones, up to about this many pairs. A black
 # box is slow enough to make more of them worthwhile.
-WATCHED_PAIRS, WATCHED_PAIRS_OF_BLACK_BOX = 2**11, 2**16
+WATCHED_PAIRS, WATCHED_PAIRS_OF_BLACK_BOX = 2**8, 2**16
 
 
 def set_constants(state: State, levels: list[int], evaluations: float) -> None:
