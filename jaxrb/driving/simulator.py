@@ -144,8 +144,10 @@ class MergeSimulator(eqx.Module):
         centre_y = ego.y + vehicle["centre_offset"] * ego.sin_heading
         overlap = jnp.clip((centre_y - (lane - width) / 2) / width, 0, 1)
         # Under `vmap`, this copy is stored time by time, so that a delayed lookup reads one row.
+        # Adding zero keeps the compiler from dropping it.
         signals = jax.lax.map(
-            lambda now: jax.tree.map(jnp.copy, now), Signals(centre_x, ego.speed, overlap)
+            lambda now: Signals(*(value + 0.0 for value in now)),
+            Signals(centre_x, ego.speed, overlap),
         )
         responder = Responder(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 

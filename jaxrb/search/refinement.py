@@ -70,7 +70,9 @@ class Refinement:
             return False
         if best not in self._blurs:
             self._blurs[best] = self.bounding.blur()
-        return gap <= (3 if self.tolerance is None else 1.2) * self._blurs[best]
+        # Constraints and earlier levels add blurs of their own, hence the factor.
+        blur = self._blurs[best]
+        return gap <= 10 * blur and (self.tolerance or 0) <= blur
 
     def _batch(self, boxes: int) -> float:
         """Boxes to bound at once: a share of the cover, so that passes over it cost little."""
