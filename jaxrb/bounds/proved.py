@@ -119,9 +119,19 @@ class Verdict(NamedTuple):
 class Relaxation:
     """The linear relaxation of one level on a batch of boxes, tightened a function at a time."""
 
-    def __init__(self, prover: Prover, lower: np.ndarray, upper: np.ndarray, cutoff: float) -> None:
+    def __init__(
+        self,
+        prover: Prover,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        cutoff: float,
+        guesses: np.ndarray | None = None,
+    ) -> None:
+        """`guesses` are policies near which each box's minimum is expected. They only guide."""
         self.prover, self.lower, self.upper, self.cutoff = prover, lower, upper, cutoff
         self.boxes = prover.pack(lower, upper)
+        if guesses is not None:
+            self.boxes[:, 4] = np.clip(guesses, lower, upper)
         count, size = lower.shape
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         self.objective = Rows(np.full((count, 1), -np.inf), np.zeros((count, 1, size)))

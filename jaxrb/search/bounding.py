@@ -74,10 +74,12 @@ class Bounding:
         boxes = boxes._replace(side=side, share=share, status=np.full_like(boxes.status, READY))
         return by_constants.bounded(state, boxes, level, state.standing.ceilings)
 
-    def relaxation(self, lower: np.ndarray, upper: np.ndarray, cutoff: float) -> Relaxation:
+    def relaxation(
+        self, lower: np.ndarray, upper: np.ndarray, cutoff: float, guesses: np.ndarray
+    ) -> Relaxation:
         """The current level and the constraints, enclosed on these boxes but not yet solved."""
         assert self.prover is not None
-        state, relaxation = self.state, Relaxation(self.prover, lower, upper, cutoff)
+        state, relaxation = self.state, Relaxation(self.prover, lower, upper, cutoff, guesses)
         state.meter.usage.enclosures += len(lower)
         if self.proves(state.level):
             with state.meter.charging("oracle_seconds"):
@@ -95,7 +97,9 @@ class Bounding:
     def _prove(self, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
         """The boxes that survive, and the anchors that they had before."""
         state, ceilings = self.state, self.state.standing.ceilings
-        relaxation = self.relaxation(boxes.lower, boxes.upper, ceilings[state.level])
+        relaxation = self.relaxation(
+            boxes.lower, boxes.upper, ceilings[state.level], state.archive.points[boxes.anchor]
+        )
         relaxation.low = np.maximum(relaxation.low, boxes.proof)
         relaxation.solve(relaxation.open)
         anchor, evaluated = boxes.anchor.copy(), relaxation.open

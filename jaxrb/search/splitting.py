@@ -79,11 +79,12 @@ class Splitting:
         """Narrow sample boxes about their middles, an axis at a time, and see what improves."""
         state, bounding, size = self.state, self.bounding, self.space.size
         sides = boxes.upper - boxes.lower
+        guesses = np.repeat(state.archive.points[boxes.anchor], size + 1, axis=0)
         trim = np.eye(size + 1, size, k=-1) * sides[:, None] / 4
         lower = (boxes.lower[:, None] + trim).reshape(-1, size)
         upper = (boxes.upper[:, None] - trim).reshape(-1, size)
         relaxation, everywhere = (
-            bounding.relaxation(lower, upper, np.inf),
+            bounding.relaxation(lower, upper, np.inf, guesses),
             np.ones(len(lower), bool),
         )
         for level in sorted(bounding.binding & set(range(state.level))):

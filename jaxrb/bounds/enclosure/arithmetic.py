@@ -21,7 +21,10 @@ from jaxrb.bounds.enclosure.forms import (
     lift,
     middle,
     outward,
+    stored,
+    symbol_sum,
     tight,
+    tiny,
     times,
     tiny,
 )
@@ -73,7 +76,23 @@ def multiply(x: Any, y: Any) -> Form:
     lo, hi = _product_interval(a, b, [a.lo * b.lo, a.lo * b.hi, a.hi * b.lo, a.hi * b.hi])
     # For any p and q, ab = qa + pb - pq + (a - p)(b - q).
     (p, a_radius), (q, b_radius) = middle(a.lo, a.hi), middle(b.lo, b.hi)
-    return combine(lo, hi, [(q, a), (p, b)], -p * q, a_radius * b_radius)
+    below, above = (jnp.fmin(x, a_radius * b_radius) for x in _correlated(a, p, b, q))
+    return combine(lo, hi, [(q, a), (p, b)], (above - below) / 2 - p * q, (above + below) / 2)
+
+
+def _correlated(a: Form, p: Array, b: Form, q: Array) -> tuple[Array, Array]:
+    """How far (a - p)(b - q) can fall and rise: little one way, if a and b move together.
+
+    With the factors scaled into [-1, 1], their product is between -(A - B)^2/4 and (A + B)^2/4.
+    """
+    a_rest, b_rest = a.error + jnp.abs(a.centre - p), b.error + jnp.abs(b.centre - q)
+    a_scale, b_scale = stored((a.spread + a_rest + tiny(p), b.spread + b_rest + tiny(q)))
+    rest = a_rest / a_scale + b_rest / b_scale + 8 * eps(p)
+    # The reciprocal of a huge scale would underflow, and hide the slopes.
+    quarter = jnp.where(jnp.maximum(a_scale, b_scale) < 1e30, a_scale * b_scale / 4, jnp.inf)
+    one, other = a.slope / a_scale, b.slope / b_scale
+    below, above = (symbol_sum(jnp.abs(x)) + rest for x in (one - other, one + other))
+    return quarter * below**2 * (1 + 8 * eps(p)), quarter * above**2 * (1 + 8 * eps(p))
 
 
 def difference(a: Form, b: Form) -> tuple[Array, Array]:

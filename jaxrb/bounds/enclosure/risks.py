@@ -103,11 +103,15 @@ def enclose_risk(
 def _by_dual_weights(
     model: Model, boxes: Array, rule: int, weights: Array, two_sided: bool
 ) -> Enclosure:
-    """The weights bound the risk below on any scenarios, and best on the worst ones nearby."""
+    """The weights bound the risk below on any scenarios, and best on the worst ones nearby.
+
+    Those are judged at the middle and at the given point together; either alone is much weaker.
+    """
     program, scenarios, per_box = model.violations.only([rule]), model.scenarios, None
     tail, defined = None, jnp.ones(len(boxes), bool)
     if len(weights) < model.scenario_count:
-        nearby = model.samples(boxes[:, 4], [rule])[rule]
+        probes = jnp.concatenate([boxes[:, 2], boxes[:, 4]])
+        nearby = model.samples(probes, [rule])[rule].reshape(2, len(boxes), -1).sum(0)
         tail, defined = jax.lax.top_k(nearby, len(weights))[1].T, jnp.isfinite(nearby).all(-1)
         if not two_sided:
             scenarios, per_box, tail = [leaf[tail] for leaf in scenarios], 0, None
