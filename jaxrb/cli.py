@@ -13,7 +13,6 @@ import numpy as np
 
 import jaxrb as rb
 from jaxrb import checks, driving
-from jaxrb.driving.merge import policy_columns
 from jaxrb.files.atomic import write_atomically
 from jaxrb.files.policies import read_policies
 from jaxrb.search.method import METHODS
@@ -118,7 +117,7 @@ def _merge(options: argparse.Namespace) -> int:
     )
     report, text = result.to_dict(), [repr(result)]
     if result.feasible:
-        pairs = zip(policy_columns(config), result.policy, strict=True)
+        pairs = zip(driving.policy_columns(config), result.policy, strict=True)
         text.append("Policy: " + ", ".join(f"{name} = {value!s}" for name, value in pairs))
     if result.feasible and fresh:
         validation = rb.validate(
@@ -146,7 +145,7 @@ def _evaluate(options: argparse.Namespace) -> int:
         if os.path.realpath(options.output) == os.path.realpath(options.policies):
             raise rb.InputError(f"--output {options.output} would overwrite the policies")
     config, problem = _problem(options)
-    columns, space = policy_columns(config), problem.space
+    columns, space = driving.policy_columns(config), problem.space
     policies = read_policies(options.policies, columns)
     # Six decimals in a file may put a policy on the box's face just outside it.
     slack = 1e-6 * space.width

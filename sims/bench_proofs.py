@@ -1,4 +1,4 @@
-"""The four hard merge cases: the best policy in 5 s, and gap against time, by proof and by constants."""
+"""The four hard merge cases: the best policy in 5 s, and gap against time for both bounds."""
 
 import argparse
 import csv

@@ -149,9 +149,7 @@ def cold_start() -> None:
             check=True,
         )
         seconds.append(time.perf_counter() - start)
-    print(
-        f"cold `jaxrb merge`, no cache: median {np.median(seconds):.1f} s, slowest {max(seconds):.1f} s"
-    )
+    print(f"cold `jaxrb merge`: median {np.median(seconds):.1f} s, slowest {max(seconds):.1f} s")
 
 
 if __name__ == "__main__":

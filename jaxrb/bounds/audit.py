@@ -51,7 +51,7 @@ class RuleAudit:
 
     @property
     def verdict(self) -> str:
-        """ "jump", "too small", "zero" or "not refuted". A constant has to hold for the risk."""
+        """One of "jump", "too small", "zero" and "not refuted", judged on the risk."""
         if self.jump:
             return "jump"
         if np.fmax(self.climbed_risk_gradient, self.close_pairs) > self.in_use * (1 + TOLERANCE):

@@ -1,25 +1,41 @@
 """Everything that depends on JAX's internals or on its version."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
-Jaxpr = core.Jaxpr
-Equation = core.JaxprEqn
-Literal = core.Literal
+# Their attributes differ between versions, so they are opaque to the type checker.
+Jaxpr: TypeAlias = Any
+Equation: TypeAlias = Any
+Literal: Any = core.Literal
 evaluate = jax.core.eval_jaxpr
 
-# Batches already run side by side, and sharing out each small operation only adds waiting.
-CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+CPU_OPTIONS: dict[str, Any] = {
+    # Batches already run side by side, and sharing out each small operation only adds waiting.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Small sums are faster when fused with their neighbours than in the YNNPACK library.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 if jax.__version_info__ >= (0, 12):
     # XLA stops at 256-bit vectors unless asked. Never ask JAX 0.10: it then miscompiles atan.
     CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512
 else:
     # This pass removes optimization barriers before fusion, which is what they are there for.
     CPU_OPTIONS["xla_disable_hlo_passes"] += ",cse_barrier_expander"
+
+
+def compiled(lowered: Any) -> Any:
+    """Compile with the options above, which only affect speed, if this XLA knows them."""
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):
+                raise
+    return lowered.compile()
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -129,6 +129,4 @@ def _trace(
 def _compile(traced: Any, x64: bool) -> Any:
     with compilations.timed(), jax.enable_x64(x64):
         compilations.count += 1
-        return traced.lower().compile(
-            compat.CPU_OPTIONS if jax.default_backend() == "cpu" else None
-        )
+        return compat.compiled(traced.lower())

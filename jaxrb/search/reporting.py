@@ -38,6 +38,7 @@ class Reporter:
         self.confidence, self.callback, self.progress = confidence, callback, progress
         self.checkpoint, self.checkpoint_seconds = checkpoint, checkpoint_seconds
         self.start, self.saved = self.state.meter.spent(), time.monotonic()
+        self.begun = self.saved
         self.bar: Any = None
 
     def after_step(self) -> None:
@@ -77,7 +78,9 @@ class Reporter:
         seconds, search_seconds, evaluations, iterations, level, lower, upper, *_ = (
             self.state.trace[-1]
         )
-        if seconds - self.start.seconds < PROGRESS_DELAY:
+        # In a terminal, a long compilation would look like a hang; a notebook shows it is busy.
+        waited = seconds - self.start.seconds if _in_notebook() else time.monotonic() - self.begun
+        if waited < PROGRESS_DELAY:
             return
         spent = Amounts(iterations, evaluations, seconds, search_seconds).plus(self.start, -1)
         if self.bar is None:
@@ -122,15 +125,20 @@ class Reporter:
         )
 
 
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
 def _open_bar(progress: bool | None, bounded: bool) -> Any:
     # The plain bar also draws in notebooks, and needs no widgets there.
     from tqdm import tqdm
 
-    in_notebook = "ipykernel" in sys.modules
     return tqdm(
         total=1 if bounded else None,
-        bar_format="{desc} |{bar}| {percentage:3.0f}%" if bounded else "{desc} [{elapsed}]",
-        disable=False if progress or in_notebook else None,
+        bar_format="{desc} |{bar}| {percentage:3.0f}% (pauses to compile)"
+        if bounded
+        else "{desc} [{elapsed}]",
+        disable=False if progress or _in_notebook() else None,
         leave=False,
         miniters=0,
     )

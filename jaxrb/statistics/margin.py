@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from jaxrb.checks import InputError
 from jaxrb.measures import CVaR, Mean, VaR
 from jaxrb.problem import Problem
+from jaxrb.statistics.distribution_free import upper_rank
 from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
     check_confidence,
     error_and_skew,
     errors_to_add,
     tail_share,
-    upper_rank,
 )
 
 # A sample that understates a risk has missed its large values, so it understates the skewness too.

@@ -20,7 +20,7 @@ class RuleValidation(Interval):
 
     @property
     def verdict(self) -> str:
-        """ "holds", "fails" or "undecided"."""
+        """One of "holds", "fails" and "undecided"."""
         if self.upper <= self.threshold:
             return "holds"
         return "fails" if self.lower > self.threshold else "undecided"

@@ -24,7 +24,6 @@ from jaxrb.bounds.enclosure.forms import (
     stored,
     symbol_sum,
     tight,
-    tiny,
     times,
     tiny,
 )
