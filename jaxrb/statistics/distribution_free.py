@@ -1,12 +1,14 @@
 """Confidence limits that hold for any distribution and any number of samples."""
 
 import bisect
+import functools
 import itertools
 import math
 
 import numpy as np
 
 
+@functools.lru_cache(maxsize=256)
 def upper_rank(count: int, tail: float, miss: float) -> int:
     """The last rank, with the largest sample as 1, that bounds the VaR above; 0 if none does."""
     from scipy.special import betaincc
@@ -82,7 +84,7 @@ def _least_mean(values: np.ndarray, counts: np.ndarray, miss: float) -> float:
 
     count = round(counts.sum())
     mean = float(counts @ values) / count
-    if mean < _TINY:
+    if mean < 1e-30:
         return 0.0
     # Useful stakes run from 1 / count to 1. The full one, best if no event was seen, gets half.
     steps = max(math.ceil(math.log(count, 3)), 1)

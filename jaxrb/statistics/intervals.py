@@ -5,7 +5,6 @@ SciPy is imported where it is used, to keep it out of the package's start-up tim
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -96,7 +95,6 @@ def tail_share(measure: Mean | CVaR | VaR) -> float:
     return 1.0 if isinstance(measure, Mean) else measure.tail
 
 
-@functools.lru_cache(maxsize=256)
 def error_and_skew(excess: Any, count: int, tail: float, xp: ModuleType) -> tuple[Any, Any]:
     """Standard error and skewness of the estimate t + mean((X - t)+) / tail, in NumPy or JAX.
 
