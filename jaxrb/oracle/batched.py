@@ -14,7 +14,7 @@ from jaxrb.oracle.sharding import batch_kernel
 from jaxrb.space import PolicySpace
 
 # Pairs of policy and scenario in one batch: enough to fill vector lanes, few enough for the cache.
-BATCH_ELEMENTS = 2**14
+BATCH_ELEMENTS = 2**15
 
 
 class JaxOracle:
