@@ -22,6 +22,8 @@ class PolicySpace:
             raise InputError(f"the bounds are empty: lower is {lower!r}")
         self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
         self.width = self.upper - self.lower
+        # Divides lengths into shares of the box, also along an axis of zero width.
+        self.scale = np.where(self.width > 0, self.width, 1)
         if (self.width < 0).any():
             axis = int(np.argmax(self.width < 0))
             raise InputError(

@@ -206,5 +206,6 @@ def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.nd
     prover, rules = Prover.of(problem), list(range(len(problem.rulebook)))
     lower, upper = problem.space.boxes(lower, upper)
     prover.require(rules)
-    found = [prover.enclose(rule, prover.pack(lower, upper), True) for rule in rules]
+    boxes = prover.pack(lower, upper)
+    found = [prover.enclose(rule, boxes, True) for rule in rules]
     return np.stack([e.low for e in found], 1), np.stack([e.high for e in found], 1)

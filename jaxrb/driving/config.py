@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxrb import checks
 from jaxrb.checks import InputError
-from jaxrb.files.text import line_of, read_text, read_toml
+from jaxrb.files.text import error_at, line_of, read_text, read_toml
 
 Range = tuple[float, float]
 FORMAT_VERSION = 1
@@ -215,8 +215,7 @@ class MergeConfig:
         try:
             return cls().updated(changes)
         except _BadKey as error:
-            line = line_of(read_text(path), error.key)
-            raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
+            raise error_at(path, line_of(read_text(path), error.key), error) from None
 
 
 class _BadKey(InputError):

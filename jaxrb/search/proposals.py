@@ -34,7 +34,7 @@ class Descent:
             data = self.oracle.model, *(x.astype(space.dtype) for x in (space.lower, space.width))
             problem.memo[Descent] = Kernel(descent.advance, data, self.oracle.x64)
         self.kernel = problem.memo[Descent]
-        unit = (starts - space.lower) / np.where(space.width > 0, space.width, 1)
+        unit = (starts - space.lower) / space.scale
         count, rules = len(starts), len(state.thresholds)
         terms = rules + self.oracle.model.constraint_count
         fields = (
@@ -196,8 +196,6 @@ class Proposals:
         lowest = state.rng.permutation(first_by(boxes.low, promising, 8 * count))[: count // 2]
         starts = archive.points[np.concatenate([leader, boxes.anchor[lowest]])]
         space, radii = state.problem.space, np.full(count, FIRST_RADIUS)
-        sides = (boxes.upper[lowest] - boxes.lower[lowest]) / np.where(
-            space.width > 0, space.width, 1
-        )
+        sides = (boxes.upper[lowest] - boxes.lower[lowest]) / space.scale
         radii[1 : len(starts)] = sides.max(axis=1).clip(100 * LAST_RADIUS, FIRST_RADIUS)
         return np.concatenate([starts, space.sample(count - len(starts), state.rng)]), radii

@@ -18,7 +18,6 @@ class Splitting:
 
     def __init__(self, bounding: Bounding) -> None:
         self.bounding, self.state, self.space = bounding, bounding.state, bounding.problem.space
-        self.width = np.where(self.space.width > 0, self.space.width, 1)
         self.gains, self.lengths = np.zeros(self.space.size), np.zeros(self.space.size)
         self.bounded = self.next_probe = 0
 
@@ -49,10 +48,10 @@ class Splitting:
         sides = parents.upper - parents.lower
         score = sides
         if not self.state.method.as_printed and self.bounding.proves(self.state.level):
-            score = self._weights(parents) * sides / self.width
+            score = self._weights(parents) * sides / self.space.scale
         resolution = 4 * np.finfo(self.space.dtype).eps * np.maximum(-parents.lower, parents.upper)
         # Near zero, floats resolve far more finely than any simulator does.
-        score = np.where(sides > np.maximum(resolution, 2.0**-60 * self.width), score, -1)
+        score = np.where(sides > np.maximum(resolution, 2.0**-60 * self.space.scale), score, -1)
         axis = score.argmax(axis=1)
         atoms = score[np.arange(len(axis)), axis] < 0
         if not atoms.any():
@@ -96,7 +95,7 @@ class Splitting:
             values = np.where(np.isfinite(values), values, np.nan).reshape(-1, size + 1)
             gains = np.fmax(values[:, 1:] - values[:, :1], 0)
             self.gains += (gains / np.maximum(gains.sum(1, keepdims=True), 1e-300)).sum(0)
-        self.lengths = 0.7 * self.lengths + _relative(sides / self.width).sum(0)
+        self.lengths = 0.7 * self.lengths + _relative(sides / self.space.scale).sum(0)
 
 
 def _relative(values: np.ndarray) -> np.ndarray:
