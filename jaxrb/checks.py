@@ -23,9 +23,12 @@ class InputError(ValueError):
 
 def finite_number(name: str, value: Any, *, minimum: float = -math.inf) -> float:
     """`value` as a float, if it is a finite real number of at least `minimum`."""
-    array = (
-        np.asarray(value) if isinstance(value, numbers.Real) or hasattr(value, "dtype") else None
-    )
+    array = None
+    if type(value) is int:
+        # NumPy has no type for an integer of more than 64 bits.
+        array = np.asarray(float(value) if value.bit_length() < 1024 else math.inf)
+    elif isinstance(value, numbers.Real) or hasattr(value, "dtype"):
+        array = None if np.ma.is_masked(value) else np.asarray(value)
     if array is None or array.shape != () or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number, got {value!r}")
     if not math.isfinite(array):
@@ -42,6 +45,21 @@ def whole_number(name: str, value: Any, *, minimum: int = 0, maximum: float = ma
     if value > maximum:
         raise InputError(f"{name} must be at most {maximum:,}, got {int(value):,}")
     return int(value)
+
+
+def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
+    """The array in the working type, if no value wraps around or overflows there."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore"):
+        result = array.astype(dtype)
+    lost = result != array if array.dtype.kind in "iu" else np.isinf(result) & ~np.isinf(array)
+    if lost.any():
+        raise InputError(
+            f"{name} holds {array[lost][0]}, which does not fit {result.dtype}; "
+            'rescale it, or pass dtype="float64" to Problem'
+        )
+    return result
 
 
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:

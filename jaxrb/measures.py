@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxrb import labels
 from jaxrb.checks import InputError, finite_number
 
 
@@ -22,6 +23,8 @@ class RiskMeasure(eqx.Module):
 
     def __call__(self, samples: ArrayLike) -> Float[Array, "..."]:
         """The risk of the samples along the last axis; NaN if any of them is NaN."""
+        if np.ma.isMaskedArray(samples):
+            samples = labels.unmasked("the array of samples", samples)
         values = jnp.atleast_1d(jnp.asarray(samples))
         if values.shape[-1] == 0:
             raise InputError(f"{self!r} needs at least one sample, got shape {values.shape}")

@@ -2,32 +2,33 @@
 
 import concurrent.futures
 import copy
-import dataclasses
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrb import checks
+from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.black_box import BlackBoxOracle
-from jaxrb.oracle.model import scenario_arrays, trace_model
+from jaxrb.oracle.frozen import Frozen
+from jaxrb.oracle.scenarios import Scenarios
+from jaxrb.oracle.simulation import Simulation
 from jaxrb.rulebook import Rulebook
-from jaxrb.space import PolicySpace, as_arrays
+from jaxrb.space import PolicySpace
 
 Names = str | Sequence[str] | None
 
 
 class Problem:
-    """What `solve` solves.
+    """What `solve` solves. It is a snapshot: nothing that changes after it is built affects it.
 
     Args:
         violations: `violations(policy, scenario)` in plain JAX, for one policy and one scenario.
             It returns a scalar for each rule, by name or in the rulebook's order. It is traced
-            once, here. Arrays it closes over, or holds as an Equinox module, are data.
+            once, here. Arrays it closes over, or holds as an Equinox module, are copied as data.
         rulebook: refined to a total order if it is not one; results follow that order.
         lower, upper: the box of policies, as arrays or pytrees of arrays.
         scenarios: a pytree with a leading axis. Without it, `scenario` is None.
@@ -58,13 +59,20 @@ class Problem:
         dtype: Any = None,
     ) -> None:
         self._describe(violations, rulebook, lower, upper, constraints, initial, _precision(dtype))
-        self.violations, self.scenarios = violations, as_arrays(scenarios)
-        listed = [name for rule in rulebook for name in rule.sources]
-        with jax.enable_x64(self.space.dtype == np.float64):
-            model = trace_model(
-                violations, self.rulebook.rules, listed, self.space, scenarios, constraints
-            )
-        self.oracle = JaxOracle(model, self.space)
+        self.violations = violations
+
+        def simulation(scenarios: Any) -> Simulation:
+            rules, listed = self.rulebook.rules, _outputs(rulebook)
+            copied = Scenarios(scenarios, self.space.dtype)
+            return Simulation.of(violations, constraints, self.space, rules, listed, copied)
+
+        try:
+            self.oracle = JaxOracle(simulation(scenarios))
+        except (TypeError, IndexError) as error:
+            # A simulator gets a DataFrame's row as a vector, unless it asks for columns by name.
+            if not (labels.is_frame(scenarios) and "string index" in str(error)):
+                raise
+            self.oracle = JaxOracle(simulation(labels.as_mapping("scenarios", scenarios)))
 
     @classmethod
     def from_oracle(
@@ -93,7 +101,6 @@ class Problem:
             )
         self = cls.__new__(cls)
         self._describe(fn, rulebook, lower, upper, constraints, initial, np.dtype(float))
-        self.scenarios = None
         self.oracle = BlackBoxOracle(
             fn, self.rulebook.rules, rulebook.names, self.space, constraints, batched, executor
         )
@@ -113,17 +120,35 @@ class Problem:
             raise InputError(f"the simulator must be a function, got {function!r}")
         if constraints is not None and not callable(constraints):
             raise InputError(f"constraints must be a function, got {constraints!r}")
+        self._set_rulebook(rulebook)
+        self.space = PolicySpace(lower, upper, dtype)
+        self.constraints = constraints
+        self.start = None if initial is None else self.space.inside("initial", initial)
+
+    def _set_rulebook(self, rulebook: Rulebook) -> None:
         if not isinstance(rulebook, Rulebook):
             raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
         self.listed_rulebook, self.rulebook = rulebook, rulebook.refine()
-        self.space = PolicySpace(lower, upper, dtype)
-        self.lower, self.upper = map(self.space.unflatten, (self.space.lower, self.space.upper))
-        self.constraints = constraints
-        self.initial = None
-        if initial is not None:
-            self.initial = self.space.unflatten(self.space.inside("initial", initial))
         # Costly facts about this problem, such as estimated constants, kept between solves.
         self.memo: dict[Any, Any] = {}
+
+    @property
+    def lower(self) -> Any:
+        """A copy, as are `upper`, `initial` and `scenarios`."""
+        return self.space.unflatten(self.space.lower.copy())
+
+    @property
+    def upper(self) -> Any:
+        return self.space.unflatten(self.space.upper.copy())
+
+    @property
+    def initial(self) -> Any:
+        return None if self.start is None else self.space.unflatten(self.start.copy())
+
+    @property
+    def scenarios(self) -> Any:
+        is_jax = isinstance(self.oracle, JaxOracle)
+        return self.simulator("scenarios").simulation.scenarios.as_given() if is_jax else None
 
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).
@@ -132,7 +157,9 @@ class Problem:
         """
         indices = self._indices(rules)
         if isinstance(policies, jax.core.Tracer):
-            values: Any = self.simulator("tracing through risks").model.risks(policies, indices)
+            values: Any = self.simulator("tracing through risks").for_gradients.risks(
+                policies, indices
+            )
         else:
             values = self._each(policies, lambda x: self.oracle.risks(x, indices), len(indices))
         return values[:, 0] if isinstance(rules, str) else values
@@ -147,7 +174,7 @@ class Problem:
     def samples(self, policies: Any, rule: str) -> np.ndarray:
         """One rule's violation in every scenario, (n, d) -> (n, scenarios)."""
         oracle, (index,) = self.simulator("samples"), self._indices(rule)
-        count = oracle.model.scenario_count
+        count = oracle.traced.scenario_count
         values = self._each(policies, lambda x: oracle.samples(x, (index,))[index], count)
         return np.array(np.broadcast_to(values, (len(values), count)))
 
@@ -159,35 +186,14 @@ class Problem:
         """This problem with other scenarios or another rulebook.
 
         Scenarios of the same shapes, and rulebooks that differ only in thresholds and constants,
-        need no new trace.
+        need no compiling.
         """
-        oracle = self.simulator("replace")
-        scenarios = self.scenarios if scenarios is None else scenarios
-        rulebook = self.listed_rulebook if rulebook is None else rulebook
-        with jax.enable_x64(oracle.x64):
-            leaves, structure = scenario_arrays(scenarios, self.space.dtype)
-        new = copy.copy(self)
-        box = self.lower, self.upper, self.constraints, self.initial
-        new._describe(self.violations, rulebook, *box, self.space.dtype)
-        if (
-            structure == jax.tree.structure(self.scenarios)
-            and [(x.shape, x.dtype) for x in leaves]
-            == [(x.shape, x.dtype) for x in oracle.model.scenarios]
-            and _traced_part(new) == _traced_part(self)
-        ):
-            new.scenarios = as_arrays(scenarios)
-            new.oracle = JaxOracle(dataclasses.replace(oracle.model, scenarios=leaves), new.space)
-            return new
-        return Problem(
-            self.violations,
-            rulebook,
-            lower=self.lower,
-            upper=self.upper,
-            scenarios=scenarios,
-            constraints=self.constraints,
-            initial=self.initial,
-            dtype=self.space.dtype,
-        )
+        old, new = self.simulator("replace").simulation, copy.copy(self)
+        new._set_rulebook(self.listed_rulebook if rulebook is None else rulebook)
+        copied = old.scenarios if scenarios is None else old.scenarios.others(scenarios)
+        listed = _outputs(new.listed_rulebook)
+        new.oracle = JaxOracle(old.replaced(new.rulebook.rules, listed, copied))
+        return new
 
     def simulator(self, purpose: str) -> JaxOracle:
         """The JAX oracle, which a black box does not have."""
@@ -195,10 +201,30 @@ class Problem:
             raise InputError(f"{purpose} needs a JAX simulator, but this problem is a black box")
         return self.oracle
 
+    def __copy__(self) -> "Problem":
+        new = object.__new__(type(self))
+        vars(new).update(vars(self))
+        return new
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        # Nothing in a problem changes, so copies may share it all, compiled code included.
+        return copy.copy(self)
+
+    def __getstate__(self) -> Frozen:
+        try:
+            return Frozen(vars(self) | {"memo": {}})
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"a function of {self!r} holds something that cannot be pickled: {error}"
+            ) from error
+
+    def __setstate__(self, state: Frozen) -> None:
+        vars(self).update(state.thawed())
+
     def __repr__(self) -> str:
         kind = "black box"
         if isinstance(self.oracle, JaxOracle):
-            kind = f"{self.oracle.model.scenario_count} scenarios, {self.space.dtype}"
+            kind = f"{self.oracle.traced.scenario_count} scenarios, {self.space.dtype}"
         return f"Problem({self.space.size} variables, {kind}: {' > '.join(self.rulebook.names)})"
 
     def _indices(self, rules: Names) -> tuple[int, ...]:
@@ -213,13 +239,9 @@ class Problem:
         return compute(rows) if len(rows) else np.empty((0, *shape), self.space.dtype)
 
 
-def _traced_part(problem: Problem) -> list[Any]:
-    rules = problem.rulebook.rules
-    measures = [
-        id(rule.risk) if jax.tree.leaves(eqx.filter(rule.risk, eqx.is_array)) else rule.risk
-        for rule in rules
-    ]
-    return [problem.listed_rulebook.names, measures, [(r.sources, r.weights) for r in rules]]
+def _outputs(rulebook: Rulebook) -> list[str]:
+    """The names of a simulator's outputs, if it returns a sequence."""
+    return [name for rule in rulebook for name in rule.sources]
 
 
 def _precision(dtype: Any) -> np.dtype:

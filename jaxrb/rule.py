@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrb import labels
 from jaxrb.checks import InputError, finite_number, one_of
 from jaxrb.measures import Mean, TailMeasure
 
@@ -111,7 +112,7 @@ def _checked_parts(parts: Any) -> tuple[str, ...]:
 def _checked_weights(weights: Any, parts: tuple[str, ...]) -> tuple[float, ...] | None:
     if weights is None:
         return None
-    values = as_tuple("weights", weights)
+    values = as_tuple("weights", labels.matched("weights", weights, [parts]))
     if not parts or len(values) != len(parts):
         raise InputError(f"weights need one part each, got {len(values)} for {len(parts)} parts")
     return tuple(finite_number("weights", value, minimum=0) for value in values)

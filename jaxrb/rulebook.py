@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrb import labels
 from jaxrb.checks import MAX_RULES, InputError, finite_number, one_of
 from jaxrb.files import rulebook_graph, rulebook_toml
 from jaxrb.files.text import FilePath, error_at, read_text
@@ -239,6 +240,7 @@ class Rulebook:
 
     def _clipped_risks(self, risks: Risks) -> dict[str, float]:
         """Risks raised to their thresholds: ordered like the excess, without its rounding."""
+        risks = labels.as_mapping("risks", risks)
         if isinstance(risks, Mapping):
             for name in risks:
                 one_of("rule", name, self.names)

@@ -1,27 +1,40 @@
 """The box of policies, and the map between a user's pytree and a flat vector."""
 
-import contextlib
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrb import labels
 from jaxrb.checks import InputError
 
 
 class PolicySpace:
     """Flat float64 bounds of policies that are shaped like the user's `lower`."""
 
+    structure: Any
+
     def __init__(self, lower: Any, upper: Any, dtype: np.dtype) -> None:
-        leaves, self.structure = _leaves("lower", lower)
+        given, self.structure = jax.tree.flatten(_as_tree("lower", lower))
+        self._axes, self._names = list(map(labels.axes_of, given)), _coordinate_names(lower)
+        leaves = self._leaves("lower", lower)[0]
         self.shapes = [leaf.shape for leaf in leaves]
         self.dtype = dtype
         self.size = sum(leaf.size for leaf in leaves)
         if self.size == 0:
             raise InputError(f"the bounds are empty: lower is {lower!r}")
         self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
-        self.width = self.upper - self.lower
+        too_wide = self.upper / 2 - self.lower / 2 > np.finfo(dtype).max / 2
+        if too_wide.any():
+            axis = int(np.argmax(too_wide))
+            raise InputError(
+                f"the box's width overflows {dtype} at coordinate {axis}: from {self.lower[axis]} "
+                f"to {self.upper[axis]}; give bounds of the size that policies really have"
+            )
+        with np.errstate(over="ignore"):
+            self.width = self.upper - self.lower
         # Divides lengths into shares of the box, also along an axis of zero width.
         self.scale = np.where(self.width > 0, self.width, 1)
         if (self.width < 0).any():
@@ -37,9 +50,9 @@ class PolicySpace:
 
     def flatten(self, name: str, policy: Any) -> np.ndarray:
         """One finite policy as a vector."""
-        leaves, structure = _leaves(name, policy)
+        leaves, structure = self._leaves(name, policy)
         shapes = [leaf.shape for leaf in leaves]
-        flat_already = structure.num_nodes == 1 and shapes == [(self.size,)] != self.shapes
+        flat_already = structure.num_nodes == 1 and shapes == [(self.size,)]
         if (structure, shapes) != (self.structure, self.shapes) and not flat_already:
             raise InputError(
                 f"{name} must be shaped like lower, {self.structure.unflatten(self.shapes)}, "
@@ -70,9 +83,13 @@ class PolicySpace:
     def rows(self, policies: Any) -> np.ndarray:
         """A batch, given as (n, d), as a list or as a pytree with a leading axis, as (n, d)."""
         if isinstance(policies, list) and policies and not np.isscalar(policies[0]):
-            with contextlib.suppress(InputError):  # Otherwise the list is the policy's own pytree.
+            try:
                 return np.stack([self.flatten("a policy", policy) for policy in policies])
-        leaves, structure = _leaves("policies", policies)
+            except InputError:
+                # Otherwise the list is the policy's own pytree, or is not finite.
+                if labels.is_pandas(policies[0]) and self.structure.num_nodes == 1:
+                    raise
+        leaves, structure = self._leaves("policies", policies, batch=True)
         if structure.num_nodes == 1 and leaves and leaves[0].shape[1:] == (self.size,):
             return leaves[0]
         fits = structure == self.structure and [leaf.shape[1:] for leaf in leaves] == self.shapes
@@ -104,6 +121,36 @@ class PolicySpace:
         parts = zip(ends[:-1], ends[1:], self.shapes, strict=True)
         return self.structure.unflatten([vector[a:b].reshape(shape) for a, b, shape in parts])
 
+    def _leaves(self, name: str, tree: Any, batch: bool = False) -> tuple[list[np.ndarray], Any]:
+        """Plain arrays, in which whatever had labels is in the order of the bounds."""
+        is_bare = self.structure.num_nodes == 1
+        if isinstance(tree, Mapping) and is_bare and self._names:
+            keys, values = list(tree), list(tree.values())
+            columns = [
+                labels.unmasked(name, values[i]) for i in labels.places(name, keys, self._names)
+            ]
+            tree = np.stack(columns, -1)
+        if labels.is_pandas(tree) and tree.ndim == 1 + batch and not is_bare:
+            if self._names is None and labels.are_names(labels.axes_of(tree)[-1]):
+                raise InputError(
+                    f"{name} has labels, but lower does not name each coordinate; "
+                    "pass .to_numpy() to match by position"
+                )
+            tree = labels.matched(name, tree, [self._names] if self._names else [])
+        structure: Any
+        entries, structure = jax.tree.flatten_with_path(_as_tree(name, tree))
+        named = {name + jax.tree_util.keystr(path): leaf for path, leaf in entries}
+        if structure == self.structure:
+            pairs = zip(named.items(), self._axes, strict=True)
+            named = {key: labels.matched(key, leaf, axes) for (key, leaf), axes in pairs}
+        if batch:
+            named = labels.with_rows_matched(named)
+        arrays = [labels.unmasked(key, leaf) for key, leaf in named.items()]
+        try:
+            return [np.asarray(array, float) for array in arrays], structure
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"{name} must hold arrays of real numbers: {error}") from None
+
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points of the box that the working precision represents exactly."""
         # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
@@ -134,9 +181,21 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.array(x) if is_array(x) else x, tree, is_leaf=is_array)
 
 
-def _leaves(name: str, tree: Any) -> tuple[list[np.ndarray], Any]:
+def _as_tree(name: str, tree: Any) -> Any:
     try:
-        leaves, structure = jax.tree.flatten(as_arrays(tree))
-        return [np.asarray(leaf, float) for leaf in leaves], structure
+        return as_arrays(tree)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold arrays of real numbers: {error}") from None
+
+
+def _coordinate_names(lower: Any) -> labels.Labels | None:
+    """The labels of a vector, or the keys or fields of a record of single numbers."""
+    if len(axes := labels.axes_of(lower)) == 1:
+        return axes[0]
+    names = []
+    for path, leaf in jax.tree.flatten_with_path(as_arrays(lower))[0]:
+        name = getattr(path[0], "key", getattr(path[0], "name", None)) if len(path) == 1 else None
+        if name is None or np.size(leaf) != 1:
+            return None
+        names.append(name)
+    return names

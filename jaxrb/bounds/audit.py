@@ -135,7 +135,7 @@ def audit_lipschitz(
     points = checks.whole_number("points", points, minimum=1, maximum=10**7)
     rng = np.random.default_rng(checks.whole_number("seed", seed))
     if scenarios is not None:
-        model = problem.simulator("choosing scenarios").model
+        model = problem.simulator("choosing scenarios").traced
         count = checks.whole_number("scenarios", scenarios, minimum=1, maximum=model.scenario_count)
         problem = problem.replace(scenarios=jax.tree.map(lambda x: x[:count], problem.scenarios))
     space, oracle = problem.space, problem.oracle

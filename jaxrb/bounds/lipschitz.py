@@ -78,4 +78,8 @@ class Constants:
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
+    squares = np.einsum("...i,...i->...", vectors, vectors)
+    if ((squares < 1e-290) | (squares > 1e290))[vectors.any(axis=-1)].any():
+        # Slower, but nothing is squared, so nothing overflows or underflows.
+        return np.hypot.reduce(np.abs(vectors), axis=-1)
+    return np.sqrt(squares)

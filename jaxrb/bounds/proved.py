@@ -77,11 +77,11 @@ class Prover:
         return Enclosure(*(part.astype(float) for part in found))
 
     def _measure(self, rule: int) -> Measure:
-        risk = self.problem.rulebook.rules[rule].risk
+        risk, traced = self.problem.rulebook.rules[rule].risk, self.oracle.simulation.measures[rule]
         if not isinstance(risk, RiskMeasure):
             return Measure(False, None)
-        weights = risk.dual_weights(self.oracle.model.scenario_count)
-        packed = None if weights is None else np.asarray(weights, float).tobytes()
+        weights = traced.dual_weights if traced else None
+        packed = None if weights is None else weights.tobytes()
         return Measure(True, packed, selects=type(risk) is VaR)
 
     def _kernel(self, rule: int, two_sided: bool) -> Kernel:
@@ -134,6 +134,8 @@ class Relaxation:
             self.boxes[:, 4] = np.clip(guesses, lower, upper)
         count, size = lower.shape
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
+        # Of each risk, then of the largest constraint, whatever the other functions are.
+        self.floors = np.full((count, len(prover.problem.rulebook) + 1), -np.inf)
         self.objective = Rows(np.full((count, 1), -np.inf), np.zeros((count, 1, size)))
         self.limits = Rows(np.empty((count, 0)), np.empty((count, 0, size)))
         self.blend = Rows(self.objective.offsets.copy(), self.objective.slopes.copy())
@@ -151,6 +153,7 @@ class Relaxation:
     def minimise(self, rule: int, two_sided: bool) -> None:
         found = self.prover.enclose(rule, self.boxes, two_sided)
         self.low, self.high = np.maximum(self.low, found.low), found.high
+        self.floors[:, rule] = found.low
         self.objective = Rows(found.offsets, found.slopes)
 
     def restrict(self, rule: int, ceiling: float, wanted: np.ndarray) -> None:
@@ -161,6 +164,7 @@ class Relaxation:
         boxes = self.boxes[chosen]
         boxes[:, 4] = self.points[chosen]
         found = self.prover.enclose(rule, boxes)
+        self.floors[chosen, rule] = found.low
         self.low[chosen[found.low > ceiling]] = np.inf
         offsets = np.full((len(wanted), found.offsets.shape[1]), -np.inf)
         slopes = np.zeros((len(wanted), *found.slopes.shape[1:]))

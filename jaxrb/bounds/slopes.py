@@ -43,7 +43,7 @@ def sampled_slopes(problem: Problem, first: np.ndarray, second: np.ndarray) -> n
     """
     oracle, rules = problem.oracle, tuple(range(len(problem.rulebook)))
     if isinstance(oracle, JaxOracle):
-        rises = oracle.map(_largest_rises, np.stack([first, second], 1), cost=2).astype(float)
+        rises = oracle.map(_largest_rises, np.stack([first, second], 1)).astype(float)
         return pair_slopes(rises, np.zeros_like(rises), lengths(first - second))
     return pair_slopes(
         oracle.risks(first, rules), oracle.risks(second, rules), lengths(first - second)
@@ -66,7 +66,7 @@ def steepness(problem: Problem, points: np.ndarray) -> Steepness:
     """Gradients along the axes of non-zero width; zero where they are not finite."""
     oracle = problem.simulator("gradients")
     free = tuple((problem.space.width > 0).tolist())
-    of_risk, per_scenario = oracle.map(_steepness, points, cost=8, free=free)
+    of_risk, per_scenario = oracle.map(_steepness, points, differentiates=True, free=free)
     return Steepness(finite(of_risk.astype(float)), finite(per_scenario.astype(float)))
 
 

@@ -1,5 +1,7 @@
 """The oracle of a JAX simulator: any number of policies, in a few compiled batch sizes."""
 
+import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -8,26 +10,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrb.oracle.batch import Batch
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.sharding import batch_kernel
-from jaxrb.space import PolicySpace
+from jaxrb.oracle.simulation import Simulation
 
 # Pairs of policy and scenario in one batch: enough to fill vector lanes, few enough for the cache.
 BATCH_ELEMENTS = 2**15
+# A gradient counts as so many evaluations there.
+GRADIENT_COST = 8
 
 
 class JaxOracle:
-    def __init__(self, model: Model, space: PolicySpace) -> None:
-        self.model = model
-        self.dtype = space.dtype
-        self.x64 = space.dtype == np.float64
-        self.rules = tuple(range(len(model.measures)))
+    """`traced` is the model as the user wrote it. Nothing is compiled before it is needed."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.traced = simulation, simulation.model()
+        self.dtype = simulation.signature.space.dtype
+        self.x64 = self.dtype == np.float64
+        self.rules = tuple(range(len(simulation.measures)))
         self._kernels: dict[Hashable, Kernel] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return JaxOracle, (self.simulation,)
+
+    @functools.cached_property
+    def _staged(self) -> tuple[Model, bool]:
+        # The first use may be inside a function that the user is tracing.
+        with jax.core.eval_context():
+            return self.traced.staged(self.x64)
+
+    @property
+    def model(self) -> Model:
+        """The function that is both evaluated and proved."""
+        return self._staged[0]
+
+    @property
+    def for_gradients(self) -> Model:
+        model, keeps_derivatives = self._staged
+        return model if keeps_derivatives else self.traced
 
     @property
     def differentiable(self) -> bool:
-        used = self.model.primitives
+        used = self.traced.primitives
         opaque = used & {"pure_callback", "io_callback", "ffi_call", "nextafter"}
         return not opaque and not used >= {"while", "custom_vjp_call"}
 
@@ -35,6 +61,10 @@ class JaxOracle:
         """All risks, and the largest constraint value."""
         risks, infeasibility = self.map(_evaluate, points, rules=self.rules)
         return risks.astype(float), infeasibility.astype(float)
+
+    def fill(self, batch: Batch) -> None:
+        batch.risks[:], batch.infeasibility[:] = self.evaluate(batch.points)
+        batch.done[:] = True
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
         return self.map(Model.risks, points, rules=rules)
@@ -46,16 +76,22 @@ class JaxOracle:
         return self.map(Model.samples, points, rules=rules)
 
     def gradients(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
-        return self.map(_gradients, points, rules=rules, cost=8)
+        return self.map(_gradients, points, rules=rules, differentiates=True)
 
     def map(
-        self, function: Callable[..., Any], points: np.ndarray, cost: int = 1, **settings: Hashable
+        self,
+        function: Callable[..., Any],
+        points: np.ndarray,
+        differentiates: bool = False,
+        **settings: Hashable,
     ) -> Any:
-        """Run `function(model, policies, **settings)`, which costs `cost` plain evaluations."""
+        """Run `function(model, policies, **settings)`."""
         key = (function, *settings.items())
         if key not in self._kernels:
-            self._kernels[key] = batch_kernel(function, self.model, self.x64, **settings)
-        sizes = batch_sizes(BATCH_ELEMENTS // (cost * self.model.scenario_count))
+            model = self.for_gradients if differentiates else self.model.fenced()
+            self._kernels[key] = batch_kernel(function, model, self.x64, **settings)
+        cost = GRADIENT_COST if differentiates else math.prod(points.shape[1:-1])
+        sizes = batch_sizes(BATCH_ELEMENTS // (cost * self.traced.scenario_count))
         return self._kernels[key].map(sizes, points.astype(self.dtype))
 
 

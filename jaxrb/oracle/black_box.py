@@ -1,29 +1,24 @@
 """The oracle of a plain Python function, run here or through an executor."""
 
 import concurrent.futures
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import contextlib
+import copy
+import uuid
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrb import labels
 from jaxrb.checks import InputError
-from jaxrb.oracle.model import by_name
+from jaxrb.oracle.batch import Batch
+from jaxrb.oracle.outputs import by_name
 from jaxrb.rule import Rule
 from jaxrb.space import PolicySpace
 
 # A batched function's work is cut into this many tasks for an executor.
 TASKS_PER_BATCH = 16
-
-
-class EvaluationFailed(Exception):
-    """Part of a batch failed. `done` marks the rows whose values are good."""
-
-    def __init__(
-        self, policy: Any, done: np.ndarray, risks: np.ndarray, infeasibility: np.ndarray
-    ) -> None:
-        super().__init__(f"the evaluation of {policy} failed")
-        self.done, self.risks, self.infeasibility = done, risks, infeasibility
 
 
 class BlackBoxOracle:
@@ -41,69 +36,123 @@ class BlackBoxOracle:
         self.names, self.listed = [rule.name for rule in rules], listed
         self.space, self.batched, self.executor = space, batched, executor
 
+    def __getstate__(self) -> dict[str, Any]:
+        # An executor belongs to its process. The copy evaluates wherever it is loaded.
+        return vars(self) | {"executor": None}
+
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All risks, and the largest constraint value."""
-        infeasibility = self.infeasibility(points)
-        risks = np.full((len(points), len(self.names)), np.nan)
-        done = np.zeros(len(points), bool)
-        tasks = len(points) if not self.batched else TASKS_PER_BATCH if self.executor else 1
-        groups = np.array_split(np.arange(len(points)), min(tasks, len(points)))
-        arguments = [self._argument(points[group]) for group in groups]
-        futures: list[concurrent.futures.Future[Any]] = []
+        batch = Batch(points, len(self.names))
+        self.fill(batch)
+        return batch.risks, batch.infeasibility
+
+    def fill(self, batch: Batch) -> None:
+        """Evaluate a batch. Whatever is raised, the evaluations that finished are in it."""
+        count = len(batch.points)
+        for row in range(count):
+            batch.current = row
+            batch.infeasibility[row] = self._infeasibility(batch.points[row])
+        tasks = count if not self.batched else TASKS_PER_BATCH if self.executor else 1
+        groups = np.array_split(np.arange(count), min(tasks, count))
+        if self.executor is not None:
+            return self._fill_through(self.executor, batch, groups)
+        for rows in groups:
+            batch.current = int(rows[0])
+            self._keep(batch, rows, self.function(self._argument(batch.points[rows])))
+
+    def _fill_through(
+        self, executor: concurrent.futures.Executor, batch: Batch, groups: list[np.ndarray]
+    ) -> None:
+        futures = []
         try:
-            for group, outputs in zip(groups, self._outputs(arguments, futures), strict=True):
-                risks[group], done[group] = self._table(outputs, len(group)), True
-        except (Exception, concurrent.futures.CancelledError) as error:
+            for rows in groups:
+                argument = self._argument(batch.points[rows])
+                futures.append(executor.submit(_call, self.function, argument, uuid.uuid4().hex))
+            for rows, future in zip(groups, futures, strict=True):
+                batch.current = int(rows[0])
+                self._keep(batch, rows, future.result())
+        except BaseException:
             # Tasks behind the failed one may have finished, and their work is worth keeping.
-            for group, future in zip(groups, futures, strict=False):
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    risks[group], done[group] = self._table(future.result(), len(group)), True
-            raise EvaluationFailed(points[np.argmin(done)], done, risks, infeasibility) from error
-        finally:
             for future in futures:
-                future.cancel()
-        return risks, infeasibility
+                if not future.done():
+                    future.cancel()
+            for rows, future in zip(groups, futures, strict=False):
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    with contextlib.suppress(Exception):
+                        self._keep(batch, rows, future.result())
+            raise
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
-        try:
-            return self.evaluate(points)[0][:, rules]
-        except EvaluationFailed as failure:
-            error = failure.__cause__ or failure
-        raise error
+        return self.evaluate(points)[0][:, rules]
 
     def infeasibility(self, points: np.ndarray) -> np.ndarray:
-        worst = np.full(len(points), -np.inf)
-        if self.constraints is not None:
-            for row, point in enumerate(points):
-                values = jax.tree.leaves(self.constraints(self.space.unflatten(point.copy())))
-                if not values or any(np.asarray(value).dtype.kind not in "iuf" for value in values):
-                    raise InputError(f"constraints must return numbers that are <= 0, got {values}")
-                worst[row] = np.concatenate([np.ravel(value) for value in values]).max()
-        return worst
+        return np.array([self._infeasibility(point) for point in points])
+
+    def _infeasibility(self, point: np.ndarray) -> float:
+        if self.constraints is None:
+            return -np.inf
+        given = jax.tree.leaves(self.constraints(self.space.unflatten(point.copy())))
+        values = [labels.nan_where_masked(value) for value in given]
+        if not values or any(value.dtype.kind not in "iuf" for value in values):
+            raise InputError(f"constraints must return numbers that are <= 0, got {given}")
+        return np.concatenate([value.ravel() for value in values]).max()
 
     def _argument(self, points: np.ndarray) -> Any:
         policies = [self.space.unflatten(point) for point in points]
         return jax.tree.map(lambda *x: np.stack(x), *policies) if self.batched else policies[0]
 
-    def _outputs(self, arguments: list[Any], futures: list[Any]) -> Iterator[Any]:
-        if self.executor is None:
-            return map(self.function, arguments)
-        futures.extend(self.executor.submit(self.function, argument) for argument in arguments)
-        return (future.result() for future in futures)
+    def _keep(self, batch: Batch, rows: np.ndarray, outputs: Any) -> None:
+        batch.risks[rows] = self._table(outputs, len(rows))
+        batch.done[rows] = True
 
     def _table(self, outputs: Any, count: int) -> np.ndarray:
-        if self.batched and not isinstance(outputs, Mapping):
-            outputs = np.asarray(outputs, float)
-            if outputs.shape[:1] != (count,):
-                raise InputError(
-                    f"a batched oracle must return shape ({count}, {len(self.names)}) for "
-                    f"{count} policies, got {outputs.shape}"
-                )
-            outputs = list(outputs.reshape(count, -1).T)
+        if self.batched or labels.is_frame(outputs):
+            outputs = self._columns(outputs, count)
         columns = []
         for name, value in by_name(outputs, self.listed, self.names).items():
-            column = np.asarray(value)
+            column = labels.nan_where_masked(_in_row_order(value))
             if column.size != count or column.dtype.kind not in "biuf":
                 raise InputError(f"the oracle must return one risk for {name!r}, got {value!r}")
             columns.append(column.ravel())
         return np.stack(columns, axis=1)
+
+    def _columns(self, outputs: Any, count: int) -> Any:
+        """A table with a row for each policy, as its columns."""
+        if labels.is_frame(outputs):
+            outputs = labels.as_mapping("the oracle's result", outputs)
+        if isinstance(outputs, Mapping) or hasattr(outputs, "_asdict"):
+            return outputs
+        if isinstance(outputs, list | tuple) and any(map(labels.is_pandas, outputs)):
+            outputs = [labels.matched("a row of risks", row, [self.listed]) for row in outputs]
+        table = labels.nan_where_masked(_in_row_order(outputs))
+        if table.shape[:1] != (count,):
+            raise InputError(
+                f"a batched oracle must return shape ({count}, {len(self.names)}) for "
+                f"{count} policies, got {table.shape}"
+            )
+        return list(table.astype(float).reshape(count, -1).T)
+
+
+def _in_row_order(value: Any) -> Any:
+    """pandas numbers rows as they were made, and keeps those numbers when it sorts them."""
+    is_numbered = labels.is_pandas(value) and set(value.index) == set(range(len(value)))
+    return value.sort_index() if is_numbered else value
+
+
+def _call(function: Callable[[Any], Any], argument: Any, unique: str) -> Any:
+    """The function may reuse its output on its next call, which starts before we read this one.
+
+    `unique` keeps Dask from answering with the stored outcome, or failure, of an equal call.
+    """
+    outputs = function(argument)
+    # Results that we do not read, such as a handle of the simulator, may allow no copy.
+    if isinstance(outputs, Mapping):
+        return {name: _copied(value) for name, value in outputs.items()}
+    return _copied(outputs)
+
+
+def _copied(value: Any) -> Any:
+    try:
+        return copy.deepcopy(value)
+    except TypeError:
+        return value

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
-from jax.extend import core
+from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
 # Their attributes differ between versions, so they are opaque to the type checker.
@@ -12,6 +12,9 @@ Jaxpr: TypeAlias = Any
 Equation: TypeAlias = Any
 Literal: Any = core.Literal
 evaluate = jax.core.eval_jaxpr
+
+CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "closed_call", "remat2", "remat", *CUSTOM_DERIVATIVES}
 
 CPU_OPTIONS: dict[str, Any] = {
     # Batches already run side by side, and sharing out each small operation only adds waiting.
@@ -47,13 +50,47 @@ def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
+def rebuilt(jaxpr: Any, equations: list[Equation], outputs: list[Any], constants: list[Any]) -> Any:
+    """A jaxpr of the same kind and inputs, with other contents."""
+    new = opened(jaxpr)[0].replace(eqns=equations, outvars=outputs)
+    return core.ClosedJaxpr(new, constants) if hasattr(jaxpr, "consts") else new
+
+
+def followed_by(equation: Equation, primitive: Any, **parameters: Any) -> list[Equation]:
+    """Two equations: this one, and an elementwise primitive that its only result goes through."""
+    (result,) = equation.outvars
+    raw = core.Var(result.aval)
+    second = equation.replace(
+        invars=[raw], primitive=primitive, params=parameters, effects=core.no_effects
+    )
+    return [equation.replace(outvars=[raw]), second]
+
+
+def called(equation: Equation) -> Any:
+    """The jaxpr that an equation runs once on its operands, or None if it is no such call."""
+    if equation.primitive.name not in CALLS:
+        return None
+    return equation.params.get("call_jaxpr") or equation.params["jaxpr"]
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
     """All equations, those of calls, branches and loops included."""
     for equation in jaxpr.eqns:
-        yield equation
-        for value in equation.params.values():
-            for inner in filter(is_jaxpr, value if type(value) is tuple else [value]):
-                yield from equations(opened(inner)[0])
+        yield from with_nested(equation)
+
+
+def with_nested(equation: Equation) -> Iterator[Equation]:
+    yield equation
+    for value in equation.params.values():
+        for inner in filter(is_jaxpr, value if isinstance(value, tuple) else [value]):
+            yield from equations(opened(inner)[0])
+
+
+def while_operands(equation: Equation, operands: list[Any]) -> tuple[list[Any], ...]:
+    """The constants of a `while` loop's condition, those of its body, and its first carry."""
+    middle = equation.params["cond_nconsts"]
+    end = middle + equation.params["body_nconsts"]
+    return operands[:middle], operands[middle:end], operands[end:]
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
@@ -65,9 +102,9 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
 
 
 def bind(equation: Equation, *operands: Any) -> list[Any]:
-    """Run one equation as it is."""
+    """Run one equation as it is, and as written at its place in the user's code."""
     primitive = equation.primitive
-    with equation.ctx.manager:
+    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
         result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
 
@@ -83,3 +120,8 @@ def keep_outputs(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[Jaxpr, list[bool
     """The jaxpr cut down to some outputs, with all its inputs, and which inputs still matter."""
     used = partial_eval.dce_jaxpr(jaxpr, list(wanted))[1]
     return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0], used
+
+
+def without_unused(jaxpr: Jaxpr, fixed: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:
+    """The jaxpr less its dead code and its unused inputs, unless `fixed`; and which ones remain."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=list(fixed))

@@ -53,6 +53,11 @@ class Kernel:
         """The results, as NumPy arrays."""
         return self._run(self.compiled(*arrays), arrays)
 
+    def on_device(self) -> Any:
+        """The results of a function of the data alone, as JAX arrays."""
+        with jax.enable_x64(self._x64):
+            return self.compiled()(self._leaves)
+
     def traced(self, *arrays: np.ndarray) -> Any:
         return _trace(*self._key, self._shapes(arrays))
 
@@ -114,6 +119,13 @@ def _trace(
     def abstract(shapes: tuple[Any, ...]) -> list[Any]:
         return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
 
+    with tracing(x64):
+        return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
+
+
+@contextmanager
+def tracing(x64: bool) -> Iterator[None]:
+    """The settings under which our own code is traced, which counts as compiling."""
     # The user's code was traced under their promotion settings; ours relies on broadcasting.
     with (
         compilations.timed(),
@@ -122,7 +134,7 @@ def _trace(
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
+        yield
 
 
 @functools.lru_cache(maxsize=512)

@@ -1,23 +1,15 @@
 """A problem as pure JAX: violations, risks and constraints of a batch of flat policies."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb import checks
-from jaxrb.checks import InputError
-from jaxrb.measures import RiskMeasure
-from jaxrb.oracle.program import Program, trace
-from jaxrb.rule import Rule
-from jaxrb.space import PolicySpace, as_arrays
-
-# More scenarios than this are simulated block by block, which bounds the memory of a rollout.
-SCENARIO_BLOCK = 4096
+from jaxrb.oracle.program import Program
+from jaxrb.oracle.staging import SCENARIO_BLOCK, staged
 
 
 class Model(eqx.Module):
@@ -27,6 +19,8 @@ class Model(eqx.Module):
     measures: tuple[Program | None, ...]
     constraints: Program | None
     scenarios: list[Array]
+    sampled: tuple[bool, ...] = eqx.field(static=True)
+    """For each rule, whether it depends on the scenario."""
 
     @property
     def scenario_count(self) -> int:
@@ -43,7 +37,24 @@ class Model(eqx.Module):
 
     def is_sampled(self, rule: int) -> bool:
         """Whether a rule depends on the scenario."""
-        return any(self.violations.reads(rule)[1:])
+        return self.sampled[rule]
+
+    def staged(self, x64: bool) -> tuple["Model", bool]:
+        """With the work that needs no policy done; and whether custom derivatives survived."""
+        simulation = staged(self.violations, self.scenarios, x64)
+        others = [staged(p, [], x64) if p else None for p in (self.constraints, *self.measures)]
+        constraints, *measures = (found.program if found else None for found in others)
+        scenarios = [*self.scenarios, *simulation.tables]
+        model = Model(simulation.program, tuple(measures), constraints, scenarios, self.sampled)
+        return model, all(found.keeps_derivatives for found in (simulation, *others) if found)
+
+    def fenced(self) -> "Model":
+        return dataclasses.replace(
+            self,
+            violations=self.violations.fenced(),
+            measures=tuple(program and program.fenced() for program in self.measures),
+            constraints=self.constraints and self.constraints.fenced(),
+        )
 
     def samples(
         self, policies: Float[Array, "n d"], rules: Sequence[int]
@@ -88,93 +99,3 @@ def _each_policy(function: Callable[[Array], list[Array]], policies: Array) -> l
     if len(policies) == 1:
         return [value[None] for value in function(policies[0])]
     return jax.vmap(function)(policies)
-
-
-def trace_model(
-    violations: Callable[[Any, Any], Any],
-    rules: Sequence[Rule],
-    listed: Sequence[str],
-    space: PolicySpace,
-    scenarios: Any,
-    constraints: Callable[[Any], Any] | None,
-) -> Model:
-    """Trace a user's functions. `listed` names their outputs if they return a sequence."""
-    leaves, structure = scenario_arrays(scenarios, space.dtype)
-    policy = jax.ShapeDtypeStruct((space.size,), space.dtype)
-
-    def per_rule(function: Any, policy: Array, *scenario: Array) -> list[Array]:
-        outputs = function(space.unflatten(policy), structure.unflatten(scenario))
-        outputs = by_name(outputs, listed, [name for rule in rules for name in rule.sources])
-        scalars = {name: _scalar(f"violation {name!r}", v, space) for name, v in outputs.items()}
-        return [rule.violation(scalars) for rule in rules]
-
-    def stacked(function: Any, policy: Array) -> Array:
-        values = jax.tree.leaves(function(space.unflatten(policy)))
-        if not values or any(jnp.result_type(value) == jnp.bool for value in values):
-            raise InputError(f"constraints must return numbers that are <= 0, got {values}")
-        return jnp.concatenate([jnp.ravel(value).astype(space.dtype) for value in values])
-
-    one_scenario = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-    model = Model(
-        trace(per_rule, violations, policy, *one_scenario),
-        (),
-        None if constraints is None else trace(stacked, constraints, policy),
-        leaves,
-    )
-    samples = jax.ShapeDtypeStruct((model.scenario_count,), space.dtype)
-
-    def measure(index: int, rule: Rule) -> Program | None:
-        if isinstance(rule.risk, RiskMeasure) and not model.is_sampled(index):
-            return None
-        name = f"the risk measure of {rule.name!r}"
-        return trace(lambda risk, values: _scalar(name, risk(values), space), rule.risk, samples)
-
-    measures = tuple(measure(index, rule) for index, rule in enumerate(rules))
-    return Model(model.violations, measures, model.constraints, leaves)
-
-
-def by_name(outputs: Any, listed: Sequence[str], needed: Sequence[str]) -> dict[str, Any]:
-    """The needed outputs of a user's function, which gave them by name or in listed order."""
-    if hasattr(outputs, "_asdict"):
-        outputs = outputs._asdict()
-    if not isinstance(outputs, Mapping):
-        is_sequence = isinstance(outputs, list | tuple) or getattr(outputs, "ndim", 0) > 0
-        values = list(outputs) if is_sequence else [outputs]
-        if len(values) != len(listed):
-            raise InputError(
-                f"the function must return one value for each of {', '.join(listed)}; "
-                f"got {len(values)}"
-            )
-        outputs = dict(zip(listed, values, strict=True))
-    for name in needed:
-        if name not in outputs:
-            raise InputError(
-                f"the function returns nothing for rule {name!r}; it returns {list(outputs)}"
-            )
-    return {name: outputs[name] for name in needed}
-
-
-def scenario_arrays(scenarios: Any, dtype: np.dtype) -> tuple[list[Array], Any]:
-    """The leaves of the scenarios, on the device and in the working precision."""
-    entries, structure = jax.tree.flatten_with_path(as_arrays(scenarios))
-    if scenarios is None:
-        return [], structure
-    named = {
-        jax.tree_util.keystr(path) or "scenarios": leaf if eqx.is_array(leaf) else np.asarray(leaf)
-        for path, leaf in entries
-    }
-    checks.common_length(named)
-    leaves = []
-    for name, leaf in named.items():
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biuf":
-            raise InputError(f"scenario array {name} must hold numbers, got {leaf.dtype}")
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            leaf = np.array(leaf, dtype)
-        leaves.append(jax.device_put(leaf.copy()))
-    return leaves, structure
-
-
-def _scalar(name: str, value: Any, space: PolicySpace) -> Array:
-    if value is None or isinstance(value, str) or jnp.size(jnp.asarray(value)) != 1:
-        raise InputError(f"{name} must be one number, got {value!r}")
-    return jnp.reshape(jnp.asarray(value), ()).astype(space.dtype)

@@ -4,18 +4,21 @@ Evaluation, gradients and proofs all read the same trace, so a global variable t
 notebook cannot make them disagree. Traces of equal structure share their compiled code.
 """
 
+import enum
 import functools
+import hashlib
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb.oracle import compat
+from jaxrb import checks, labels
+from jaxrb.oracle import compat, rewriting
+from jaxrb.oracle.rewriting import is_key
 
 
 class Graph:
@@ -34,6 +37,10 @@ class Graph:
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in compat.equations(self.jaxpr))
+
+    @functools.cached_property
+    def fenced(self) -> "Graph":
+        return Graph(rewriting.fenced(self.jaxpr))
 
     def only(self, outputs: tuple[int, ...]) -> "Graph":
         if outputs not in self._outputs:
@@ -63,25 +70,76 @@ class Program(eqx.Module):
         """For each argument, whether this output depends on it."""
         return self.graph.only((output,)).used[len(self.parameters) :]
 
+    def fenced(self) -> "Program":
+        """The same function, in a form whose arithmetic the compiler cannot rearrange."""
+        return Program(self.constants, self.parameters, self.graph.fenced)
+
+    def digest(self) -> str:
+        """The same in any process for the same code and data, given the same release of JAX."""
+        return digest([*self.constants, *self.parameters, *_spelled_out(self.graph.jaxpr)])
+
 
 def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
     """Trace `call(function, *arguments)`; arrays inside a pytree `function` stay data."""
     arrays, rest = eqx.partition(function, eqx.is_array)
-    parameters, structure = jax.tree.flatten(arrays)
+    entries, structure = jax.tree.flatten_with_path(arrays)
+    parameters = [_parameter(jax.tree_util.keystr(path), leaf) for path, leaf in entries]
 
     def flat(parameters: list[Array], *arguments: Any) -> Any:
         return call(eqx.combine(jax.tree.unflatten(structure, parameters), rest), *arguments)
 
     # Accelerators default to short multiplications, which the rounding allowance does not cover.
     with jax.default_matmul_precision("highest"):
-        jaxpr, constants = compat.opened(jax.make_jaxpr(flat)(parameters, *arguments))
+        closed = jax.make_jaxpr(flat)(parameters, *arguments)
+    jaxpr, constants = compat.opened(rewriting.sealed(closed))
     graph = _graphs.setdefault(_structure(jaxpr), Graph(jaxpr))
-    return Program(_copied(constants), _copied(parameters), graph)
+    return Program(constants, parameters, graph)
 
 
-def _copied(values: Sequence[Any]) -> list[Array]:
-    # On a CPU, JAX may share memory with a NumPy array that the user goes on to change.
-    return [v if isinstance(v, jax.Array) else jnp.asarray(np.array(v)) for v in values]
+def _parameter(path: str, value: Any) -> Array:
+    if isinstance(value, np.ndarray | np.generic):
+        name = f"the function's field {path}"
+        array = labels.unmasked(name, value)
+        value = checks.converted(name, array, jax.dtypes.canonicalize_dtype(array.dtype))
+    return rewriting.private_copy(value)
+
+
+def digest(parts: Iterable[Any]) -> str:
+    """A hash of arrays and text."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes())
+    return total.hexdigest()
+
+
+def _spelled_out(jaxpr: compat.Jaxpr) -> Iterator[Any]:
+    numbers = {v: number for number, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def atoms(variables: Sequence[Any]) -> Iterator[Any]:
+        for variable in variables:
+            if isinstance(variable, compat.Literal):
+                yield variable.val
+            else:
+                yield f"{numbers.setdefault(variable, len(numbers))}:{variable.aval.str_short()}"
+
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from atoms([*equation.invars, *equation.outvars])
+        for name in sorted(equation.params.keys() - {"name"}):
+            yield from _spelled_out_parameter(equation.params[name])
+    yield from atoms(jaxpr.outvars)
+
+
+def _spelled_out_parameter(value: Any) -> Iterator[Any]:
+    if compat.is_jaxpr(value):
+        jaxpr, constants = compat.opened(value)
+        yield from (*constants, *_spelled_out(jaxpr))
+    elif isinstance(value, tuple):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _spelled_out_parameter(item)
+    elif isinstance(value, int | float | str | np.generic | np.dtype | enum.Enum | None):
+        yield str(value)
 
 
 def _structure(jaxpr: compat.Jaxpr) -> Hashable:
@@ -97,6 +155,7 @@ def _structure(jaxpr: compat.Jaxpr) -> Hashable:
     equations = tuple(
         (
             equation.primitive,
+            equation.ctx.threefry_partitionable,
             tuple(map(atom, [*equation.invars, *equation.outvars])),
             tuple((name, _value(value)) for name, value in equation.params.items()),
         )
@@ -112,7 +171,7 @@ def _value(value: Any) -> Hashable:
     if type(value) in (tuple, list):
         return tuple(map(_value, value))
     if hasattr(value, "shape") and hasattr(value, "__array__"):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             return value.dtype, _value(jax.random.key_data(value))
         return value.shape, value.dtype, np.asarray(value).tobytes()
     try:

@@ -1,12 +1,11 @@
 """Every policy evaluated so far, so that none is evaluated twice."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jaxrb.oracle.black_box import EvaluationFailed
-
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from jaxrb.oracle.batch import Batch
 
 
 class Archive:
@@ -40,22 +39,23 @@ class Archive:
         """Which policies may be incumbents: they are feasible and all their risks are finite."""
         return self._columns[3][: self.count]
 
-    def evaluate(self, points: np.ndarray, oracle: Evaluate, candidates: np.ndarray) -> np.ndarray:
+    def evaluate(
+        self, points: np.ndarray, fill: Callable[[Batch], None], candidates: np.ndarray
+    ) -> np.ndarray:
         """The rows of these points, after asking the oracle for those that are new."""
         keys, known = _keys(points), self._rows
         fresh = {key: place for place, key in enumerate(keys) if key not in known}
         if fresh:
             places = list(fresh.values()) if len(fresh) < len(points) else slice(None)
-            new, candidates = points[places], candidates[places]
+            batch, candidates = Batch(points[places], self.risks.shape[1]), candidates[places]
+            columns = batch.points, batch.risks, batch.infeasibility, candidates
             try:
-                risks, infeasibility = oracle(new)
-            except EvaluationFailed as failure:
-                done = failure.done
-                self.add(
-                    new[done], failure.risks[done], failure.infeasibility[done], candidates[done]
-                )
+                fill(batch)
+            except BaseException:
+                finished: Any = [column[batch.done] for column in columns]
+                self.add(*finished)
                 raise
-            self.add(new, risks, infeasibility, candidates, list(fresh))
+            self.add(*columns, list(fresh))
             if len(fresh) == len(points):
                 return np.arange(self.count - len(points), self.count)
         return np.array([known[key] for key in keys], int)

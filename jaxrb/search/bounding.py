@@ -5,18 +5,27 @@ import numpy as np
 from jaxrb.bounds.proved import CONSTRAINTS, Prover, Relaxation
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.search import by_constants, cover
+from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.cover import READY, UNEVALUATED, Boxes
+from jaxrb.search.proof_watch import Claims, ProofWatch
 from jaxrb.search.state import RECENT_ROWS, State
 
 # From the strongest to the weakest.
 EVIDENCE = ("proved", "given", "estimated", "refuted")
+# One in so many of the boxes that proofs discard is evaluated all the same, to test those proofs.
+PROBED = 16
+
+
+class ProofsWithdrawn(Exception):
+    """The step under way rests on proofs that no longer count."""
 
 
 class Bounding:
     def __init__(self, state: State, use_proofs: bool) -> None:
         self.state, self.problem = state, state.problem
-        can_prove = use_proofs and isinstance(self.problem.oracle, JaxOracle)
-        self.prover = Prover.of(self.problem) if can_prove else None
+        can_prove = isinstance(self.problem.oracle, JaxOracle) and not state.contradictions
+        self.prover = Prover.of(self.problem) if use_proofs and can_prove else None
+        self.watch, self._discarded = ProofWatch(state), 0
         # The earlier levels that have had to be enclosed.
         self.binding: set[int] = set()
         # A resumed search gives up the constants of levels that it may now prove.
@@ -40,6 +49,19 @@ class Bounding:
             exclusions = np.bincount(state.stages[level].boxes.excluded_by + 1)[1:]
             relied += np.flatnonzero(exclusions).tolist()
         return max(map(constants.evidence, relied), key=EVIDENCE.index, default="proved")
+
+    def review(self, final: bool = False) -> None:
+        """Hold evaluations against the proofs, those of a search that was resumed included."""
+        if self.state.meter.usage.enclosures and not self.state.contradictions:
+            self._withdraw_if(self.watch.review(final))
+
+    def _withdraw_if(self, found: Contradiction | None) -> None:
+        """One wrong rule of the prover may be in any function, so none of its proofs is kept."""
+        if found is not None:
+            self.prover = None
+            self.state.forget_bounds()
+            self.state.contradictions += (found,)
+            raise ProofsWithdrawn
 
     def prepare(self, evaluations: float) -> None:
         """Find the constants that the current level needs, and bring the bounds in line."""
@@ -103,7 +125,10 @@ class Bounding:
         relaxation.low = np.maximum(relaxation.low, boxes.proof)
         relaxation.solve(relaxation.open)
         anchor, evaluated = boxes.anchor.copy(), relaxation.open
-        anchor[evaluated] = state.evaluate(relaxation.points[evaluated])
+        turns = self._discarded + np.cumsum(~evaluated)
+        asked, self._discarded = evaluated | (turns % PROBED == 1), turns[-1]
+        up_to_date = self.watch.seen == state.archive.count
+        anchor[asked] = state.evaluate(relaxation.points[asked])
         # An earlier level can only raise the bound if the relaxation's best point violates it.
         for level in range(state.level):
             violated = evaluated & ~(state.archive.risks[anchor, level] <= ceilings[level])
@@ -111,10 +136,26 @@ class Bounding:
             relaxation.solve(violated)
         found = relaxation.verdict()
         kept = found.low < np.inf
+        bounds = relaxation.floors, relaxation.high, relaxation.low
+        claims = Claims(boxes.lower, boxes.upper, *bounds, ceilings[: state.level])
+        for rows in (anchor, boxes.anchor):
+            known = np.flatnonzero(rows != UNEVALUATED)
+            self._withdraw_if(self.watch.check(claims, rows[known], known))
+        self.watch.remember(claims.take(~kept))
+        # These evaluations have met their own boxes, which spares a search through all of them.
+        self.watch.seen = state.archive.count if up_to_date else self.watch.seen
         proved = boxes._replace(
             lower=found.lower, upper=found.upper, anchor=anchor, proof=found.low, high=found.high
         )
         return proved.take(kept), boxes.anchor[kept]
+
+    def outbid(self, boxes: Boxes) -> None:
+        """Keep watching boxes that are dropped because a better policy has been found."""
+        state, count = self.state, len(boxes.proof)
+        floors = np.full((count, len(state.thresholds) + 1), -np.inf)
+        bounds = floors, np.full(count, np.inf), boxes.proof
+        domain = state.standing.ceilings[: state.level]
+        self.watch.remember(Claims(boxes.lower, boxes.upper, *bounds, domain))
 
     def blur(self) -> float:
         """How far below the best policy's risk even its own proof stays, because of rounding."""

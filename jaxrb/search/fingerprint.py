@@ -1,18 +1,12 @@
 """What identifies a problem, so that a search is never resumed on another one."""
 
 import functools
-import hashlib
 import importlib.metadata
-from collections.abc import Iterable
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxrb.checks import InputError
-from jaxrb.oracle import compat
 from jaxrb.oracle.batched import JaxOracle
-from jaxrb.oracle.program import Program
+from jaxrb.oracle.program import digest
 from jaxrb.problem import Problem
 
 
@@ -65,11 +59,11 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "kind": "JAX simulator" if isinstance(problem.oracle, JaxOracle) else "black box",
         }
         if isinstance(problem.oracle, JaxOracle):
-            model = problem.oracle.model
+            model = problem.oracle.traced
             programs = filter(None, (model.violations, model.constraints, *model.measures))
             facts["risk measures"] = [_measure_name(rule.risk) for rule in rules]
-            facts["scenarios"] = _digest(model.scenarios)
-            facts["simulator"] = _digest(part for p in programs for part in _ingredients(p))
+            facts["scenarios"] = digest(model.scenarios)
+            facts["simulator"] = digest(program.digest() for program in programs)
         problem.memo[Fingerprint] = facts
     return problem.memo[Fingerprint]
 
@@ -80,31 +74,3 @@ def _measure_name(measure: Any) -> str:
     return (
         name if inner is measure else f"{name} at confidence {getattr(measure, 'confidence', '')}"
     )
-
-
-def _ingredients(program: Program) -> Iterable[Any]:
-    yield from (*program.constants, *program.parameters)
-    numbers: dict[Any, int] = {}
-    for equation in compat.equations(program.graph.jaxpr):
-        yield equation.primitive.name
-        for atom in equation.invars:
-            yield (
-                atom.val
-                if isinstance(atom, compat.Literal)
-                else numbers.setdefault(atom, len(numbers))
-            )
-        for value in equation.params.values():
-            if compat.is_jaxpr(value):
-                yield from compat.opened(value)[1]
-            else:
-                yield from (x for x in jax.tree.leaves(value) if isinstance(x, int | float))
-        numbers.update({variable: len(numbers) + i for i, variable in enumerate(equation.outvars)})
-
-
-def _digest(parts: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        if hasattr(part, "dtype") and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
-            part = jax.random.key_data(part)
-        digest.update(np.asarray(part).tobytes())
-    return digest.hexdigest()

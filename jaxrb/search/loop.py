@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrb.search import by_constants
-from jaxrb.search.bounding import Bounding
+from jaxrb.search.bounding import Bounding, ProofsWithdrawn
 from jaxrb.search.budget import Amounts
 from jaxrb.search.proposals import Proposals
 from jaxrb.search.refinement import Refinement
@@ -36,32 +36,44 @@ class Search:
         self.levels = len(state.thresholds)
 
     def run(self) -> StopReason:
-        state = self.state
-        if not state.archive.count:
+        if not self.state.archive.count:
             self._evaluate_start()
+        try:
+            return self._passes()
+        except ProofsWithdrawn:
+            return self._passes()
+
+    def _passes(self) -> StopReason:
+        """Go over the levels until the budget is spent, or more of it would change nothing."""
+        state = self.state
         while True:
             before, endings = state.meter.spent(), {}
             level = 0
             while level < self.levels:
                 endings[level] = self._work_on(level)
                 if state.standing.best is None:
+                    self.bounding.review(final=True)
                     return StopReason.INFEASIBLE if self._empty() else StopReason.NO_FEASIBLE_POLICY
                 improved = self._improved_level()
                 level = level + 1 if improved is None else improved
+            self._watch(final=True)
             after = state.meter.spent()
-            reason = self._reason(list(endings.values()), after)
-            # Later levels left some budget, so go back to the one that ran out of its share.
+            reason = self._reason(endings, after)
+            # Later levels left some budget, so go back to the one that is still open.
             again = reason is StopReason.LEVEL_BUDGET and min(self.per_level) == math.inf
             if not again or after[:2] == before[:2]:
                 return reason
+
+    def _watch(self, final: bool = False) -> None:
+        self.bounding.review(final)
+        by_constants.watch(self.state)
+        self.state.certify()
 
     def _evaluate_start(self) -> None:
         """Even a zero budget evaluates one policy, or there would be nothing to certify."""
         state, problem = self.state, self.state.problem
         boxes = state.stages[0].boxes
-        start = boxes.lower[0] / 2 + boxes.upper[0] / 2
-        if problem.initial is not None:
-            start = problem.space.flatten("initial", problem.initial)
+        start = boxes.lower[0] / 2 + boxes.upper[0] / 2 if problem.start is None else problem.start
         before = state.meter.spent()
         state.evaluate(start[None])
         state.time_batch(1, before)
@@ -76,8 +88,7 @@ class Search:
         if method.as_printed:
             refinement.bound_all(max(self.limit.evaluations - begun.evaluations, 0))
         while True:
-            by_constants.watch(state)
-            state.certify()
+            self._watch()
             self.after_step()
             if self._settled(level):
                 return StopReason.TOLERANCE
@@ -145,11 +156,12 @@ class Search:
                 break
         return None
 
-    def _reason(self, endings: list[StopReason], spent: Amounts) -> StopReason:
+    def _reason(self, endings: dict[int, StopReason], spent: Amounts) -> StopReason:
+        """Judged by the gaps as they are now: work on one level can open or close another's."""
         state = self.state
         if (state.standing.ceilings <= state.thresholds).all() and not state.method.map_out:
             return StopReason.SATISFIED
-        unfinished = [ending for ending in endings if ending is not StopReason.TOLERANCE]
+        unfinished = list(filter(None, map(self._why_open, endings, endings.values())))
         if not unfinished:
             return StopReason.TOLERANCE
         left = self.limit.plus(spent, -1)
@@ -157,3 +169,13 @@ class Search:
         if name := left._replace(evaluations=left.evaluations - 1).exhausted():
             return StopReason[name.removeprefix("search_").upper()]
         return StopReason.LEVEL_BUDGET if StopReason.LEVEL_BUDGET in unfinished else unfinished[0]
+
+    def _why_open(self, level: int, ending: StopReason) -> StopReason | None:
+        gap = self.state.gap(level)
+        # A method that maps the cover out has work left on a closed gap.
+        maps_out = self.state.method.map_out and self.tolerance is None
+        if gap <= (self.tolerance or 0):
+            return ending if maps_out and ending is not StopReason.TOLERANCE else None
+        if ending is not StopReason.TOLERANCE:
+            return ending
+        return StopReason.RESOLUTION if gap <= self._rounding(level) else StopReason.LEVEL_BUDGET

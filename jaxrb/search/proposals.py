@@ -31,7 +31,8 @@ class Descent:
         problem = state.problem
         self.oracle, space = problem.simulator("descent"), problem.space
         if Descent not in problem.memo:
-            data = self.oracle.model, *(x.astype(space.dtype) for x in (space.lower, space.width))
+            box = (x.astype(space.dtype) for x in (space.lower, space.width))
+            data = self.oracle.for_gradients, *box
             problem.memo[Descent] = Kernel(descent.advance, data, self.oracle.x64)
         self.kernel = problem.memo[Descent]
         unit = (starts - space.lower) / space.scale

@@ -90,6 +90,8 @@ class Refinement:
         chosen = stage.boxes.take(rows)
         new = self.splitting.split(chosen) if split else self.bounding.bound(chosen, split=False)
         kept = stage.boxes.proof <= state.standing.ceilings[level]
+        if not kept.all():
+            self.bounding.outbid(stage.boxes.take(~kept))
         kept[rows] = False
         state.stages[level] = stage._replace(boxes=stage.boxes.replaced(kept, new))
         state.time_batch(len(rows) * (1 + split), start)

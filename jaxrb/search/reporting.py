@@ -1,16 +1,19 @@
 """What leaves a running search: results, the progress bar, the callback and checkpoints."""
 
+import contextlib
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrb.checks import InputError
 from jaxrb.search import by_constants, snapshot
-from jaxrb.search.bounding import Bounding
+from jaxrb.search.bounding import Bounding, ProofsWithdrawn
 from jaxrb.search.budget import Amounts
 from jaxrb.search.result import Result
 from jaxrb.search.stopping import StopReason
@@ -40,11 +43,16 @@ class Reporter:
         self.start, self.saved = self.state.meter.spent(), time.monotonic()
         self.begun = self.saved
         self.bar: Any = None
+        self._old_contradictions = len(self.state.contradictions)
 
     def after_step(self) -> None:
         self.state.record()
-        if self.progress is not False:
-            self._show_progress()
+        # Under pythonw.exe there is no stream to draw on.
+        if self.progress is not False and sys.stderr is not None:
+            try:
+                self._show_progress()
+            except (OSError, ValueError):  # The stream has been closed.
+                self.progress = False
         due = self.checkpoint and time.monotonic() - self.saved >= self.checkpoint_seconds
         if self.callback is None and not due:
             return
@@ -58,20 +66,35 @@ class Reporter:
                 raise StopRequested
 
     def finish(self, reason: StopReason) -> Result:
-        by_constants.watch(self.state)
-        self.state.certify()
-        self.state.record()
-        result = self.result(reason)
-        self._save(result)
-        return result
+        """The last result. A further Ctrl-C does not stop this."""
+        while True:
+            with contextlib.suppress(KeyboardInterrupt, ProofsWithdrawn):
+                if reason in (StopReason.INTERRUPTED, StopReason.ORACLE_FAILED):
+                    self.bounding.review(final=True)
+                by_constants.watch(self.state)
+                self.state.certify()
+                self.state.record()
+                if self.bar is not None:
+                    with contextlib.suppress(OSError, ValueError):
+                        self.bar.close()
+                return self.result(reason)
 
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
+    def publish(self, result: Result) -> None:
+        """Save the last result, and warn of what a user who does not print it has to know."""
+        try:
+            self._save(result)
+        except KeyboardInterrupt:
+            warnings.warn(f"the save to {self.checkpoint} was interrupted", RuntimeWarning, 4)
+        for found in result.contradictions[self._old_contradictions :]:
+            warnings.warn(str(found), RuntimeWarning, 4)
 
     def _save(self, result: Result) -> None:
         if self.checkpoint and jax.process_index() == 0:
-            result.save(self.checkpoint)
+            try:
+                result.save(self.checkpoint)
+            except (InputError, MemoryError) as error:
+                advice = "No work is lost: call save on the result to keep it."
+                warnings.warn(f"no checkpoint: {error}. {advice}", RuntimeWarning, 5)
         self.saved = time.monotonic()
 
     def _show_progress(self) -> None:
@@ -111,10 +134,11 @@ class Reporter:
             excess=excess,
             lower_bounds=lower,
             upper_bounds=state.standing.ceilings - state.thresholds,
-            gaps=excess if best is None else excess - lower,
+            gaps=np.array([state.gap(level) for level in levels]),
             evidence=tuple(map(self.bounding.evidence, levels)),
             lipschitz=state.constants.values.copy(),
             refutations=tuple(state.constants.refutations.values()),
+            contradictions=state.contradictions,
             stop_reason=reason,
             cover_fraction=min(float(last.share.sum(where=alive)), 1.0),
             confidence=self.confidence,

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrb.bounds.lipschitz import Refutation
 from jaxrb.search import storage
+from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.snapshot import Snapshot
 from jaxrb.search.stopping import StopReason
 from jaxrb.tables import html_table, number, plain, text_table
@@ -51,6 +52,7 @@ class Result:
         evidence: "proved", "given", "estimated" or "refuted".
         lipschitz: the constants in use; NaN where none was needed.
         refutations: given constants that evaluations contradicted, with the two policies.
+        contradictions: evaluations that contradicted a proof, which withdrew all proofs.
         cover_fraction: the share of the box that may still hold an optimal policy.
         evaluations, gradient_evaluations: policies evaluated, and policies differentiated.
         model_steps: Optax steps, which run the rules and constraints that need no scenario.
@@ -85,6 +87,7 @@ class Result:
     compile_seconds: float
     estimate_seconds: float
     snapshot: Snapshot = field(repr=False)
+    contradictions: tuple[Contradiction, ...] = ()
 
     @property
     def feasible(self) -> bool:
@@ -107,9 +110,11 @@ class Result:
     @property
     def verdict(self) -> str:
         """The result in a sentence or two."""
+        where = "" if self.snapshot.region is None else " in the given cover"
+        if self.stop_reason is StopReason.INFEASIBLE:
+            return f"No policy{where} is feasible."
         if not self.feasible:
-            infeasible = self.stop_reason is StopReason.INFEASIBLE
-            return "No policy is feasible." if infeasible else "No feasible policy was found."
+            return f"No feasible policy was found{where}."
         if not self.excess.any():
             return "All rules are satisfied: this policy is optimal."
         level = int(np.argmax(self.excess > 0))
@@ -122,15 +127,18 @@ class Result:
             "estimated": "Going by estimated Lipschitz constants",
             "refuted": "Not to be trusted, as a given Lipschitz constant is refuted",
         }[self.evidence[level]]
-        rivals = "policy that satisfies the higher rules" if level else "policy"
-        return f"{basis}: no {rivals} satisfies {name}, and none is more than {gap} better at it."
+        rivals = f"policy{where}" + " that satisfies the higher rules" * (level > 0)
+        none = "none there" if where else "none"
+        return f"{basis}: no {rivals} satisfies {name}, and {none} is more than {gap} better at it."
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data for JSON, with None for what is not finite."""
-        values = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)[:-1]}
+        values = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        del values["snapshot"]
         values |= {"feasible": self.feasible, "verdict": self.verdict}
         values["stop_reason"] = self.stop_reason.name.lower()
-        values["refutations"] = [refutation._asdict() for refutation in self.refutations]
+        for name in ("refutations", "contradictions"):
+            values[name] = [finding._asdict() for finding in values[name]]
         return plain(values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -139,17 +147,24 @@ class Result:
             path, {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
         )
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows of the printed table."""
         risk = "risk" if self.confidence is None else f"risk ({self.confidence:.4g} bound)"
         values = zip(self.risks, self.thresholds, self.excess, self.gaps, strict=True)
         rows = [
-            [name, *map(number, row[:3]), number(row[3], round_up=True), evidence]
-            for name, row, evidence in zip(self.rules, values, self.evidence, strict=True)
+            [name, *map(number, row[:3]), number(row[3], round_up=True), self._basis(level)]
+            for level, (name, row) in enumerate(zip(self.rules, values, strict=True))
         ]
         return ["rule", risk, "threshold", "excess", "gap", "gap rests on"], rows
 
+    def _basis(self, level: int) -> str:
+        if self.stop_reason is StopReason.INFEASIBLE:
+            return "-"
+        is_open = self.excess[level] > 0 and self.lower_bounds[level] <= 0
+        return "no bound" if is_open and self.evidence[level] != "refuted" else self.evidence[level]
+
     def _notes(self) -> list[str]:
-        notes = [self.verdict]
+        notes = [self.verdict, *map(str, self.contradictions)]
         notes += [
             f"The constant {found.constant:g} of {found.rule!r} is refuted: the slope is "
             f"{found.slope:.6g} between {found.first} and {found.second}."
@@ -171,10 +186,10 @@ class Result:
         return notes
 
     def __repr__(self) -> str:
-        return "\n".join([text_table(*self._table()), "", *self._notes()])
+        return "\n".join([text_table(*self.table()), "", *self._notes()])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table(), notes=self._notes())
+        return html_table(*self.table(), notes=self._notes())
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -1,5 +1,6 @@
 """`solve`: check the options, set up the loop, and return whatever happens."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any, Literal
@@ -7,7 +8,6 @@ from typing import Any, Literal
 from jaxrb import checks
 from jaxrb.bounds.proved import CONSTRAINTS, Prover
 from jaxrb.checks import InputError
-from jaxrb.oracle.black_box import EvaluationFailed
 from jaxrb.problem import Problem
 from jaxrb.search import snapshot
 from jaxrb.search.bounding import Bounding
@@ -46,8 +46,8 @@ def solve(
 ) -> Result:
     """Find the lexicographically best policy, and certify how far from optimal it can be.
 
-    Ctrl-C returns the result so far. If a black box fails, its exception is raised with the
-    result so far as its `result` attribute.
+    Ctrl-C returns the result so far. Any other exception that ends the search, such as a black
+    box's, is raised with the result so far as its `result` attribute.
 
     Args:
         seconds, evaluations, iterations: overall limits; see `Budget`. With none of them and no
@@ -67,7 +67,8 @@ def solve(
         callback: called with the result after each step, off the clock. Return True to stop.
         progress: show a bar after the first second. By default, in terminals and notebooks.
         resume: continue this result of the same problem. The limits apply to the new work.
-        checkpoint: a file to save to every `checkpoint_seconds`, and at the end.
+        checkpoint: a file to save to every `checkpoint_seconds`, and at the end. If that fails,
+            there is a warning, and the search goes on.
 
     >>> import jaxrb as rb
     >>> rulebook = rb.Rulebook([rb.Rule("far", threshold=-1.0), rb.Rule("near")])
@@ -111,7 +112,13 @@ def solve(
     timed = any(x.seconds is not None or x.search_seconds is not None for x in limits)
     state = State(problem, settings, region, Meter(Usage(), timed), seed)
     if resume is not None:
-        snapshot.restore(state, resume.snapshot)
+        try:
+            snapshot.restore(state, resume.snapshot)
+        except KeyboardInterrupt:
+            return resume
+        except Exception as error:
+            _attach(error, resume, None)
+            raise
     if bounds == "proved":
         constraints = [] if problem.constraints is None else [CONSTRAINTS]
         Prover.of(problem).require([*range(len(problem.rulebook)), *constraints])
@@ -133,18 +140,32 @@ def solve(
 
 def _run(search: Search, reporter: Reporter) -> Result:
     try:
-        return reporter.finish(search.run())
+        reason = search.run()
     except (KeyboardInterrupt, StopRequested):
-        return reporter.finish(StopReason.INTERRUPTED)
-    except EvaluationFailed as failure:
-        error: Any = failure.__cause__
-        error.result = reporter.finish(StopReason.ORACLE_FAILED)
-        error.add_note(
-            f"jaxrb: {failure}; solve(problem, resume=error.result) continues the search."
-        )
-    finally:
-        reporter.close()
-    raise error
+        reason = StopReason.INTERRUPTED
+    except BaseException as error:
+        failure = search.state.failure
+        result = reporter.finish(StopReason.ORACLE_FAILED if failure else StopReason.INTERRUPTED)
+        _attach(error, result, failure or "the search was cut short")
+        # If warnings are errors, they must not take the place of this one.
+        with contextlib.suppress(Warning):
+            reporter.publish(result)
+        raise
+    result = reporter.finish(reason)
+    try:
+        reporter.publish(result)
+    except Exception as error:
+        _attach(error, result, "the search has ended")
+        raise
+    return result
+
+
+def _attach(error: BaseException, result: Result, event: str | None) -> None:
+    # Through its dictionary, since an exception may be a frozen dataclass.
+    vars(error)["result"] = result
+    if event is not None:
+        note = f"jaxrb: {event}; solve(problem, resume=error.result) continues the search."
+        vars(error).setdefault("__notes__", []).append(note)
 
 
 def _region(problem: Problem, cover: Any) -> Region:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from jaxrb.bounds.lipschitz import Constants
-from jaxrb.oracle.black_box import EvaluationFailed
+from jaxrb.oracle.batch import Batch
 from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
 from jaxrb.search import incumbents
 from jaxrb.search.archive import Archive
 from jaxrb.search.budget import Amounts, Meter
+from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.cover import Stage, unbounded
 from jaxrb.search.method import Method
 
@@ -26,13 +27,15 @@ class State:
         self.problem, self.method, self.region, self.meter = problem, method, region, meter
         self.seed, self.rng = seed, np.random.default_rng(seed)
         space = problem.space
-        first = unbounded(*(region or (space.lower[None], space.upper[None])), space.width)
         self.trace: list[tuple[float, ...]] = []
         self.thresholds = problem.rulebook.thresholds
         self.archive = Archive(problem.space.size, len(self.thresholds))
         self.constants = Constants.unset(problem.rulebook, space.dtype)
         self.standing = incumbents.nobody(len(self.thresholds))
-        self.stages = [Stage(first, np.array([np.inf]), -np.inf, np.array([np.nan]))]
+        self.stages = [self._first_stage()]
+        self.contradictions: tuple[Contradiction, ...] = ()
+        # What to say of an evaluation that has raised an exception.
+        self.failure: str | None = None
         # How many evaluations the watch has seen, and whether a black box has been sampled.
         self.watched, self.estimated = 0, False
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
@@ -42,6 +45,20 @@ class State:
     @property
     def level(self) -> int:
         return self.standing.level
+
+    @property
+    def searched(self) -> Region:
+        """The boxes that the search started from."""
+        return self.region or (self.problem.space.lower[None], self.problem.space.upper[None])
+
+    def _first_stage(self) -> Stage:
+        boxes = unbounded(*self.searched, self.problem.space.width)
+        return Stage(boxes, np.array([np.inf]), -np.inf, np.array([np.nan]))
+
+    def forget_bounds(self) -> None:
+        """Bring every box back. The evaluations stay."""
+        first = [self._first_stage()]
+        self._adopt(incumbents.updated(self.standing, self.archive, self.thresholds), first)
 
     def left(self) -> Amounts:
         """What the current level may still spend."""
@@ -75,17 +92,21 @@ class State:
             inside |= ((lower - slack <= points) & (points <= upper + slack)).all(axis=1)
         return np.asarray(inside)
 
-    def _ask(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        before = self.meter.usage.oracle_seconds
-        with self.meter.charging("oracle_seconds"):
-            try:
-                values = self.problem.oracle.evaluate(points)
-            except EvaluationFailed as failure:
-                self.meter.usage.evaluations += int(failure.done.sum()) + 1
-                raise
-        self.meter.usage.evaluations += len(points)
-        self._oracle_seconds = self.meter.usage.oracle_seconds - before, len(points)
-        return values
+    def _ask(self, batch: Batch) -> None:
+        usage, before = self.meter.usage, self.meter.usage.oracle_seconds
+        try:
+            with self.meter.charging("oracle_seconds"):
+                self.problem.oracle.fill(batch)
+        except KeyboardInterrupt:
+            raise
+        except BaseException:
+            usage.evaluations += 1
+            culprit = "a batch" if batch.current is None else batch.points[batch.current]
+            self.failure = f"the evaluation of {culprit} failed"
+            raise
+        finally:
+            usage.evaluations += int(batch.done.sum())
+        self._oracle_seconds = usage.oracle_seconds - before, len(batch.points)
 
     def move_to(self, level: int) -> None:
         self.certify()
@@ -95,11 +116,11 @@ class State:
         """Bring the upper and the lower certificate up to date."""
         self._adopt(incumbents.updated(self.standing, self.archive, self.thresholds))
 
-    def _adopt(self, standing: incumbents.Standing) -> None:
+    def _adopt(self, standing: incumbents.Standing, earlier: list[Stage] | None = None) -> None:
         level, ceilings = standing.level, standing.ceilings
         # A cover pruned under a ceiling that has since risen may have lost policies that now count.
         stages = []
-        for j, stage in enumerate(self.stages):
+        for j, stage in enumerate(earlier or self.stages):
             if (ceilings[: j + 1] > stage.ceilings).any():
                 break
             stages.append(stage)
@@ -114,6 +135,10 @@ class State:
                 floor = min(float(least), ceilings[j])
                 # Classical best-first search keeps no running certificate.
                 floor = max(floor, stage.floor) if self.method.thresholded else floor
+                if floor < ceilings[j] <= self.thresholds[j] and not self.method.thresholded:
+                    # Where every box satisfies the rule, even it sees that the excess is zero.
+                    highs = stage.boxes.high[stage.boxes.alive(ceilings[j])]
+                    floor = ceilings[j] if (highs <= ceilings[j]).all() else floor
                 stages[j] = stage._replace(ceilings=ceilings[: j + 1], floor=floor)
         self.stages, self.standing = stages, standing
 
@@ -129,6 +154,13 @@ class State:
 
     def upper_certificate(self, level: int) -> float:
         return float(self.standing.ceilings[level] - self.thresholds[level])
+
+    def gap(self, level: int) -> float:
+        """The best policy's excess, less the lower certificate."""
+        if self.standing.best is None:
+            return np.inf
+        excess = max(self.archive.risks[self.standing.best, level] - self.thresholds[level], 0)
+        return float(excess - self.lower_certificate(level))
 
     def record(self) -> None:
         """Add a row to the trace."""

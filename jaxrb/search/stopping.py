@@ -14,7 +14,10 @@ class StopReason(enum.Enum):
     LEVEL_BUDGET = "A level used up its own budget. Raise per_level to narrow its gap."
     MEMORY = "The cover reached its cap. Raise max_boxes to narrow the gaps."
     RESOLUTION = "The bounds are as sharp as rounding allows. Use float64 to go further."
-    INFEASIBLE = "It is proved that no policy meets the constraints. Relax them or widen the box."
+    INFEASIBLE = (
+        "It is proved that no policy in the region searched meets the constraints. "
+        "Relax them or widen the region."
+    )
     NO_FEASIBLE_POLICY = (
         "No feasible policy with finite risks was found, though one may exist. "
         "Give a larger budget or a feasible initial policy."

@@ -13,16 +13,19 @@ from jaxrb.checks import InputError
 from jaxrb.files.arrays import read_arrays
 from jaxrb.files.atomic import write_atomically
 from jaxrb.search.budget import Usage
+from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.cover import Boxes, Stage
 from jaxrb.search.fingerprint import Fingerprint
 from jaxrb.search.incumbents import Standing
 from jaxrb.search.snapshot import Snapshot
 from jaxrb.search.stopping import StopReason
 
-FORMAT, VERSION = "jaxrb-result", 1
+# Version 2 adds contradictions, of which a file of version 1 has none.
+FORMAT, VERSION = "jaxrb-result", 2
 # The only classes a file can name. Their field names are part of the format.
 RECORDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Snapshot, Stage, Boxes, Standing, Usage, Refutation, Constants)
+    kind.__name__: kind
+    for kind in (Snapshot, Stage, Boxes, Standing, Usage, Refutation, Constants, Contradiction)
 }
 
 
@@ -47,7 +50,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         kind = None
     if kind != FORMAT:
         raise InputError(f"{path} is not a saved jaxrb result")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {version!r}, newer than the {VERSION} that this jaxrb "
             "reads; upgrade jaxrb"

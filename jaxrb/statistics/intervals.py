@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrb import labels
 from jaxrb.checks import InputError, finite_number, whole_number
 from jaxrb.measures import CVaR, Mean, VaR, WorstCase
 from jaxrb.statistics.distribution_free import quantile_limits, tail_mean_limits
@@ -124,7 +125,7 @@ def errors_to_add(skew: Any, tail_size: float, miss: float) -> Any:
 
 
 def _checked_samples(samples: Any, maximum: float | None) -> np.ndarray:
-    values = np.asarray(samples)
+    values = labels.unmasked("the array of samples", samples)
     if values.dtype.kind not in "biuf" or values.ndim != 1 or values.size == 0:
         raise InputError(
             f"samples must be a vector of at least one number, got {values.dtype} "

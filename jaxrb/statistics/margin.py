@@ -101,13 +101,14 @@ def with_margins(problem: Problem, confidence: float) -> Problem:
     """The problem in which each sampled rule's risk is its upper confidence bound."""
     key = UpperConfidence, check_confidence(confidence)
     if key not in problem.memo:
-        model, rulebook = problem.simulator("confidence").model, problem.listed_rulebook
-        if problem.scenarios is None:
+        oracle, rulebook = problem.simulator("confidence"), problem.listed_rulebook
+        if not oracle.traced.scenarios:
             raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
         for index, rule in enumerate(problem.rulebook):
-            if model.is_sampled(index):
+            measure = oracle.simulation.measures[index]
+            if measure and oracle.traced.is_sampled(index):
                 try:
-                    risk = UpperConfidence(rule.risk, confidence)
+                    risk = UpperConfidence(measure.as_built(), confidence)
                 except InputError as error:
                     raise InputError(f"rule {rule.name!r}: {error}") from None
                 # A constant given for the risk says nothing of its confidence bound.

@@ -59,17 +59,16 @@ def validate(
             f"validate needs {'a policy' if policy is None else 'scenarios'}, got None"
         )
     point = problem.space.flatten("policy", policy)
-    problem.simulator("validate")
-    if problem.scenarios is None:
+    if not problem.simulator("validate").traced.scenarios:
         raise InputError("validate needs a problem with scenarios, but this one has none")
     oracle = problem.replace(scenarios=scenarios).simulator("validate")
     samples, found = oracle.samples(point[None], oracle.rules), {}
     for index, rule in enumerate(problem.rulebook):
-        values = samples[index][0].astype(float)
-        if oracle.model.is_sampled(index):
+        values, measure = samples[index][0].astype(float), oracle.simulation.measures[index]
+        if measure and oracle.model.is_sampled(index):
             try:
                 with jax.enable_x64(oracle.x64):
-                    measured = interval(rule.risk, values, confidence, rule.maximum)
+                    measured = interval(measure.as_built(), values, confidence, rule.maximum)
             except InputError as error:
                 raise InputError(f"rule {rule.name!r}: {error}") from None
         else:

@@ -19,6 +19,7 @@ class Replay:
         simulator = getattr(problem, "violations", None)
         if not isinstance(simulator, MergeSimulator):
             raise InputError(f"this plot needs a problem from merge_problem, got {problem!r}")
+        simulator = problem.simulator("this plot").simulation.violations.as_built()
         self.problem, self.simulator, self.numbers = problem, simulator, simulator.numbers
         self.policy = flat_policy(problem, policy).astype(problem.space.dtype)
 

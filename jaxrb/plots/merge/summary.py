@@ -15,7 +15,6 @@ from jaxrb.plots.merge.limits import UNITS, merge_limits
 from jaxrb.plots.merge.replay import Replay
 from jaxrb.plots.merge.road import merge_road
 from jaxrb.plots.progress import certificates
-from jaxrb.tables import number
 
 
 def merge_summary(problem: Problem, result: Result) -> Figure:
@@ -44,13 +43,8 @@ def merge_summary(problem: Problem, result: Result) -> Figure:
 def _draw_table(ax: Axes, problem: Problem, result: Result) -> None:
     risk = "risk" if result.confidence is None else "risk bound"
     rows = [
-        [
-            style.with_unit(rule.name, rule.unit),
-            *(number(values[i]) for values in (result.risks, result.thresholds, result.excess)),
-            number(result.gaps[i], round_up=True),
-            result.evidence[i],
-        ]
-        for i, rule in enumerate(problem.rulebook)
+        [style.with_unit(rule.name, rule.unit), *cells]
+        for rule, (_, *cells) in zip(problem.rulebook, result.table()[1], strict=True)
     ]
     table = ax.table(
         rows,

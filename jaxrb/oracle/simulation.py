@@ -1,0 +1,172 @@
+"""A user's simulator, constraints, risk measures and scenarios, as they were when given."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.checks import InputError
+from jaxrb.measures import Mean, RiskMeasure
+from jaxrb.oracle.model import Model
+from jaxrb.oracle.outputs import by_name
+from jaxrb.oracle.pinned import Pinned
+from jaxrb.oracle.program import Program, trace
+from jaxrb.oracle.scenarios import Scenarios
+from jaxrb.rule import Rule
+from jaxrb.space import PolicySpace
+
+
+@dataclass(frozen=True)
+class Signature:
+    """All that the trace of a simulator depends on, besides the simulator."""
+
+    space: PolicySpace
+    rules: tuple[Rule, ...]
+    listed: tuple[str, ...]
+    """The names of the outputs, if they come as a sequence."""
+    structure: Any
+    scenario: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(
+        cls, space: PolicySpace, rules: Sequence[Rule], listed: Sequence[str], scenarios: Scenarios
+    ) -> "Signature":
+        bare = tuple(Rule(r.name, Mean(), parts=r.parts, weights=r.weights) for r in rules)
+        one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios.leaves)
+        return cls(space, bare, tuple(listed), scenarios.structure, one)
+
+    def trace(self, simulator: Any) -> Program:
+        return _trace(self._per_rule, simulator, self.space.size, self.space.dtype, *self.scenario)
+
+    def _per_rule(self, simulator: Any, policy: Array, *scenario: Array) -> list[Array]:
+        outputs = simulator(self.space.unflatten(policy), self.structure.unflatten(scenario))
+        needed = [name for rule in self.rules for name in rule.sources]
+        scalars = {
+            name: _scalar(f"violation {name!r}", value, policy.dtype)
+            for name, value in by_name(outputs, self.listed, needed).items()
+        }
+        return [rule.violation(scalars) for rule in self.rules]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A rule's risk measure, traced for so many samples."""
+
+    given: Any
+    count: int
+    pinned: Pinned
+    dual_weights: np.ndarray | None
+
+    @classmethod
+    def of(cls, rule: Rule, count: int, dtype: np.dtype, earlier: "Measure | None") -> "Measure":
+        if earlier and earlier.count == count:
+            return earlier
+        name, risk = (
+            f"the risk measure of {rule.name!r}",
+            earlier.as_built() if earlier else rule.risk,
+        )
+        pinned = Pinned(name, risk, functools.partial(_trace_measure, name, count, dtype))
+        weights = risk.dual_weights(count) if isinstance(risk, RiskMeasure) else None
+        return cls(rule.risk, count, pinned, None if weights is None else np.array(weights, float))
+
+    def as_built(self) -> Any:
+        is_ours = type(self.given).__module__.startswith("jaxrb.")
+        return self.given if is_ours else self.pinned.as_built()
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`measures[i]` is None where the risk is the violation itself."""
+
+    signature: Signature
+    violations: Pinned
+    constraints: Pinned | None
+    measures: tuple[Measure | None, ...]
+    scenarios: Scenarios
+
+    @classmethod
+    def of(
+        cls,
+        simulator: Callable[[Any, Any], Any],
+        constraints: Callable[[Any], Any] | None,
+        space: PolicySpace,
+        rules: Sequence[Rule],
+        listed: Sequence[str],
+        scenarios: Scenarios,
+    ) -> "Simulation":
+        signature = Signature.of(space, rules, listed, scenarios)
+        violations, limits = Pinned("the simulator", simulator, signature.trace), None
+        if constraints is not None:
+            tracer = functools.partial(_trace_constraints, space)
+            limits = Pinned("the constraint function", constraints, tracer)
+        return cls(signature, violations, limits, (), scenarios)._measured(rules)
+
+    def replaced(
+        self, rules: Sequence[Rule], listed: Sequence[str], scenarios: Scenarios
+    ) -> "Simulation":
+        """Traces only what the change affects."""
+        signature = Signature.of(self.signature.space, rules, listed, scenarios)
+        violations = self.violations
+        if signature != self.signature:
+            violations = violations.again(signature.trace)
+        new = replace(self, signature=signature, violations=violations, scenarios=scenarios)
+        return new._measured(rules)
+
+    def _measured(self, rules: Sequence[Rule]) -> "Simulation":
+        measures: list[Measure | None] = []
+        for rule, sampled in zip(rules, self._sampled(), strict=True):
+            if isinstance(rule.risk, RiskMeasure) and not sampled:
+                measures.append(None)
+                continue
+            earlier = next((m for m in self.measures if m and _same(m.given, rule.risk)), None)
+            dtype = self.signature.space.dtype
+            measures.append(Measure.of(rule, self.scenarios.count, dtype, earlier))
+        return replace(self, measures=tuple(measures))
+
+    def _sampled(self) -> tuple[bool, ...]:
+        rules = range(len(self.signature.rules))
+        return tuple(any(self.violations.program.reads(rule)[1:]) for rule in rules)
+
+    def model(self) -> Model:
+        return Model(
+            self.violations.program,
+            tuple(measure.pinned.program if measure else None for measure in self.measures),
+            self.constraints.program if self.constraints else None,
+            self.scenarios.leaves,
+            self._sampled(),
+        )
+
+
+def _same(first: Any, second: Any) -> bool:
+    is_ours = type(first).__module__ == Mean.__module__
+    return first is second or (is_ours and first == second)
+
+
+def _trace(call: Any, function: Any, size: int, dtype: np.dtype, *more: Any) -> Program:
+    with jax.enable_x64(dtype == np.float64):
+        return trace(call, function, jax.ShapeDtypeStruct((size,), dtype), *more)
+
+
+def _trace_constraints(space: PolicySpace, constraints: Any) -> Program:
+    def stacked(function: Any, policy: Array) -> Array:
+        values = jax.tree.leaves(function(space.unflatten(policy)))
+        if not values or any(jnp.result_type(value) == jnp.bool for value in values):
+            raise InputError(f"constraints must return numbers that are <= 0, got {values}")
+        return jnp.concatenate([jnp.ravel(value).astype(space.dtype) for value in values])
+
+    return _trace(stacked, constraints, space.size, space.dtype)
+
+
+def _trace_measure(name: str, count: int, dtype: np.dtype, risk: Any) -> Program:
+    return _trace(lambda risk, values: _scalar(name, risk(values), dtype), risk, count, dtype)
+
+
+def _scalar(name: str, value: Any, dtype: Any) -> Array:
+    if value is None or isinstance(value, str) or jnp.size(jnp.asarray(value)) != 1:
+        raise InputError(f"{name} must be one number, got {value!r}")
+    return jnp.reshape(jnp.asarray(value), ()).astype(dtype)

@@ -1,0 +1,120 @@
+"""Exact evaluations, held against what was proved of the boxes that they lie in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.search.contradiction import Contradiction
+from jaxrb.search.locating import containing
+from jaxrb.search.state import State
+
+# Claims about discarded boxes are kept up to so many numbers. The first boxes are the largest.
+LEDGER_NUMBERS = 2**23
+# Before a search ends, so many of its best evaluations are checked against all boxes once more.
+FINAL_ROWS = 4096
+
+
+class Claims(NamedTuple):
+    """What was proved of some boxes, for one level."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    floors: np.ndarray
+    """(boxes, rules + 1): of each risk, then of the largest constraint, in the whole box."""
+    high: np.ndarray
+    """Of the level's risk, in the whole box."""
+    low: np.ndarray
+    """Of the level's risk, among feasible policies whose earlier risks are within `domain`."""
+    domain: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Claims":
+        return Claims(*(column[rows] for column in self[:-1]), self.domain)  # type: ignore[call-arg]
+
+
+class ProofWatch:
+    """Each method returns the first contradiction that it finds."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self._ledger: list[Claims] = []
+        self._numbers = 0
+        # Evaluations before this row have met every box there was at their time.
+        self.seen = 0
+
+    def check(self, claims: Claims, rows: np.ndarray, boxes: np.ndarray) -> Contradiction | None:
+        """Hold evaluation `rows[i]` against box `boxes[i]`, if it lies there."""
+        archive, level = self.state.archive, len(claims.domain)
+        points = archive.points[rows]
+        inside = ((claims.lower[boxes] <= points) & (points <= claims.upper[boxes])).all(axis=1)
+        rows, boxes = rows[inside], boxes[inside]
+        values = np.column_stack([archive.risks[rows], archive.infeasibility[rows]])
+        floors, ceilings = claims.floors[boxes], np.full(values.shape, np.inf)
+        ceilings[:, level] = claims.high[boxes]
+        within = archive.eligible[rows] & (values[:, :level] <= claims.domain).all(axis=1)
+        conditional = np.full(values.shape, -np.inf)
+        conditional[within, level] = claims.low[boxes[within]]
+        for bounds, beyond in ((floors, np.less), (ceilings, np.greater), (conditional, np.less)):
+            for place, column in np.argwhere(beyond(values, bounds) & np.isfinite(values))[:1]:
+                return self._found(
+                    rows[place], column, values[place, column], bounds[place, column]
+                )
+        return None
+
+    def remember(self, discarded: Claims) -> None:
+        if not len(discarded.low) or self._numbers > LEDGER_NUMBERS:
+            return
+        self._numbers += sum(column.size for column in discarded)
+        self._ledger.append(discarded)
+        # Joining batches of like size keeps the ledger short, and each box is copied few times.
+        while len(self._ledger) > 1:
+            older, newer = self._ledger[-2:]
+            if len(older.low) > 2 * len(newer.low) or not np.array_equal(
+                older.domain, newer.domain
+            ):
+                break
+            columns = map(np.concatenate, zip(older[:-1], newer[:-1], strict=True))
+            self._ledger[-2:] = [Claims(*columns, newer.domain)]  # type: ignore[call-arg]
+
+    def review(self, final: bool) -> Contradiction | None:
+        """Hold the new evaluations, or in the end the best ones too, against all boxes."""
+        state, archive = self.state, self.state.archive
+        rows = np.arange(self.seen, archive.count)[-FINAL_ROWS:]
+        if final:
+            excess = np.maximum(archive.risks - state.standing.ceilings, 0).sum(axis=1)
+            count = min(FINAL_ROWS, archive.count)
+            rows = np.union1d(rows, np.argpartition(excess, count - 1)[:count])
+        self.seen = archive.count
+        if not len(rows):
+            return None
+        for claims in self._ledger:
+            places, boxes = containing(archive.points[rows], claims.lower, claims.upper)
+            if found := self.check(claims, rows[places], boxes):
+                return found
+        return next(filter(None, (self._in_cover(j, rows) for j in range(len(state.stages)))), None)
+
+    def _in_cover(self, level: int, rows: np.ndarray) -> Contradiction | None:
+        """A level's boxes hold every policy within its ceilings, and bound those that they hold."""
+        state, archive, boxes = self.state, self.state.archive, self.state.stages[level].boxes
+        ceilings = state.standing.ceilings[: level + 1]
+        rows = rows[archive.eligible[rows] & (archive.risks[rows, :level] <= ceilings[:-1]).all(1)]
+        points, risks = archive.points[rows], archive.risks[rows, level]
+        places, holders = containing(points, boxes.lower, boxes.upper)
+        for pair in np.flatnonzero(risks[places] < boxes.proof[holders])[:1]:
+            place = places[pair]
+            return self._found(rows[place], level, risks[place], boxes.proof[holders[pair]])
+        # Rounding can put a policy just outside the region, where no box has to be.
+        lost = np.zeros(len(rows), bool)
+        lost[containing(points, *state.searched)[0]] = True
+        lost[places] = False
+        for place in np.flatnonzero(lost & (risks <= ceilings[-1]))[:1]:
+            # It was cut off a box, as worse than the best policy of the time or as inadmissible.
+            ceiling = state.stages[level].ceilings[level]
+            bound = ceiling if ceiling > risks[place] else np.inf
+            return self._found(rows[place], level, risks[place], bound)
+        return None
+
+    def _found(self, row: int, column: int, value: float, bound: float) -> Contradiction:
+        name = (*self.state.problem.rulebook.names, None)[column]
+        return Contradiction(
+            name, self.state.archive.points[row].copy(), float(value), float(bound)
+        )
