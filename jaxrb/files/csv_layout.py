@@ -22,6 +22,7 @@ class Layout:
     width: int  # Fields in a row.
     positions: tuple[int, ...]  # Where the wanted columns are in a row.
     start: int  # Lines before the data.
+    has_header: bool = False  # If so, it is the last of those lines.
 
 
 def find_layout(lines: list[str], path: FilePath, columns: Sequence[str]) -> Layout | None:
@@ -138,4 +139,6 @@ def _with_header(
         first = next((row for row in lines[index:] if row.strip() and not is_comment(row)), "")
         fitting = (s for s in (separator, *_SEPARATORS) if len(fields(first, s)) == len(names))
         separator = next(fitting, separator)
-    return Layout(separator, len(names), tuple(map(names.index, wanted)), index + 1)
+    return Layout(
+        separator, len(names), tuple(map(names.index, wanted)), index + 1, has_header=True
+    )

@@ -8,6 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxrb.checks import InputError
+from jaxrb.files.characters import plain_spaces, show_bytes
+from jaxrb.files.csv_doubts import refuse_doubts
 from jaxrb.files.csv_layout import Layout, fields, find_layout, is_comment, reader
 from jaxrb.files.text import FilePath, error_at
 
@@ -18,10 +21,24 @@ _GROUPED = re.compile(r"\s*[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
 def parse_columns(text: str, path: FilePath, columns: Sequence[str]) -> np.ndarray:
     """The values of `columns`, in that order, with a row for each row of data."""
-    lines = text.split("\n")
+    try:
+        return _parse_columns(text, path, columns)
+    except InputError as error:
+        shown = show_bytes(str(error))
+        if shown == str(error):
+            raise
+        raise InputError(
+            f"{shown}; the code page of the \\x bytes is unknown, so save the file as UTF-8"
+        ) from None
+
+
+def _parse_columns(text: str, path: FilePath, columns: Sequence[str]) -> np.ndarray:
+    lines = plain_spaces(text).split("\n")
     layout = find_layout(lines, path, columns)
     batches = [np.empty((0, len(columns)))]
     if layout is not None:
+        if not text.isascii():
+            refuse_doubts(text.split("\n"), layout, path, columns)
         converter = _Converter(path, columns)
         for line_numbers, cells in _batches(lines, layout, path):
             batches.append(converter.convert(line_numbers, cells))

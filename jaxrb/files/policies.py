@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb.checks import MAX_ARRAY_BYTES, InputError
 from jaxrb.files.csv_numbers import parse_columns
-from jaxrb.files.text import FilePath, read_text
+from jaxrb.files.text import FilePath, decode_file
 
 
 def read_policies(path: FilePath, columns: Sequence[str]) -> np.ndarray:
@@ -15,8 +15,11 @@ def read_policies(path: FilePath, columns: Sequence[str]) -> np.ndarray:
 
     A .npy file holds real numbers of that shape, or one policy as a vector. Pickles are refused.
 
-    Any other file is read as CSV, in UTF-8 or UTF-16:
+    Any other file is read as CSV:
 
+    - It is in UTF-8, UTF-16 or a legacy code page. A code page is never guessed: the file is
+      refused if bytes outside ASCII could change the wanted columns.
+    - A no-break space counts as a space, but never separates what could be groups of digits.
     - The separator is a comma, semicolon, tab, bar or spaces. Fields may be quoted.
     - A header names the columns in any order and case. Other columns, and titles above the
       header, are ignored. The header may be a comment, as `numpy.savetxt` writes it.
@@ -32,14 +35,14 @@ def read_policies(path: FilePath, columns: Sequence[str]) -> np.ndarray:
     if _is_npy(path):
         policies = _read_npy(path, columns)
     else:
-        policies = parse_columns(read_text(path), path, columns)
+        policies = parse_columns(decode_file(path), path, columns)
     if len(policies) == 0:
         raise InputError(f"{path} holds no policies")
     return policies
 
 
 def _is_npy(path: FilePath) -> bool:
-    # Peeking into a pipe would consume it. read_text reports files that cannot be opened.
+    # Peeking into a pipe would consume it. decode_file reports files that cannot be opened.
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
     with open(path, "rb") as file:

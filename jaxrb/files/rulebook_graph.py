@@ -4,7 +4,8 @@ import difflib
 import re
 
 from jaxrb.checks import MAX_RULES, InputError, one_of
-from jaxrb.files.text import FilePath, error_at
+from jaxrb.files.characters import BYTE_A0, POSSIBLE_SPACE, plain_spaces
+from jaxrb.files.text import FilePath, error_at, refuse_undecoded, undecoded_error
 from jaxrb.rule import Rule
 
 NameLists = list[tuple[str, ...]]
@@ -13,6 +14,8 @@ Section = list[tuple[int, list[str]]]  # The number and the words of each line.
 # The headings of each grammar: free text, rules, edges, and groups of equal rank if it has them.
 _SCENIC_RULES = ("header", "rules", "priorities", "same-level")
 _VERIFAI = ("id", "node list", "edge list")
+# In the DOS code pages 0xA0 is a letter, with which a name may start or end.
+_A0_BESIDE_A_NAME = re.compile(rf"(?<![^\s,]){BYTE_A0}+[^\W\d]|(?<=[^\W\d]){BYTE_A0}+(?![^\s,])")
 
 
 def matches(text: str) -> bool:
@@ -41,6 +44,7 @@ def parse(text: str, path: FilePath) -> tuple[list[Rule], NameLists, NameLists]:
 
 def _heading(content: str) -> str | None:
     """What follows a line's leading #, spelled as the grammars' headings are."""
+    content = plain_spaces(content)
     if not content.lstrip().startswith("#"):
         return None
     words = " ".join(content.strip().lstrip("#").partition("#")[0].lower().split()).rstrip(":")
@@ -58,7 +62,7 @@ def _sections(text: str, path: FilePath, grammar: tuple[str, ...]) -> dict[str, 
     for line, content in enumerate(text.split("\n"), start=1):
         heading = _heading(content)
         if heading is None:
-            if words := content.partition("#")[0].replace(",", " ").split():
+            if words := _words(content.partition("#")[0], path, line):
                 if current is None:
                     raise error_at(path, line, f"{content.strip()!r} comes before any heading")
                 current.append((line, words))
@@ -66,11 +70,24 @@ def _sections(text: str, path: FilePath, grammar: tuple[str, ...]) -> dict[str, 
             raise error_at(path, line, f"a second {content.strip()!r} section")
         elif heading in grammar:
             current = sections[heading] = []
+        elif (found := POSSIBLE_SPACE.search(content)) and (
+            _heading(POSSIBLE_SPACE.sub(" ", content)) in grammar
+        ):
+            raise undecoded_error(path, line, content, found.start(), "it could hide a heading")
         elif nearest := difflib.get_close_matches(heading, absent, n=1, cutoff=0.8):
             # Taken for a comment, it would hand its lines to the section before it.
             problem = f"unknown heading {content.strip()!r}; did you mean '#{nearest[0]}'?"
             raise error_at(path, line, problem)
     return sections
+
+
+def _words(content: str, path: FilePath, line: int) -> list[str]:
+    if found := _A0_BESIDE_A_NAME.search(content):
+        position = content.index(BYTE_A0, found.start())
+        raise undecoded_error(path, line, content, position, "it could be a space or a letter")
+    content = plain_spaces(content)
+    refuse_undecoded(path, line, content)
+    return content.replace(",", " ").split()
 
 
 def _names_by_id(section: Section, path: FilePath, *, named: bool) -> dict[str, str]:

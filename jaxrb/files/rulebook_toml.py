@@ -10,6 +10,7 @@ import tomli_w
 
 from jaxrb.checks import MAX_RULES, InputError, one_of, whole_number
 from jaxrb.files.atomic import write_atomically
+from jaxrb.files.characters import plain_spaces
 from jaxrb.files.text import FilePath, error_at, line_of, parse_toml
 from jaxrb.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
 from jaxrb.rule import Rule, as_tuple
@@ -25,7 +26,8 @@ _RULE_KEYS = ("name", "risk", "tail", *_PLAIN_FIELDS)
 
 def matches(text: str) -> bool:
     """Whether the text lists rules the TOML way."""
-    return re.search(r"^[ \t]*(\[\[?[ \t]*rules?[ \t]*\]|rules[ \t]*=)", text, re.M) is not None
+    listing = r"^[ \t]*(\[\[?[ \t]*rules?[ \t]*\]|rules[ \t]*=)"
+    return re.search(listing, plain_spaces(text), re.M) is not None
 
 
 def parse(text: str, path: FilePath) -> tuple[list[Rule], NameLists | None, NameLists]:
