@@ -13,6 +13,8 @@ from jaxrb.search.solve import solve
 from jaxrb.search.stopping import StopReason
 from jaxrb.statistics.validation import Validation, validate
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Audit",
     "Budget",
