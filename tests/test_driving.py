@@ -166,6 +166,7 @@ def test_another_degree():
         ("[rear]\nheadway = [2, 1]", "upper end of rear.headway"),
         ("rear = 3", "rear must be a table"),
         ("version = 2", "format version 2"),
+        ("version = '1'", "line 1: version must be a number, got '1'"),
     ],
 )
 def test_bad_case_files(tmp_path, text, message):

@@ -6,11 +6,14 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxrb import checks
 from jaxrb.checks import InputError
-from jaxrb.files.text import error_at, line_of, read_text, read_toml
+from jaxrb.files.text import error_at, line_of, parse_toml, read_text
 
 Range = tuple[float, float]
+Corner = tuple[float, ...] | None
 FORMAT_VERSION = 1
 
 
@@ -135,6 +138,15 @@ class Sampling:
     count: int = field(default=200, metadata={"minimum": 1, "maximum": checks.MAX_SCENARIOS})
 
 
+@dataclass(frozen=True)
+class Box:
+    """Where the free control points may lie: a kind of box, or two corners in a policy's order."""
+
+    kind: str | None = field(default=None, metadata={"choices": ("fitted", "constant_speed")})
+    lower: Corner = None
+    upper: Corner = None
+
+
 _QUICK, _SLOW, _NONE = (0.2, 0.5), (0.8, 1.5), (0.0, 0.0)
 _FRONT = Driver(
     position=45.0,
@@ -175,6 +187,7 @@ class MergeConfig:
     rear: Driver = _REAR
     rules: Rules = Rules()
     scenarios: Sampling = Sampling()
+    box: Box = Box()
 
     def __post_init__(self) -> None:
         _check_fields(self, "")
@@ -194,6 +207,7 @@ class MergeConfig:
             total = sum(mode.probability for mode in getattr(self, side).modes)
             if not math.isclose(total, 1, abs_tol=1e-6):
                 raise _BadKey(side, f"{side}'s mode probabilities must sum to 1, got {total:g}")
+        _check_corners(self.box, self.ego.degree)
 
     @property
     def steps(self) -> int:
@@ -206,8 +220,12 @@ class MergeConfig:
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "MergeConfig":
         """Read a case file. A key that is left out keeps the paper's value."""
-        changes = read_toml(path)
+        text = read_text(path)
+        changes = parse_toml(text, path)
         version = changes.pop("version", FORMAT_VERSION)
+        if not isinstance(version, int | float):
+            problem = f"version must be a number, got {version!r}"
+            raise error_at(path, line_of(text, "version"), problem)
         if version != FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version!r}; this jaxrb reads {FORMAT_VERSION}"
@@ -215,13 +233,37 @@ class MergeConfig:
         try:
             return cls().updated(changes)
         except _BadKey as error:
-            raise error_at(path, line_of(read_text(path), error.key), error) from None
+            raise error_at(path, line_of(text, error.key), error) from None
 
 
 class _BadKey(InputError):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default an exception is rebuilt from `args`, which lack the key.
+        return type(self), (self.key, *self.args), vars(self)
+
+
+def _check_corners(box: Box, degree: int) -> None:
+    corners = {"box.lower": box.lower, "box.upper": box.upper}
+    given = {key: corner for key, corner in corners.items() if corner is not None}
+    for key, corner in given.items():
+        if box.kind is not None:
+            raise _BadKey(key, f"set either {key} or box.kind, which is {box.kind!r}, not both")
+        if len(given) == 1:
+            raise _BadKey(key, f"box.lower and box.upper go together, got only {key}")
+        if len(corner) != 2 * (degree - 3):
+            raise _BadKey(
+                key,
+                f"{key} must hold {2 * (degree - 3)} numbers, x2 to y{degree - 2}, "
+                f"for ego.degree {degree}, got {len(corner)}",
+            )
+    for index, (low, high) in enumerate(zip(*given.values(), strict=True)):
+        if low > high:
+            name = f"{'xy'[index % 2]}{index // 2 + 2}"
+            raise _BadKey("box.lower", f"box.lower exceeds box.upper at {name}: {low} > {high}")
 
 
 def _updated(table: Any, changes: Any, prefix: str) -> Any:
@@ -231,9 +273,9 @@ def _updated(table: Any, changes: Any, prefix: str) -> Any:
     values = {}
     for name, value in changes.items():
         try:
-            key = checks.one_of("key", prefix + name, fields)
+            key = checks.one_of("key", f"{prefix}{name}", fields)
         except InputError as error:
-            raise _BadKey(prefix + name, str(error)) from None
+            raise _BadKey(f"{prefix}{name}", str(error)) from None
         current = getattr(table, name)
         nested = dataclasses.is_dataclass(current)
         values[name] = (
@@ -261,6 +303,13 @@ def _checked(entry: dataclasses.Field[Any], key: str, value: Any) -> Any:
     try:
         if value is None and entry.default is None:
             return None
+        if "choices" in entry.metadata:
+            return checks.one_of(key, value, entry.metadata["choices"])
+        if entry.type == Corner:
+            numbers = np.asarray(value).tolist() if hasattr(value, "dtype") else value
+            if not isinstance(numbers, list | tuple):
+                raise InputError(f"{key} must be a list [x2, y2, x3, ...], got {value!r}")
+            return tuple(checks.finite_number(f"each entry of {key}", x) for x in numbers)
         if entry.type is int:
             return checks.whole_number(key, value, minimum=minimum, maximum=maximum)
         if entry.type == Range:

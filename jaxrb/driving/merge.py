@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
-from jaxrb.driving.bezier import elevate
+from jaxrb.driving.box import control_point_box, hermite_policy
 from jaxrb.driving.config import MergeConfig
 from jaxrb.driving.scenarios import checked_scenarios, sample_scenarios
-from jaxrb.driving.simulator import MergeSimulator, end_points
+from jaxrb.driving.simulator import MergeSimulator
 
 
 def merge_problem(
@@ -31,7 +29,7 @@ def merge_problem(
     if scenarios is None:
         scenarios = sample_scenarios(config, seed=seed)
     simulator = MergeSimulator(config)
-    lower, upper = _control_point_box(config)
+    lower, upper = control_point_box(config)
     return Problem(
         simulator,
         merge_rulebook(config),
@@ -39,7 +37,7 @@ def merge_problem(
         upper=upper,
         scenarios=checked_scenarios(scenarios, config.steps),
         constraints=simulator.limits,
-        initial=_hermite_policy(config).clip(lower, upper),
+        initial=hermite_policy(config).clip(lower, upper),
         dtype=dtype,
     )
 
@@ -71,23 +69,3 @@ def merge_rulebook(config: MergeConfig) -> Rulebook:
 def policy_columns(config: MergeConfig) -> list[str]:
     """The names of a policy's coordinates: x2, y2, x3, ..."""
     return [f"{axis}{point}" for point in range(2, config.ego.degree - 1) for axis in "xy"]
-
-
-def _control_point_box(config: MergeConfig) -> tuple[np.ndarray, np.ndarray]:
-    """Each free point has a slab of the road around its nominal progress, both lanes wide."""
-    ego, lane = config.ego, config.road.lane_width
-    slab = (ego.end_x - ego.start_x) / ego.degree
-    middles = ego.start_x + slab * np.arange(2, ego.degree - 1)
-    lower = [(x - slab / 2, -lane / 2) for x in middles]
-    upper = [(x + slab / 2, 3 * lane / 2) for x in middles]
-    return np.ravel(lower), np.ravel(upper)
-
-
-def _hermite_policy(config: MergeConfig) -> np.ndarray:
-    """The cubic between the boundary states, raised to the curve's degree."""
-    start, leave, arrive, end = end_points(config)
-    stretch = config.ego.degree / 3
-    cubic = np.stack(
-        [start, start + stretch * (leave - start), end + stretch * (arrive - end), end]
-    )
-    return elevate(cubic, config.ego.degree)[2:-2].ravel()
