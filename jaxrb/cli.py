@@ -13,6 +13,8 @@ import numpy as np
 
 import jaxrb as rb
 from jaxrb import checks, driving
+from jaxrb.driving.box import constant_speed_box
+from jaxrb.driving.config import Box
 from jaxrb.files.atomic import write_atomically
 from jaxrb.files.policies import read_policies
 from jaxrb.search.method import METHODS
@@ -38,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxrb", description=rb.__doc__)
+    parser.add_argument("--version", action="version", version=f"jaxrb {rb.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Any, summary: str) -> Any:
@@ -86,9 +89,16 @@ def _keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def _problem(options: argparse.Namespace) -> tuple[driving.MergeConfig, rb.Problem]:
+def _problem(
+    options: argparse.Namespace, resume: rb.Result | None = None
+) -> tuple[driving.MergeConfig, rb.Problem]:
     checks.whole_number("--seed", options.seed)
     config = driving.MergeConfig.from_toml(options.case) if options.case else driving.MergeConfig()
+    if resume is not None and config.box == Box():
+        # Version 0.1 searched this box in every case, and its case files could not say so.
+        corners = [corner.tolist() for corner in constant_speed_box(config)]
+        if resume.snapshot.fingerprint.facts.get("bounds") == corners:
+            config = config.updated({"box": {"kind": "constant_speed"}})
     scenarios = driving.load_scenarios(options.scenarios) if options.scenarios else None
     dtype = "float64" if options.float64 else None
     return config, driving.merge_problem(config, scenarios, options.seed, dtype=dtype)
@@ -102,7 +112,8 @@ def _merge(options: argparse.Namespace) -> int:
         checks.one_of("--plot format", Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg"))
     if options.validate is not None:
         checks.whole_number("--validate", options.validate, minimum=1, maximum=checks.MAX_SCENARIOS)
-    config, problem = _problem(options)
+    resume = rb.load(options.resume) if options.resume else None
+    config, problem = _problem(options, resume)
     fresh = None
     if options.validate:
         # A stream of its own, which no value of --seed draws from.
@@ -111,7 +122,7 @@ def _merge(options: argparse.Namespace) -> int:
     names = "seconds", "evaluations", "tolerance", "method", "bounds", "confidence", "seed"
     result = rb.solve(
         problem,
-        resume=rb.load(options.resume) if options.resume else None,
+        resume=resume,
         checkpoint=options.save,
         **{name: getattr(options, name) for name in names},
     )

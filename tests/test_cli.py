@@ -55,6 +55,12 @@ def test_evaluate_reproduces_the_reference(tmp_path):
     assert np.allclose(np.loadtxt(written[1:], delimiter=","), expected, atol=1e-4)
 
 
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxrb {rb.__version__}\n"
+
+
 def test_lipschitz(capsys, tmp_path):
     (tmp_path / "small.toml").write_text("[scenarios]\ncount = 10\n[rules.comfort]\nlipschitz = 1")
     assert main(["lipschitz", str(tmp_path / "small.toml"), "--json"]) == 0
