@@ -12,8 +12,7 @@ from jaxrb.search.result import Result, load
 from jaxrb.search.solve import solve
 from jaxrb.search.stopping import StopReason
 from jaxrb.statistics.validation import Validation, validate
-
-__version__ = "0.2.0"
+from jaxrb.version import __version__
 
 __all__ = [
     "Audit",
@@ -30,6 +29,7 @@ __all__ = [
     "VaR",
     "Validation",
     "WorstCase",
+    "__version__",
     "audit_lipschitz",
     "enclose",
     "load",

@@ -83,7 +83,7 @@ class RandomCase:
         assert (result.lower_bounds <= result.excess).all()
         assert (result.excess <= result.upper_bounds).all()
         assert np.array_equal(result.gaps, result.excess - result.lower_bounds)
-        assert not result.refutations
+        assert not result.refutations and not result.contradictions
         domain = np.ones(len(self.grid), bool)
         for level, column in enumerate(self.excess.T):
             assert result.lower_bounds[level] <= column[domain].min(initial=np.inf) + 1e-12

@@ -72,7 +72,7 @@ def test_a_dead_worker_carries_the_result_so_far():
     assert rb.solve(make(), resume=earlier, evaluations=300).excess[1] <= earlier.excess[1]
 
 
-def test_a_dask_cluster():
+def test_a_dask_cluster(tmp_path):
     dask = pytest.importorskip("dask")
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
@@ -89,6 +89,15 @@ def test_a_dask_cluster():
         executor = client.get_executor()
         assert executor.submit(os.getpid).result() != os.getpid()
         result = rb.solve(make(executor=executor), evaluations=80)
+        outage = tmp_path / "outage"
+        outage.mkdir()
+        flaky = make(
+            lambda x: outage.read_text() if outage.exists() else bowl(x), executor=executor
+        )
+        with pytest.raises(IsADirectoryError) as failed:
+            rb.solve(flaky)
+        outage.rmdir()
+        assert rb.solve(flaky, resume=failed.value.result, evaluations=10).feasible
         with pytest.raises(distributed.KilledWorker) as caught:
             rb.solve(make(fatal_bowl, executor=executor), evaluations=500)
     assert np.array_equal(result.policy, rb.solve(make(), evaluations=80).policy)

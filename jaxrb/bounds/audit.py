@@ -152,7 +152,7 @@ def audit_lipschitz(
         climbing.climb(record, probes, norms, rng)
     estimates = INFLATION * by_pairs[-1]
     if isinstance(oracle, JaxOracle) and any(rule.lipschitz is None for rule in problem.rulebook):
-        estimates = slopes.estimated_constants(problem, with_gradients=True)
+        estimates = slopes.Estimate.of(problem, with_gradients=True).extend()
     known = 1.0 if smooth else np.nan
     return Audit(
         {

@@ -87,17 +87,38 @@ def _steepness(model: Model, policies: Array, free: tuple[bool, ...]) -> tuple[A
     return jax.vmap(at)(policies)
 
 
-def estimated_constants(problem: Problem, with_gradients: bool) -> np.ndarray:
-    """The inflated constants that `solve` uses for a JAX problem. The same on every call."""
-    key = ("constants", with_gradients)
-    if key not in problem.memo:
+class Estimate:
+    """The inflated constants of a JAX problem, from fixed policies, a batch of them at a time."""
+
+    def __init__(self, problem: Problem, with_gradients: bool) -> None:
         space, rng = problem.space, np.random.default_rng(0)
-        slopes = sampled_slopes(problem, space.sample(PAIRS, rng), space.sample(PAIRS, rng)).max(0)
-        if with_gradients and problem.simulator("gradients").differentiable:
-            found = steepness(problem, probes(problem, GRADIENT_POINTS, rng))
-            slopes = np.max([slopes, found.per_scenario.max(0), lengths(found.of_risk).max(0)], 0)
-        problem.memo[key] = INFLATION * slopes
-    return problem.memo[key]
+        self.problem, self.constants = problem, np.zeros(len(problem.rulebook))
+        self.pairs = np.stack([space.sample(PAIRS, rng), space.sample(PAIRS, rng)], axis=1)
+        smooth = with_gradients and problem.simulator("gradients").differentiable
+        self.points = probes(problem, GRADIENT_POINTS * smooth, rng)
+
+    @classmethod
+    def of(cls, problem: Problem, with_gradients: bool) -> "Estimate":
+        """It is kept, so that the next search goes on where the last one had to stop."""
+        if (cls, with_gradients) not in problem.memo:
+            problem.memo[cls, with_gradients] = cls(problem, with_gradients)
+        return problem.memo[cls, with_gradients]
+
+    @property
+    def is_complete(self) -> bool:
+        return not len(self.pairs) and not len(self.points)
+
+    def extend(self, count: int = PAIRS) -> np.ndarray:
+        """The constants after so many more pairs, and as many gradients."""
+        pairs, points, slopes = self.pairs[:count], self.points[:count], []
+        if len(pairs):
+            slopes += [sampled_slopes(self.problem, pairs[:, 0], pairs[:, 1])]
+        if len(points):
+            found = steepness(self.problem, points)
+            slopes += [found.per_scenario, lengths(found.of_risk)]
+        self.constants = np.vstack([self.constants, *(INFLATION * x for x in slopes)]).max(axis=0)
+        self.pairs, self.points = self.pairs[count:], self.points[count:]
+        return self.constants
 
 
 def probes(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,6 +8,7 @@ from jaxrb.driving.box import control_point_box, hermite_policy
 from jaxrb.driving.config import MergeConfig
 from jaxrb.driving.scenarios import checked_scenarios, sample_scenarios
 from jaxrb.driving.simulator import MergeSimulator
+from jaxrb.labels import Labelled
 
 
 def merge_problem(
@@ -33,7 +34,7 @@ def merge_problem(
     return Problem(
         simulator,
         merge_rulebook(config),
-        lower=lower,
+        lower=Labelled(lower, policy_columns(config)),
         upper=upper,
         scenarios=checked_scenarios(scenarios, config.steps),
         constraints=simulator.limits,

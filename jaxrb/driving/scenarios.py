@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb import checks
+from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.driving.config import Driver, MergeConfig
 from jaxrb.files.arrays import read_arrays
@@ -77,7 +77,10 @@ def checked_scenarios(scenarios: Mapping[str, Any], steps: int | None = None) ->
             f"scenarios must be a dictionary of arrays, got a {type(scenarios).__name__}; "
             "load_scenarios(path) reads a file"
         )
-    arrays = {checks.one_of("scenario array", k, KEYS): np.asarray(v) for k, v in scenarios.items()}
+    arrays = {
+        checks.one_of("scenario array", key, KEYS): labels.unmasked(f"scenario array {key}", value)
+        for key, value in labels.with_rows_matched(scenarios).items()
+    }
     if missing := [key for key in KEYS if key not in arrays]:
         raise InputError(f"missing scenario arrays: {', '.join(missing)}")
     for key, values in arrays.items():

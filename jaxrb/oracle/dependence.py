@@ -21,7 +21,7 @@ EXACT = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice"),
     *("concatenate", "stack", "unstack", "copy", "stop_gradient", "optimization_barrier"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n"),
-    *("neg", "abs", "max", "min"),
+    *("neg", "abs", "max", "min", "clamp"),
     # Equinox needs to see whether the operands of these are batched.
     *("unvmap_any", "unvmap_all", "unvmap_max", "nonbatchable", "select_if_vmap"),
 }

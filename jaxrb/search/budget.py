@@ -19,7 +19,8 @@ class Budget:
     Attributes:
         iterations: boxes bisected.
         evaluations: policies evaluated. It limits the boxes enclosed to the same number.
-        seconds: oracle and search time. Compilation is not counted.
+        seconds: oracle and search time, which then includes estimating constants.
+            Compilation is not counted.
         search_seconds: search time alone, which is the paper's clock.
     """
 

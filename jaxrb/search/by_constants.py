@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrb.bounds.lipschitz import INFLATION, lengths
-from jaxrb.bounds.slopes import PAIRS, estimated_constants, pair_slopes
+from jaxrb.bounds.slopes import PAIRS, Estimate, pair_slopes
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.search.cover import NOT_EXCLUDED, UNEVALUATED, Boxes, Stage
 from jaxrb.search.state import State
@@ -26,8 +26,7 @@ def set_constants(state: State, levels: list[int], evaluations: float) -> None:
 def _estimates(state: State, evaluations: float) -> np.ndarray:
     problem, archive = state.problem, state.archive
     if isinstance(problem.oracle, JaxOracle):
-        with state.meter.charging("estimate_seconds"):
-            return estimated_constants(problem, with_gradients=not state.method.as_printed)
+        return _from_simulator(state)
     # A black box's evaluations are precious: they are charged, kept, and all paired up.
     wanted = int(min(20 * problem.space.size, evaluations / 4, PAIRS))
     wanted = 0 if state.estimated else wanted
@@ -42,6 +41,24 @@ def _estimates(state: State, evaluations: float) -> np.ndarray:
     first, second = np.triu_indices(min(archive.count, PAIRS), 1)
     distances = lengths(archive.points[first] - archive.points[second])
     return INFLATION * pair_slopes(archive.risks[first], archive.risks[second], distances).max(0)
+
+
+def _from_simulator(state: State) -> np.ndarray:
+    estimate = Estimate.of(state.problem, with_gradients=not state.method.as_printed)
+    allowed = state.left().seconds / 4
+    if allowed == np.inf:
+        with state.meter.charging("estimate_seconds"):
+            return estimate.extend()
+    # Against a deadline it is work like any other, and fewer samples may have to do.
+    start, count, done = state.meter.spent().seconds, 2, 0
+    while True:
+        with state.meter.charging("oracle_seconds"):
+            constants = estimate.extend(count)
+        done, used = done + count, state.meter.spent().seconds - start
+        if estimate.is_complete or used * (1 + 2 / done) >= allowed:
+            return constants
+        # Two sizes of batch only, since each one is compiled.
+        count = PAIRS if used * (1 + PAIRS / done) < allowed else 2
 
 
 def bounded(state: State, boxes: Boxes, level: int, ceilings: np.ndarray) -> Boxes:

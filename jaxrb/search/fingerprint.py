@@ -8,13 +8,15 @@ from jaxrb.checks import InputError
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.program import digest
 from jaxrb.problem import Problem
+from jaxrb.version import __version__
 
 
 @functools.cache
 def package_versions() -> dict[str, str]:
-    names = "jaxrb", "jax", "jaxlib", "numpy", "equinox", "optax"
+    names = "jax", "jaxlib", "numpy", "equinox", "optax"
     found = {name: next(iter(importlib.metadata.distributions(name=name)), None) for name in names}
-    return {name: package.version if package else "unknown" for name, package in found.items()}
+    others = {name: package.version if package else "unknown" for name, package in found.items()}
+    return {"jaxrb": __version__} | others
 
 
 class Fingerprint:

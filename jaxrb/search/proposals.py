@@ -53,6 +53,9 @@ class Descent:
         """Run one round; False once there is nothing more to try."""
         state, space, usage = self.state, self.state.problem.space, self.state.meter.usage
         count = int(min(len(self.walkers.radius), evaluations))
+        if state.meter.timed:
+            count = int(max(min(count, state.left().seconds / state.seconds_a_start), 1))
+        start = state.meter.spent()
         # An easy problem is solved by the leader alone, before other starts have cost anything.
         count, steps = (1, QUICK_STEPS) if self.hopeful and self.done < 2 else (count, MODEL_STEPS)
         goals = np.broadcast_to(self._goal(), (count, 2, len(state.thresholds)))
@@ -66,6 +69,7 @@ class Descent:
         usage.gradient_evaluations += count
         usage.model_steps += count * steps
         state.evaluate(space.lower + space.width * walkers.trial)
+        state.seconds_a_start = max((state.meter.spent().seconds - start.seconds) / count, 1e-9)
         self.done += 1
         moving = walkers.radius > LAST_RADIUS
         pairs = zip(walkers, self.walkers, strict=True)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrb.bounds.slopes import finite
 from jaxrb.checks import InputError
 from jaxrb.oracle import compat
 from jaxrb.oracle.batched import JaxOracle
@@ -26,7 +27,7 @@ def repeat_evaluations(
     stored, eps = np.column_stack([risks, infeasibility]), np.finfo(space.dtype).eps
     is_jax = isinstance(oracle, JaxOracle)
     rows = _telling_rows(risks, best or 0, REPEATED if is_jax else REPEATED_OF_BLACK_BOX)
-    then, sizes = stored[rows], np.abs(np.where(np.isfinite(stored), stored, 0))
+    then, sizes = stored[rows], np.abs(finite(stored))
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
     floors = np.append(np.minimum(sizes[:, :-1].max(axis=0), 1), 1)
     allowed = ULPS * eps * np.maximum(sizes[rows], floors)
@@ -38,7 +39,7 @@ def repeat_evaluations(
             shifts = 16 * eps * np.random.default_rng(0).choice([-1, 1], points[rows].shape)
             shifted = np.column_stack(oracle.evaluate(space.snap(points[rows] * (1 + shifts))))
             with np.errstate(invalid="ignore"):
-                allowed = np.fmax(allowed, np.nanmedian(4 * np.abs(shifted - now), axis=0))
+                allowed = np.maximum(allowed, 4 * np.median(finite(np.abs(shifted - now)), axis=0))
     same = _are_close(now, then, allowed).all(axis=1)
     if not same.all():
         row = int(np.argmin(same))

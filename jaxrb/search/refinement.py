@@ -22,14 +22,19 @@ class Refinement:
         self._blurs: dict[int | None, float] = {}
 
     def bound_all(self, evaluations: float) -> None:
-        """The paper bounds every box at the start of a level, whatever is left of the time."""
+        """The paper bounds every box at the start of a level, whatever is left of its clock."""
         state, before = self.state, self.state.meter.spent().evaluations
         self.bounding.prepare(evaluations)
         evaluations -= state.meter.spent().evaluations - before
         boxes = state.stages[state.level].boxes
         pending = boxes.status == PENDING
         costs = np.cumsum(pending if self.bounding.prover else boxes.anchor == UNEVALUATED)
-        self._replace(np.flatnonzero(pending & (costs <= evaluations)), split=False)
+        count = int(np.count_nonzero(pending & (costs <= evaluations)))
+        while count and (seconds := state.left().seconds) > 0:
+            size = count if seconds == math.inf else int(min(count, state.affordable()))
+            pending = state.stages[state.level].boxes.status == PENDING
+            self._replace(np.flatnonzero(pending)[:size], split=False)
+            count -= size
 
     def step(self) -> StopReason | None:
         """Bound or bisect one batch, or say why not."""

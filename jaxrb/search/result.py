@@ -58,7 +58,8 @@ class Result:
         model_steps: Optax steps, which run the rules and constraints that need no scenario.
         enclosures, iterations: boxes bounded by proof, and boxes bisected.
         seconds: `oracle_seconds + search_seconds`. Neither includes `compile_seconds`, nor
-            `estimate_seconds` for the constants of a JAX simulator, which are paid once.
+            `estimate_seconds` for the constants of a JAX simulator, which are paid once. Under
+            a limit in seconds, that work counts as the oracle's.
     """
 
     rules: tuple[str, ...]

@@ -160,12 +160,10 @@ def _run(search: Search, reporter: Reporter) -> Result:
     return result
 
 
-def _attach(error: BaseException, result: Result, event: str | None) -> None:
-    # Through its dictionary, since an exception may be a frozen dataclass.
-    vars(error)["result"] = result
+def _attach(error: Any, result: Result, event: str | None) -> None:
+    error.result = result
     if event is not None:
-        note = f"jaxrb: {event}; solve(problem, resume=error.result) continues the search."
-        vars(error).setdefault("__notes__", []).append(note)
+        error.add_note(f"jaxrb: {event}; solve(problem, resume=error.result) continues the search.")
 
 
 def _region(problem: Problem, cover: Any) -> Region:

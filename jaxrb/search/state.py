@@ -41,6 +41,8 @@ class State:
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
         self._seconds_each, self._largest_batch = 1e-9, 2
         self._oracle_seconds = 0.0, 1
+        # What the last round of descent took, for each of its starts.
+        self.seconds_a_start = np.inf
 
     @property
     def level(self) -> int:
