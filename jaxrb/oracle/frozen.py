@@ -74,7 +74,7 @@ class _Pickler(pickle.Pickler):
             return _new_cell, (), _contents(value), None, None, _fill_cell
         if isinstance(value, types.FunctionType):
             return NotImplemented if _library_name(value) else self._function(value)
-        if callable(value) and not isinstance(value, type) and (name := _library_name(value)):
+        if callable(value) and (name := _library_name(value)) and name[0] != "builtins":
             return _imported, name
         return NotImplemented
 
@@ -109,10 +109,12 @@ def _library_name(value: Any) -> tuple[str, str] | None:
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)
     if not (isinstance(module, str) and isinstance(name, str) and module in sys.modules):
         return None
-    with contextlib.suppress(AttributeError):
-        is_ours = module == "builtins" or is_library(sys.modules[module].__file__)
-        if is_ours and _imported(module, name) is value:
-            return module, name
+    # jax.Array gives the full name of the class behind it.
+    for candidate in (name, name.rpartition(".")[2]):
+        with contextlib.suppress(AttributeError):
+            installed = module == "builtins" or is_library(sys.modules[module].__file__)
+            if installed and _imported(module, candidate) is value:
+                return module, candidate
     return None
 
 
