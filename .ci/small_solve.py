@@ -29,5 +29,13 @@ with tempfile.TemporaryDirectory() as folder:
     assert result.excess[0] == 0 and abs(result.excess[1] - 2) < 1e-2
     assert 1.99 < result.lower_bounds[1] <= 2 and result.evidence == ("proved", "proved")
     assert result.gradient_evaluations and result.model_steps and result.enclosures
+    # So many variables take Optax.
+    wide = rb.Problem(
+        lambda x, _: jnp.sum((x - 0.5) ** 2),
+        rb.Rulebook([rb.Rule("far", threshold=1.0)]),
+        lower=[-1] * 200,
+        upper=[1] * 200,
+    )
+    assert not rb.solve(wide, evaluations=100, bounds="lipschitz").excess.any()
     plots.certificates(problem, result).figure.savefig(picture)
     assert picture.read_bytes().startswith(b"\x89PNG")

@@ -1,10 +1,10 @@
 """Risk-aware optimal control with rulebooks."""
 
-from jaxrb.bounds.audit import Audit, audit_lipschitz
-from jaxrb.bounds.proved import enclose
 from jaxrb.checks import InputError
+from jaxrb.lipschitz.audit import Audit, audit_lipschitz
 from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.problem import Problem
+from jaxrb.proofs.prover import enclose
 from jaxrb.rule import Rule
 from jaxrb.rulebook import Rulebook
 from jaxrb.search.budget import Budget

@@ -10,7 +10,7 @@ from jaxrb.checks import InputError
 from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.statistics.intervals import check_confidence, interval
 from jaxrb.statistics.margin import UpperConfidence, supports
-from sims.coverage import DISTRIBUTIONS
+from sims.interval_coverage import DISTRIBUTIONS
 
 MARGIN_MEASURES = [Mean(), CVaR(0.1), VaR(0.1)]
 

@@ -20,6 +20,8 @@ from jaxrb.oracle.simulation import Simulation
 BATCH_ELEMENTS = 2**15
 # A gradient counts as so many evaluations there.
 GRADIENT_COST = 8
+# A search runs up to so many small batches, since a larger size would have to be compiled first.
+SEARCH_BATCHES = 32
 
 
 class JaxOracle:
@@ -57,13 +59,13 @@ class JaxOracle:
         opaque = used & {"pure_callback", "io_callback", "ffi_call", "nextafter"}
         return not opaque and not used >= {"while", "custom_vjp_call"}
 
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, points: np.ndarray, batches: int = 4) -> tuple[np.ndarray, np.ndarray]:
         """All risks, and the largest constraint value."""
-        risks, infeasibility = self.map(_evaluate, points, rules=self.rules)
+        risks, infeasibility = self.map(_evaluate, points, batches=batches, rules=self.rules)
         return risks.astype(float), infeasibility.astype(float)
 
     def fill(self, batch: Batch) -> None:
-        batch.risks[:], batch.infeasibility[:] = self.evaluate(batch.points)
+        batch.risks[:], batch.infeasibility[:] = self.evaluate(batch.points, SEARCH_BATCHES)
         batch.done[:] = True
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
@@ -83,6 +85,7 @@ class JaxOracle:
         function: Callable[..., Any],
         points: np.ndarray,
         differentiates: bool = False,
+        batches: int = 4,
         **settings: Hashable,
     ) -> Any:
         """Run `function(model, policies, **settings)`."""
@@ -92,7 +95,7 @@ class JaxOracle:
             self._kernels[key] = batch_kernel(function, model, self.x64, **settings)
         cost = GRADIENT_COST if differentiates else math.prod(points.shape[1:-1])
         sizes = batch_sizes(BATCH_ELEMENTS // (cost * self.traced.scenario_count))
-        return self._kernels[key].map(sizes, points.astype(self.dtype))
+        return self._kernels[key].map(sizes, points.astype(self.dtype), batches=batches)
 
 
 def batch_sizes(largest: int, smallest: int = 2) -> list[int]:

@@ -56,6 +56,10 @@ def rebuilt(jaxpr: Any, equations: list[Equation], outputs: list[Any], constants
     return core.ClosedJaxpr(new, constants) if hasattr(jaxpr, "consts") else new
 
 
+def with_outputs(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
+    return jaxpr.replace(outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
+
+
 def followed_by(equation: Equation, primitive: Any, **parameters: Any) -> list[Equation]:
     """Two equations: this one, and an elementwise primitive that its only result goes through."""
     (result,) = equation.outvars
@@ -112,8 +116,31 @@ def bind(equation: Equation, *operands: Any) -> list[Any]:
 def expanded(equation: Equation) -> Any:
     """The plain operations behind a composite primitive, such as JAX 0.12's searchsorted."""
     primitive: Any = equation.primitive
+    function = primitive.to_lojax if primitive.name == "call_hi_primitive" else primitive.impl
     shapes = [atom.aval for atom in equation.invars]
-    return jax.make_jaxpr(lambda *x: primitive.to_lojax(*x, **equation.params))(*shapes)
+    return jax.make_jaxpr(lambda *x: function(*x, **equation.params))(*shapes)
+
+
+def settings(equation: Equation) -> Any:
+    """Those that it was traced under, as far as they change its value."""
+    context: Any = equation.ctx
+    return context.configs if hasattr(context, "configs") else context.threefry_partitionable
+
+
+def is_unused(variable: Any) -> bool:
+    return isinstance(variable, core.DropVar)
+
+
+def frames(equation: Equation) -> list[tuple[str, int]]:
+    """The files and lines of the calls that made an equation, innermost first."""
+    traceback = equation.source_info.traceback
+    return [(frame.file_name, frame.line_num) for frame in traceback.frames] if traceback else []
+
+
+def position(equation: Equation) -> tuple[int, ...]:
+    """The same for equations that one place in the code has made, and quicker than `frames`."""
+    traceback = equation.source_info.traceback
+    return tuple(traceback.raw_frames()[1]) if traceback else (id(equation),)
 
 
 def keep_outputs(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:

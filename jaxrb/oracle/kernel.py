@@ -1,12 +1,12 @@
 """Compiled functions: cached by shape, timed apart from their runs, fed in fixed-size batches."""
 
+import contextlib
 import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ class _Compilations(threading.local):
     count = 0
     seconds = 0.0
 
-    @contextmanager
+    @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
         start = time.perf_counter()
         try:
@@ -61,10 +61,16 @@ class Kernel:
     def traced(self, *arrays: np.ndarray) -> Any:
         return _trace(*self._key, self._shapes(arrays))
 
+    def start_compiling(self, *arrays: np.ndarray) -> Future[Any]:
+        """In another thread, beside whatever this one compiles next."""
+        return _compile(self.traced(*arrays), self._x64)
+
     def compiled(self, *arrays: np.ndarray) -> Any:
         shapes = self._shapes(arrays)
         if shapes not in self._executables:
-            self._executables[shapes] = _compile(self.traced(*arrays), self._x64)
+            compiling = self.start_compiling(*arrays)
+            with contextlib.nullcontext() if compiling.done() else compilations.timed():
+                self._executables[shapes] = compiling.result()
         return self._executables[shapes]
 
     def _shapes(self, arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
@@ -74,15 +80,15 @@ class Kernel:
         with jax.enable_x64(self._x64):
             return jax.tree.map(np.asarray, executable(self._leaves, *arrays))
 
-    def map(self, sizes: Sequence[int], *arrays: np.ndarray) -> Any:
-        """Apply to any positive number of rows, in batches of the given sizes only."""
+    def map(self, sizes: Sequence[int], *arrays: np.ndarray, batches: int = 4) -> Any:
+        """Apply to any positive number of rows, in the least size that takes fewer `batches`."""
         count = len(arrays[0])
-        size = next((size for size in sizes if count < 4 * size), sizes[-1])
-        batches = [
+        size = next((size for size in sizes if count < batches * size), sizes[-1])
+        blocks = [
             [padded(array[start : start + size], size) for array in arrays]
             for start in range(0, count, size)
         ]
-        parts = self._run_batches(batches)
+        parts = self._run_batches(blocks)
         return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
 
     def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[Any]:
@@ -123,7 +129,7 @@ def _trace(
         return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
 
 
-@contextmanager
+@contextlib.contextmanager
 def tracing(x64: bool) -> Iterator[None]:
     """The settings under which our own code is traced, which counts as compiling."""
     # The user's code was traced under their promotion settings; ours relies on broadcasting.
@@ -138,7 +144,16 @@ def tracing(x64: bool) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=512)
-def _compile(traced: Any, x64: bool) -> Any:
+def _compile(traced: Any, x64: bool) -> Future[Any]:
+    def finish(lowered: Any) -> Any:
+        with jax.enable_x64(x64):
+            return compat.compiled(lowered)
+
     with compilations.timed(), jax.enable_x64(x64):
         compilations.count += 1
-        return compat.compiled(traced.lower())
+        return _compilers().submit(finish, traced.lower())
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(CORES, 2), thread_name_prefix="jaxrb-compile")

@@ -155,7 +155,7 @@ def _structure(jaxpr: compat.Jaxpr) -> Hashable:
     equations = tuple(
         (
             equation.primitive,
-            equation.ctx.threefry_partitionable,
+            compat.settings(equation),
             tuple(map(atom, [*equation.invars, *equation.outvars])),
             tuple((name, _value(value)) for name, value in equation.params.items()),
         )

@@ -44,8 +44,8 @@ class ShardedKernel(Kernel):
                 for batch in batches
             ]
 
-    def map(self, sizes: Sequence[int], *arrays: np.ndarray) -> Any:
-        return super().map([size * self._mesh.size for size in sizes], *arrays)
+    def map(self, sizes: Sequence[int], *arrays: np.ndarray, batches: int = 4) -> Any:
+        return super().map([size * self._mesh.size for size in sizes], *arrays, batches=batches)
 
 
 def _on_each_device(data: Any, *arrays: jax.Array, inner: tuple[Any, ...], mesh: Mesh) -> Any:

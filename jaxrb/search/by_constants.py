@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxrb.bounds.lipschitz import INFLATION, lengths
-from jaxrb.bounds.slopes import PAIRS, Estimate, pair_slopes
+from jaxrb.lipschitz.constants import INFLATION, lengths
+from jaxrb.lipschitz.slopes import PAIRS, Estimate, pair_slopes
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.search.cover import NOT_EXCLUDED, UNEVALUATED, Boxes, Stage
 from jaxrb.search.state import State

@@ -1,11 +1,15 @@
 """The boxes that may still hold an optimal policy of one level."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.space import PolicySpace
+
 NOT_EXCLUDED = -1
 UNEVALUATED = -1
+HINT = 60
 PENDING, READY, ATOM = range(3)
 
 
@@ -33,6 +37,13 @@ class Boxes(NamedTuple):
     """The longest side."""
     share: np.ndarray
     """The fraction of the policy box's volume."""
+    hint: np.ndarray
+    """Where in the box a proof expects the least risk, from -HINT to HINT along each axis."""
+
+    @property
+    def guesses(self) -> np.ndarray:
+        """The policies that the hints stand for."""
+        return self.lower + (self.upper - self.lower) * (0.5 + self.hint / (2 * HINT))
 
     def take(self, rows: np.ndarray) -> "Boxes":
         pick = np.compress if rows.dtype == bool else lambda r, a, axis: a.take(r, axis)
@@ -59,6 +70,10 @@ class Boxes(NamedTuple):
         return self._replace(proof=unknown, low=unknown, high=-unknown, status=pending)
 
 
+def joined(parts: Sequence[Boxes]) -> Boxes:
+    return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
     """Boxes of which nothing is known yet, in a policy box with sides `whole`."""
     unknown, sides = np.full(len(lower), -np.inf), upper - lower
@@ -72,6 +87,7 @@ def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
         np.full(len(lower), NOT_EXCLUDED, np.int16),
         np.full(len(lower), PENDING, np.int8),
         *measured(sides, whole),
+        np.zeros(lower.shape, np.int8),
     )
 
 
@@ -81,12 +97,22 @@ def measured(sides: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return sides.max(axis=1), relative.prod(axis=1)
 
 
+def splittable_sides(boxes: Boxes, space: PolicySpace) -> np.ndarray:
+    resolution = 4 * np.finfo(space.dtype).eps * np.maximum(-boxes.lower, boxes.upper)
+    # Near zero, floats resolve far more finely than any simulator does.
+    return boxes.upper - boxes.lower > np.maximum(resolution, 2.0**-60 * space.scale)
+
+
 def bisected(parents: Boxes, axis: np.ndarray) -> Boxes:
     """Both halves of each box. They inherit its anchor and proof until they get their own."""
     halves = parents.take(np.repeat(np.arange(len(parents.low)), 2))
     first = np.arange(0, len(halves.low), 2)
     middle = halves.lower[first, axis] / 2 + halves.upper[first, axis] / 2
     halves.upper[first, axis] = halves.lower[first + 1, axis] = middle
+    for rows, shift in ((first, HINT), (first + 1, -HINT)):
+        halves.hint[rows, axis] = np.clip(
+            2 * halves.hint[rows, axis].astype(int) + shift, -HINT, HINT
+        )
     return halves
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrb.search import by_constants
-from jaxrb.search.bounding import Bounding, ProofsWithdrawn
+from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
-from jaxrb.search.proposals import Proposals
+from jaxrb.search.proof_watch import ProofsWithdrawn
+from jaxrb.search.proposals import Proposals, start_compiling
 from jaxrb.search.refinement import Refinement
 from jaxrb.search.state import State
 from jaxrb.search.stopping import StopReason
@@ -36,6 +37,8 @@ class Search:
         self.levels = len(state.thresholds)
 
     def run(self) -> StopReason:
+        if self.state.method.propose and self.limit.evaluations > 1:
+            start_compiling(self.state.problem)
         if not self.state.archive.count:
             self._evaluate_start()
         try:
@@ -81,6 +84,7 @@ class Search:
     def _work_on(self, level: int) -> StopReason:
         state, method = self.state, self.state.method
         state.move_to(level)
+        state.stalls.pop(level, None)
         begun = state.meter.spent()
         state.limit = self._level_limit(begun)
         refinement = Refinement(self.bounding, self.tolerance, self.max_boxes)
@@ -97,7 +101,7 @@ class Search:
             state.limit = self._level_limit(begun)
             left = state.left()
             if left.exhausted():
-                return StopReason.LEVEL_BUDGET
+                return refinement.stalling.judge_pace() or StopReason.LEVEL_BUDGET
             if proposals and proposals.step(left.evaluations):
                 continue
             if ending := refinement.step():
@@ -164,6 +168,8 @@ class Search:
         unfinished = list(filter(None, map(self._why_open, endings, endings.values())))
         if not unfinished:
             return StopReason.TOLERANCE
+        if unfinished[0] is StopReason.STALLED:
+            return StopReason.STALLED
         left = self.limit.plus(spent, -1)
         # A bisection needs two evaluations.
         if name := left._replace(evaluations=left.evaluations - 1).exhausted():

@@ -5,13 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.search.contradiction import Contradiction
+from jaxrb.search.cover import Boxes
 from jaxrb.search.locating import containing
 from jaxrb.search.state import State
 
 # Claims about discarded boxes are kept up to so many numbers. The first boxes are the largest.
 LEDGER_NUMBERS = 2**23
 # Before a search ends, so many of its best evaluations are checked against all boxes once more.
-FINAL_ROWS = 4096
+# They are fewer, down to the second number, where that makes more pairs than the third.
+FINAL_ROWS, FEWEST_ROWS, FINAL_PAIRS = 4096, 16, 2**23
+
+
+class ProofsWithdrawn(Exception):
+    """The step under way rests on proofs that no longer count."""
 
 
 class Claims(NamedTuple):
@@ -32,7 +38,7 @@ class Claims(NamedTuple):
 
 
 class ProofWatch:
-    """Each method returns the first contradiction that it finds."""
+    """At the first contradiction, it withdraws all proofs and raises `ProofsWithdrawn`."""
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -41,7 +47,7 @@ class ProofWatch:
         # Evaluations before this row have met every box there was at their time.
         self.seen = 0
 
-    def check(self, claims: Claims, rows: np.ndarray, boxes: np.ndarray) -> Contradiction | None:
+    def check(self, claims: Claims, rows: np.ndarray, boxes: np.ndarray) -> None:
         """Hold evaluation `rows[i]` against box `boxes[i]`, if it lies there."""
         archive, level = self.state.archive, len(claims.domain)
         points = archive.points[rows]
@@ -55,10 +61,7 @@ class ProofWatch:
         conditional[within, level] = claims.low[boxes[within]]
         for bounds, beyond in ((floors, np.less), (ceilings, np.greater), (conditional, np.less)):
             for place, column in np.argwhere(beyond(values, bounds) & np.isfinite(values))[:1]:
-                return self._found(
-                    rows[place], column, values[place, column], bounds[place, column]
-                )
-        return None
+                self._withdraw(rows[place], column, values[place, column], bounds[place, column])
 
     def remember(self, discarded: Claims) -> None:
         if not len(discarded.low) or self._numbers > LEDGER_NUMBERS:
@@ -75,24 +78,35 @@ class ProofWatch:
             columns = map(np.concatenate, zip(older[:-1], newer[:-1], strict=True))
             self._ledger[-2:] = [Claims(*columns, newer.domain)]  # type: ignore[call-arg]
 
-    def review(self, final: bool) -> Contradiction | None:
+    def outbid(self, boxes: Boxes) -> None:
+        """Keep watching boxes that are dropped because a better policy has been found."""
+        state, count = self.state, len(boxes.proof)
+        floors = np.full((count, len(state.thresholds) + 1), -np.inf)
+        bounds = floors, np.full(count, np.inf), boxes.proof
+        self.remember(
+            Claims(boxes.lower, boxes.upper, *bounds, state.standing.ceilings[: state.level])
+        )
+
+    def review(self, final: bool) -> None:
         """Hold the new evaluations, or in the end the best ones too, against all boxes."""
         state, archive = self.state, self.state.archive
         rows = np.arange(self.seen, archive.count)[-FINAL_ROWS:]
         if final:
-            excess = np.maximum(archive.risks - state.standing.ceilings, 0).sum(axis=1)
-            count = min(FINAL_ROWS, archive.count)
+            with np.errstate(invalid="ignore"):
+                excess = np.maximum(archive.risks - state.standing.ceilings, 0).sum(axis=1)
+            boxes = sum(len(x.low) for x in (*self._ledger, *(s.boxes for s in state.stages)))
+            count = min(max(FINAL_PAIRS // (1 + boxes), FEWEST_ROWS), FINAL_ROWS, archive.count)
             rows = np.union1d(rows, np.argpartition(excess, count - 1)[:count])
         self.seen = archive.count
         if not len(rows):
-            return None
+            return
         for claims in self._ledger:
             places, boxes = containing(archive.points[rows], claims.lower, claims.upper)
-            if found := self.check(claims, rows[places], boxes):
-                return found
-        return next(filter(None, (self._in_cover(j, rows) for j in range(len(state.stages)))), None)
+            self.check(claims, rows[places], boxes)
+        for level in range(len(state.stages)):
+            self._in_cover(level, rows)
 
-    def _in_cover(self, level: int, rows: np.ndarray) -> Contradiction | None:
+    def _in_cover(self, level: int, rows: np.ndarray) -> None:
         """A level's boxes hold every policy within its ceilings, and bound those that they hold."""
         state, archive, boxes = self.state, self.state.archive, self.state.stages[level].boxes
         ceilings = state.standing.ceilings[: level + 1]
@@ -101,7 +115,7 @@ class ProofWatch:
         places, holders = containing(points, boxes.lower, boxes.upper)
         for pair in np.flatnonzero(risks[places] < boxes.proof[holders])[:1]:
             place = places[pair]
-            return self._found(rows[place], level, risks[place], boxes.proof[holders[pair]])
+            self._withdraw(rows[place], level, risks[place], boxes.proof[holders[pair]])
         # Rounding can put a policy just outside the region, where no box has to be.
         lost = np.zeros(len(rows), bool)
         lost[containing(points, *state.searched)[0]] = True
@@ -110,11 +124,12 @@ class ProofWatch:
             # It was cut off a box, as worse than the best policy of the time or as inadmissible.
             ceiling = state.stages[level].ceilings[level]
             bound = ceiling if ceiling > risks[place] else np.inf
-            return self._found(rows[place], level, risks[place], bound)
-        return None
+            self._withdraw(rows[place], level, risks[place], bound)
 
-    def _found(self, row: int, column: int, value: float, bound: float) -> Contradiction:
-        name = (*self.state.problem.rulebook.names, None)[column]
-        return Contradiction(
-            name, self.state.archive.points[row].copy(), float(value), float(bound)
-        )
+    def _withdraw(self, row: int, column: int, value: float, bound: float) -> None:
+        """One wrong rule of the prover may be in any function, so none of its proofs is kept."""
+        state, name = self.state, (*self.state.problem.rulebook.names, None)[column]
+        found = Contradiction(name, state.archive.points[row].copy(), float(value), float(bound))
+        state.forget_bounds()
+        state.contradictions += (found,)
+        raise ProofsWithdrawn

@@ -4,14 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb.local import adam, newton
+from jaxrb.local.adam import Walker
+from jaxrb.local.linearising import Lineariser
+from jaxrb.local.subproblem import least_squares
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.kernel import Kernel
-from jaxrb.search import descent
-from jaxrb.search.cover import UNEVALUATED, first_by
-from jaxrb.search.descent import Walker
+from jaxrb.problem import Problem
+from jaxrb.search.cover import PENDING, first_by
 from jaxrb.search.state import RECENT_ROWS, State
 
 WIDE_STARTS = 8
+# With more variables, a quadratic program and forward differentiation cost too much.
+MAX_NEWTON_VARIABLES = 128
+# Rounds that try for all the rules at once, and rounds after which half the starts drop out.
+HOPEFUL_ROUNDS, HALVING_ROUNDS = 2, 6
 # Optax steps in a round, and in the first rounds, which only look for a satisfying policy.
 MODEL_STEPS, QUICK_STEPS = 64, 24
 FIRST_RADIUS = 0.2
@@ -19,10 +26,70 @@ FIRST_RADIUS = 0.2
 LAST_RADIUS = 1e-5
 # Sampling is shaped by so many of the best policies.
 ELITE = 10
+# Local search works as much as the boxes while it lowers the excess by the share GAINING. Beside
+# proofs, that halves with so many idle steps, down to a share that depends on their lower bound.
+GAINING, HALF_LIFE, SHARE_WITHOUT_BOUND, SHARE_WITH_BOUND = 0.003, 8, 0.25, 0.05
+# An episode without a limit gets one after so many idle steps.
+PATIENCE = 8
+# A policy that closes this share of the gap is in another basin.
+NEW_BASIN = 0.05
+# A gradient counts as so many evaluations or enclosures.
+GRADIENT_WORK = 30
+
+
+class Newton:
+    """Multi-start descent by quadratic programs. Starts take turns, and the worse drop out."""
+
+    def __init__(
+        self, state: State, starts: np.ndarray, radii: np.ndarray, rounds: int, hopeful: bool
+    ) -> None:
+        self.state, self.rounds, self.hopeful, space = state, rounds, hopeful, state.problem.space
+        self.linearised, eps = Lineariser.of(state.problem), float(np.finfo(space.dtype).eps)
+        self.waiting = [
+            newton.Walker((start - space.lower) / space.scale, radius, space.width == 0, eps)
+            for start, radius in zip(starts, radii, strict=True)
+        ]
+        self.moved: list[newton.Walker] = []
+        self.done = 0
+
+    def step(self, evaluations: float) -> bool:
+        """Move one start; False once there is nothing more to try."""
+        state, space, walker = self.state, self.state.problem.space, self.waiting.pop(0)
+        with state.meter.charging("oracle_seconds"):
+            there = self.linearised(space.lower + space.width * walker.trial)
+        state.meter.usage.gradient_evaluations += 1
+        state.meter.usage.model_steps += 1
+        is_hopeful = self.hopeful and self.done < HOPEFUL_ROUNDS
+        if walker.advance(there, self._goal(is_hopeful)):
+            state.evaluate(space.lower + space.width * walker.trial[None])
+            self.moved.append(walker)
+        elif is_hopeful and walker.here is not None:
+            self.moved.append(walker.afresh(FIRST_RADIUS))
+        # An easy problem is solved by the leader alone, before other starts have cost anything.
+        if not self.waiting or is_hopeful:
+            self.waiting, self.moved, self.done = self.moved + self.waiting, [], self.done + 1
+            if self.done % HALVING_ROUNDS == 0 and len(self.waiting) > 1 and not is_hopeful:
+                self._drop_worse_half()
+        return bool(self.waiting) and self.done < self.rounds
+
+    def _drop_worse_half(self) -> None:
+        self.waiting.sort(key=lambda walker: walker.distance(self._goal(False)))
+        del self.waiting[(len(self.waiting) + 1) // 2 :]
+
+    def _goal(self, is_hopeful: bool) -> newton.Goal:
+        return newton.Goal(*_goal(self.state, np.inf, is_hopeful))
+
+
+def _goal(state: State, penalty: float, is_hopeful: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Targets and weights. A hopeful goal tries for all rules before giving the later ones up."""
+    level, targets = state.level, state.thresholds.copy()
+    targets[:level] = state.standing.ceilings[:level]
+    later = [0.5 * is_hopeful] * (len(targets) - level - 1)
+    return targets, np.array([*[penalty] * level, 1, *later])
 
 
 class Descent:
-    """Multi-start descent, a round at a time."""
+    """Multi-start descent by Adam, a round at a time."""
 
     def __init__(
         self, state: State, starts: np.ndarray, radii: np.ndarray, rounds: int, hopeful: bool
@@ -33,7 +100,7 @@ class Descent:
         if Descent not in problem.memo:
             box = (x.astype(space.dtype) for x in (space.lower, space.width))
             data = self.oracle.for_gradients, *box
-            problem.memo[Descent] = Kernel(descent.advance, data, self.oracle.x64)
+            problem.memo[Descent] = Kernel(adam.advance, data, self.oracle.x64)
         self.kernel = problem.memo[Descent]
         unit = (starts - space.lower) / space.scale
         count, rules = len(starts), len(state.thresholds)
@@ -42,7 +109,7 @@ class Descent:
             *(unit, unit, np.full((count, terms), np.inf), np.zeros((count, terms))),
             radii,
             np.ones(count),
-            np.full((count, descent.CUTS, rules, space.size + 1), np.nan),
+            np.full((count, adam.CUTS, rules, space.size + 1), np.nan),
         )
         self.walkers: Any = Walker._make(field.astype(space.dtype) for field in fields)
         self.done = 0
@@ -58,7 +125,8 @@ class Descent:
         start = state.meter.spent()
         # An easy problem is solved by the leader alone, before other starts have cost anything.
         count, steps = (1, QUICK_STEPS) if self.hopeful and self.done < 2 else (count, MODEL_STEPS)
-        goals = np.broadcast_to(self._goal(), (count, 2, len(state.thresholds)))
+        goal = np.stack(_goal(state, adam.PENALTY, self.hopeful and self.done < 8))
+        goals = np.broadcast_to(goal.astype(self.oracle.dtype), (count, *goal.shape))
         with state.meter.charging("oracle_seconds"):
             walkers = self.kernel.map(
                 [self.batch],
@@ -84,16 +152,6 @@ class Descent:
         rules, values = len(self.state.thresholds), self.walkers.values
         order = _ranked(self.state, values[:, :rules], values[:, rules:].max(axis=1, initial=0))
         self.walkers = Walker(*(field[order[: (len(order) + 1) // 2]] for field in self.walkers))
-
-    def _goal(self) -> np.ndarray:
-        state, level = self.state, self.state.level
-        targets, weights = state.thresholds.copy(), np.zeros(len(state.thresholds))
-        targets[:level], weights[:level] = state.standing.ceilings[:level], descent.PENALTY
-        weights[level] = 1
-        # Try for all the rules at once before giving the later ones up.
-        if self.hopeful and self.done < 8:
-            weights[level + 1 :] = 0.5
-        return np.stack([targets, weights]).astype(self.oracle.dtype)
 
 
 class Sampling:
@@ -147,59 +205,100 @@ def _recent_leaders(state: State) -> np.ndarray:
     return _leaders(state, np.union1d(recent, [state.standing.best or 0]))
 
 
+def descent_for(problem: Problem) -> type[Newton] | type[Descent] | None:
+    oracle = problem.oracle
+    if not (isinstance(oracle, JaxOracle) and oracle.differentiable):
+        return None
+    # A custom VJP has no forward mode.
+    is_forward = "custom_vjp_call" not in oracle.traced.primitives
+    return Newton if is_forward and problem.space.size <= MAX_NEWTON_VARIABLES else Descent
+
+
+def start_compiling(problem: Problem) -> None:
+    """Descent's compilation is the longest, so it runs beside the oracle's."""
+    if descent_for(problem) is Newton:
+        Lineariser.of(problem)
+        least_squares()
+
+
 class Proposals:
-    """Episodes of local search, ever further apart, since the first ones find most."""
+    """Episodes of local search. They take turns with the boxes, and get more while they gain."""
 
     def __init__(self, state: State) -> None:
         self.state = state
-        self.episodes: list[Descent | Sampling] = []
-        self.refinements = self.due = 0
+        self.episodes: list[Newton | Descent | Sampling] = []
         self.allowance = state.left().evaluations / 2
-        self.worth_polishing = np.inf
+        self.begun = self.idle = 0
+        # The work that local search may still do. The first episode and a polish have no limit.
+        self.credit = np.inf
+        self._work, self._is_waiting = self._work_so_far(), False
+        # Excesses below these count as a gain, and as another basin.
+        self._gaining = self._new_basin = np.inf
+
+    def _work_so_far(self) -> float:
+        """Without a deadline the clock is not read, so that a seed gives one result."""
+        meter = self.state.meter
+        if meter.timed:
+            return meter.spent().seconds
+        usage = meter.usage
+        return usage.evaluations + usage.enclosures + GRADIENT_WORK * usage.gradient_evaluations
 
     def step(self, evaluations: float) -> bool:
-        """Propose one batch if an episode is running or due; False leaves the turn to the boxes."""
+        """Propose one batch if it is their turn; False leaves the turn to the boxes."""
         state = self.state
-        ceiling = state.standing.ceilings[state.level]
-        if ceiling <= state.thresholds[state.level] or self.allowance < 1:
-            return False
-        # A box that beats the local search has found a new basin, which is worth polishing now.
-        if not self.episodes and (self.refinements >= self.due or ceiling < self.worth_polishing):
-            self._begin()
-        if not self.episodes:
-            self.refinements += 1
-            return False
-        before = state.archive.count
-        if not self.episodes[0].step(min(evaluations, self.allowance)):
-            del self.episodes[0]
-        self.allowance -= state.archive.count - before
-        state.certify()
         lower, upper = state.lower_certificate(state.level), state.upper_certificate(state.level)
-        self.worth_polishing = state.thresholds[state.level] + 0.95 * upper + 0.05 * lower
+        if upper <= 0 or self.allowance < 1:
+            return False
+        least = SHARE_WITH_BOUND if lower > 0 else SHARE_WITHOUT_BOUND
+        share = max(0.5 ** (self.idle / HALF_LIFE), least if state.meter.usage.enclosures else 1)
+        before, self._work = self._work, self._work_so_far()
+        self.credit += (self._work - before) * (share if self._is_waiting else -1)
+        if self.begun and upper < self._new_basin:
+            self.credit, self.idle = np.inf, 0
+            self._begin(1)
+        self._is_waiting = self.credit <= 0
+        if self._is_waiting:
+            return False
+        if not self.episodes:
+            self._begin(WIDE_STARTS if self.begun else 2)
+        count = state.archive.count
+        has_more = self.episodes[0].step(min(evaluations, self.allowance))
+        self.allowance -= state.archive.count - count
+        self._take_stock()
+        if not has_more:
+            del self.episodes[0]
+        if self.credit == np.inf and (not has_more or self.idle >= PATIENCE):
+            self.credit, self._work = 0.0, self._work_so_far()
         return True
 
-    def _begin(self) -> None:
-        state, oracle = self.state, self.state.problem.oracle
-        first, scheduled = self.due == 0, self.refinements >= self.due
-        if scheduled:
-            self.due = 3 * self.refinements + 6
-        smooth = isinstance(oracle, JaxOracle) and oracle.differentiable
-        if smooth:
-            starts = self._starts(WIDE_STARTS if scheduled and not first else 2)
-            self.episodes.append(Descent(state, *starts, rounds=20 if first else 40, hopeful=first))
-        if not (smooth and first):
-            self.episodes.append(Sampling(state, 12 if smooth else 30))
+    def _take_stock(self) -> None:
+        state = self.state
+        state.certify()
+        lower, upper = state.lower_certificate(state.level), state.upper_certificate(state.level)
+        self.idle += 1
+        if upper < self._gaining:
+            self.idle, self._gaining = 0, (1 - GAINING) * upper
+        if upper < np.inf:
+            self._new_basin = upper - NEW_BASIN * max(upper - max(lower, 0), 0)
+
+    def _begin(self, count: int) -> None:
+        state, first = self.state, not self.begun
+        self.begun += 1
+        if (kind := descent_for(state.problem)) is None:
+            self.episodes = [Sampling(state, 30)]
+            return
+        self.episodes.insert(0, kind(state, *self._starts(count), 20 if first else 40, first))
+        if count == WIDE_STARTS:
+            self.episodes.append(Sampling(state, 12))
 
     def _starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The leader, then policies in the boxes with the lowest bounds, then random ones."""
         state, archive = self.state, self.state.archive
         best, boxes = state.standing.best, state.stages[state.level].boxes
         leader = _recent_leaders(state)[:1] if best is None else [best]
-        promising = boxes.alive(state.standing.ceilings[state.level]) & (
-            boxes.anchor != UNEVALUATED
-        )
+        promising = boxes.alive(state.standing.ceilings[state.level]) & (boxes.status != PENDING)
         lowest = state.rng.permutation(first_by(boxes.low, promising, 8 * count))[: count // 2]
-        starts = archive.points[np.concatenate([leader, boxes.anchor[lowest]])]
+        starts = np.concatenate([archive.points[leader], boxes.take(lowest).guesses])
         space, radii = state.problem.space, np.full(count, FIRST_RADIUS)
         sides = (boxes.upper[lowest] - boxes.lower[lowest]) / space.scale
         radii[1 : len(starts)] = sides.max(axis=1).clip(100 * LAST_RADIUS, FIRST_RADIUS)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrb.bounds.slopes import finite
 from jaxrb.checks import InputError
+from jaxrb.lipschitz.slopes import finite
 from jaxrb.oracle import compat
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.staging import draws_by_batch
@@ -80,5 +80,11 @@ def _was_misproved(equation: compat.Equation, dtype: np.dtype) -> bool:
         (name == "scatter" and parameters["update_jaxpr"] is not None)
         or (name == "scan" and parameters["unroll"] != 1)
         or (name == "jit" and parameters["name"] in ("_interp", "hypot") and len(floats) > 1)
+        or (name in ("sub", "neg") and any(jnp.issubdtype(k, jnp.unsignedinteger) for k in kinds))
+        or (name in ("select_n", "gather") and _has_wide_integers(equation))
         or draws_by_batch(equation)
     )
+
+
+def _has_wide_integers(equation: compat.Equation) -> bool:
+    return getattr(equation.outvars[0].aval, "dtype", None) in (np.int64, np.uint32, np.uint64)

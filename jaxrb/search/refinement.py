@@ -8,27 +8,30 @@ from jaxrb.search import cover
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.cover import PENDING, UNEVALUATED
 from jaxrb.search.splitting import Splitting
+from jaxrb.search.stalling import Stalling
 from jaxrb.search.stopping import StopReason
 
 # Evaluations kept for each box of the cover's cap, before memory counts as used up.
 ROWS_PER_BOX = 4
+# A long preparation gives the search a turn after so long.
+PREPARING_SECONDS = 1.0
 
 
 class Refinement:
     def __init__(self, bounding: Bounding, tolerance: float | None, max_boxes: int) -> None:
         self.state, self.bounding, self.splitting = bounding.state, bounding, Splitting(bounding)
         self.tolerance, self.max_boxes = tolerance, max_boxes
-        self._last_gap = math.inf
-        self._blurs: dict[int | None, float] = {}
+        self.stalling = Stalling(bounding, tolerance)
 
     def bound_all(self, evaluations: float) -> None:
         """The paper bounds every box at the start of a level, whatever is left of its clock."""
         state, before = self.state, self.state.meter.spent().evaluations
-        self.bounding.prepare(evaluations)
+        if not self.bounding.prepare(evaluations, state.left().seconds):
+            return
         evaluations -= state.meter.spent().evaluations - before
         boxes = state.stages[state.level].boxes
         pending = boxes.status == PENDING
-        costs = np.cumsum(pending if self.bounding.prover else boxes.anchor == UNEVALUATED)
+        costs = np.cumsum(pending if self.bounding.proofs else boxes.anchor == UNEVALUATED)
         count = int(np.count_nonzero(pending & (costs <= evaluations)))
         while count and (seconds := state.left().seconds) > 0:
             size = count if seconds == math.inf else int(min(count, state.affordable()))
@@ -39,7 +42,9 @@ class Refinement:
     def step(self) -> StopReason | None:
         """Bound or bisect one batch, or say why not."""
         state, level = self.state, self.state.level
-        self.bounding.prepare(state.left().evaluations)
+        left = state.left()
+        if not self.bounding.prepare(left.evaluations, min(left.seconds, PREPARING_SECONDS)):
+            return None
         boxes, ceiling = state.stages[level].boxes, state.standing.ceilings[level]
         refinable = boxes.alive(ceiling)
         if ceiling <= state.thresholds[level]:
@@ -47,37 +52,29 @@ class Refinement:
         if not refinable.any():
             return StopReason.TOLERANCE
         left = state.left()
+        proofs = self.bounding.proofs
+        if proofs and not (state.method.map_out or left.exhausted()) and proofs.cut(self.tolerance):
+            return None
         size = 0 if left.exhausted() else int(min(self._batch(len(boxes.low)), left.evaluations))
         if size and (pending := refinable & (boxes.status == PENDING)).any():
             self._replace(cover.first_by(boxes.low, pending, size), split=False)
             return None
-        if self._at_rounding():
-            return StopReason.RESOLUTION
+        if ending := self.stalling.check():
+            return ending
         room = self.max_boxes - len(boxes.low)
         if room <= 0 or state.archive.count > max(ROWS_PER_BOX * self.max_boxes, 10**6):
             return StopReason.MEMORY
         count = int(min(size // 2, left.iterations, room))
         if not count:
             return StopReason.LEVEL_BUDGET
-        chosen = self.splitting.select(refinable, count, self.tolerance or 0)
+        chosen = self.splitting.select(
+            refinable, count, self.tolerance or 0, self.stalling.cause is not None
+        )
         if not len(chosen):
-            return StopReason.RESOLUTION
+            return self.stalling.at_the_end()
         self._replace(chosen, split=True)
         state.meter.usage.iterations += len(chosen)
         return None
-
-    def _at_rounding(self) -> bool:
-        """Whether the gap has stalled at the width of the proofs' own rounding allowance."""
-        state, best = self.state, self.state.standing.best
-        gap = state.upper_certificate(state.level) - state.lower_certificate(state.level)
-        stalled, self._last_gap = 0.9 * self._last_gap < gap < math.inf, gap
-        if state.method.map_out or not stalled:
-            return False
-        if best not in self._blurs:
-            self._blurs[best] = self.bounding.blur()
-        # Constraints and earlier levels add blurs of their own, hence the factor.
-        blur = self._blurs[best]
-        return gap <= 10 * blur and (self.tolerance or 0) <= blur
 
     def _batch(self, boxes: int) -> float:
         """Boxes to bound at once: a share of the cover, so that passes over it cost little."""
@@ -96,7 +93,7 @@ class Refinement:
         new = self.splitting.split(chosen) if split else self.bounding.bound(chosen, split=False)
         kept = stage.boxes.proof <= state.standing.ceilings[level]
         if not kept.all():
-            self.bounding.outbid(stage.boxes.take(~kept))
+            self.bounding.watch.outbid(stage.boxes.take(~kept))
         kept[rows] = False
         state.stages[level] = stage._replace(boxes=stage.boxes.replaced(kept, new))
         state.time_batch(len(rows) * (1 + split), start)

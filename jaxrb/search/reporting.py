@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxrb.checks import InputError
 from jaxrb.search import by_constants, snapshot
-from jaxrb.search.bounding import Bounding, ProofsWithdrawn
+from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
+from jaxrb.search.proof_watch import ProofsWithdrawn
 from jaxrb.search.result import Result
 from jaxrb.search.stopping import StopReason
 
@@ -139,6 +140,7 @@ class Reporter:
             lipschitz=state.constants.values.copy(),
             refutations=tuple(state.constants.refutations.values()),
             contradictions=state.contradictions,
+            obstacles=self.bounding.obstacles(),
             stop_reason=reason,
             cover_fraction=min(float(last.share.sum(where=alive)), 1.0),
             confidence=self.confidence,

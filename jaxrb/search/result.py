@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.bounds.lipschitz import Refutation
+from jaxrb.lipschitz.constants import Refutation
 from jaxrb.search import storage
 from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.snapshot import Snapshot
@@ -53,9 +53,11 @@ class Result:
         lipschitz: the constants in use; NaN where none was needed.
         refutations: given constants that evaluations contradicted, with the two policies.
         contradictions: evaluations that contradicted a proof, which withdrew all proofs.
+        obstacles: by rule, or "constraints": why it could not be proved, or why its gap has
+            stalled, with the file and line and what to try.
         cover_fraction: the share of the box that may still hold an optimal policy.
         evaluations, gradient_evaluations: policies evaluated, and policies differentiated.
-        model_steps: Optax steps, which run the rules and constraints that need no scenario.
+        model_steps: descent's steps on its models: quadratic programs, or Optax steps.
         enclosures, iterations: boxes bounded by proof, and boxes bisected.
         seconds: `oracle_seconds + search_seconds`. Neither includes `compile_seconds`, nor
             `estimate_seconds` for the constants of a JAX simulator, which are paid once. Under
@@ -89,6 +91,7 @@ class Result:
     estimate_seconds: float
     snapshot: Snapshot = field(repr=False)
     contradictions: tuple[Contradiction, ...] = ()
+    obstacles: dict[str, str] = field(default_factory=dict)
 
     @property
     def feasible(self) -> bool:
@@ -172,6 +175,7 @@ class Result:
             for found in self.refutations
         ]
         if self.stop_reason is not StopReason.SATISFIED:
+            notes += [f"{name}: {obstacle}" for name, obstacle in self.obstacles.items()]
             notes.append(str(self.stop_reason))
         counts = {
             "evaluation": self.evaluations,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.bounds.lipschitz import Constants
+from jaxrb.lipschitz.constants import Constants
 from jaxrb.search import rechecking
 from jaxrb.search.budget import Usage
 from jaxrb.search.contradiction import Contradiction

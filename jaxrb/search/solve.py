@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxrb import checks
-from jaxrb.bounds.proved import CONSTRAINTS, Prover
 from jaxrb.checks import InputError
 from jaxrb.problem import Problem
+from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.proofs.prover import Prover
 from jaxrb.search import snapshot
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Budget, Meter, Usage
@@ -94,7 +95,7 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, got {callback!r}")
     if max_boxes is None:
-        max_boxes = COVER_BYTES // (16 * problem.space.size + 54)
+        max_boxes = COVER_BYTES // (17 * problem.space.size + 54)
     max_boxes = checks.whole_number("max_boxes", max_boxes, minimum=1)
     checks.finite_number("checkpoint_seconds", checkpoint_seconds, minimum=0)
     if checkpoint is not None:
@@ -121,8 +122,9 @@ def solve(
             raise
     if bounds == "proved":
         constraints = [] if problem.constraints is None else [CONSTRAINTS]
-        Prover.of(problem).require([*range(len(problem.rulebook)), *constraints])
-    bounding = Bounding(state, bounds == "proved" or (bounds == "auto" and not settings.as_printed))
+        Prover.of(problem).require([*range(len(problem.rulebook)), *constraints], progress)
+    use_proofs = bounds == "proved" or (bounds == "auto" and not settings.as_printed)
+    bounding = Bounding(state, use_proofs, progress)
     reporter = Reporter(
         bounding, budget.amounts(), confidence, callback, progress, checkpoint, checkpoint_seconds
     )

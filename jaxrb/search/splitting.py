@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxrb.bounds.proved import CONSTRAINTS
+from jaxrb.proofs.function import MAX_SYMBOLS
+from jaxrb.proofs.preparation import CONSTRAINTS
 from jaxrb.search import cover
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.cover import ATOM, Boxes, first_by
@@ -10,7 +11,11 @@ from jaxrb.search.cover import ATOM, Boxes, first_by
 # About so many boxes are enclosed in one probe, and so many times more between two probes.
 PROBE_BOXES, PROBE_INTERVAL = 64, 16
 # Every axis keeps this weight against the best one, so that boxes shrink in all directions.
-LEAST_WEIGHT = 0.05
+LEAST_WEIGHT = 0.02
+# Probes are this much smaller than their boxes, whose errors may be too large to tell anything.
+PROBE_SCALE = 0.25
+# What the errors of constraints and earlier levels count, and what earlier probes do.
+LIMIT_WEIGHT, MEMORY = 0.1, 0.7
 
 
 class Splitting:
@@ -21,7 +26,9 @@ class Splitting:
         self.gains, self.lengths = np.zeros(self.space.size), np.zeros(self.space.size)
         self.bounded = self.next_probe = 0
 
-    def select(self, refinable: np.ndarray, count: int, tolerance: float) -> np.ndarray:
+    def select(
+        self, refinable: np.ndarray, count: int, tolerance: float, is_stuck: bool
+    ) -> np.ndarray:
         state, level = self.state, self.state.level
         boxes, ceiling = state.stages[level].boxes, state.standing.ceilings[level]
         splittable = refinable & (boxes.status != ATOM)
@@ -34,8 +41,13 @@ class Splitting:
         splittable &= boxes.low < ceiling - tolerance
         # Bounds that are infinite, or blind to the constraints, would draw all effort to one spot.
         informed = splittable & (boxes.low > -np.inf)
-        blind = ceiling == np.inf or (
-            self.bounding.problem.constraints is not None and not self.bounding.proves(CONSTRAINTS)
+        blind = (
+            is_stuck
+            or ceiling == np.inf
+            or (
+                self.bounding.problem.constraints is not None
+                and not self.bounding.proves(CONSTRAINTS)
+            )
         )
         if not blind and np.array_equal(informed, splittable):
             return first_by(boxes.low, splittable, count)
@@ -49,9 +61,7 @@ class Splitting:
         score = sides
         if not self.state.method.as_printed and self.bounding.proves(self.state.level):
             score = self._weights(parents) * sides / self.space.scale
-        resolution = 4 * np.finfo(self.space.dtype).eps * np.maximum(-parents.lower, parents.upper)
-        # Near zero, floats resolve far more finely than any simulator does.
-        score = np.where(sides > np.maximum(resolution, 2.0**-60 * self.space.scale), score, -1)
+        score = np.where(cover.splittable_sides(parents, self.space), score, -1)
         axis = score.argmax(axis=1)
         atoms = score[np.arange(len(axis)), axis] < 0
         if not atoms.any():
@@ -64,38 +74,36 @@ class Splitting:
         )
 
     def _weights(self, parents: Boxes) -> np.ndarray:
-        """Per axis, how much of the relaxation's error a unit of relative length causes."""
+        """Per axis, what share of the forms' errors a unit of relative length causes.
+
+        For a given error, a box is largest when every axis causes the same share of it.
+        """
         count = min(len(parents.low), max(PROBE_BOXES // (self.space.size + 1), 1))
         cost = count * (self.space.size + 1)
         affordable = self.state.left().evaluations > 2 * len(parents.low) + 8 * cost
-        if self.bounded >= self.next_probe and affordable and self.space.size > 1:
+        if self.bounded >= self.next_probe and affordable and 1 < self.space.size <= MAX_SYMBOLS:
             self._probe(parents.take(self.state.rng.choice(len(parents.low), count, replace=False)))
             self.next_probe = self.bounded + min(self.bounded + cost, PROBE_INTERVAL * cost)
         self.bounded += 2 * len(parents.low)
+        if not self.gains.any():
+            return np.ones(self.space.size)
         return _relative(self.gains / np.maximum(self.lengths, 1e-300)) + LEAST_WEIGHT
 
     def _probe(self, boxes: Boxes) -> None:
-        """Narrow sample boxes about their middles, an axis at a time, and see what improves."""
-        state, bounding, size = self.state, self.bounding, self.space.size
+        """Halve small copies of some boxes, an axis at a time, and see how the errors fall."""
+        proofs, size = self.bounding.proofs, self.space.size
+        assert proofs is not None
         sides = boxes.upper - boxes.lower
-        guesses = np.repeat(state.archive.points[boxes.anchor], size + 1, axis=0)
-        trim = np.eye(size + 1, size, k=-1) * sides[:, None] / 4
-        lower = (boxes.lower[:, None] + trim).reshape(-1, size)
-        upper = (boxes.upper[:, None] - trim).reshape(-1, size)
-        relaxation, everywhere = (
-            bounding.relaxation(lower, upper, np.inf, guesses),
-            np.ones(len(lower), bool),
-        )
-        for level in sorted(bounding.binding & set(range(state.level))):
-            bounding.restrict(relaxation, level, everywhere)
-        relaxation.solve(everywhere)
-        # The rows' height at the middle shows their error alone; the bound also sees constraints.
-        self.gains *= 0.7
-        for values in (relaxation.objective.offsets.max(axis=1), relaxation.low):
-            values = np.where(np.isfinite(values), values, np.nan).reshape(-1, size + 1)
-            gains = np.fmax(values[:, 1:] - values[:, :1], 0)
-            self.gains += (gains / np.maximum(gains.sum(1, keepdims=True), 1e-300)).sum(0)
-        self.lengths = 0.7 * self.lengths + _relative(sides / self.space.scale).sum(0)
+        middles = boxes.lower / 4 + boxes.upper / 4 + boxes.guesses / 2
+        radii = PROBE_SCALE / 2 * sides[:, None] * (1 - np.eye(size + 1, size, k=-1) / 2)
+        corners = ((middles[:, None] + side * radii).reshape(-1, size) for side in (-1, 1))
+        self.gains *= MEMORY
+        for rule, errors in proofs.errors(*corners).items():
+            errors = errors.reshape(-1, size + 1)
+            with np.errstate(all="ignore"):
+                gains = np.fmax(1 - errors[:, 1:] / errors[:, :1], 0)
+            self.gains += gains.sum(0) * (1 if rule == self.state.level else LIMIT_WEIGHT)
+        self.lengths = MEMORY * self.lengths + _relative(sides / self.space.scale).sum(0)
 
 
 def _relative(values: np.ndarray) -> np.ndarray:

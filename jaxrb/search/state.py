@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrb.bounds.lipschitz import Constants
+from jaxrb.lipschitz.constants import Constants
 from jaxrb.oracle.batch import Batch
 from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
@@ -34,6 +34,8 @@ class State:
         self.standing = incumbents.nobody(len(self.thresholds))
         self.stages = [self._first_stage()]
         self.contradictions: tuple[Contradiction, ...] = ()
+        # By level, what holds a gap open that has stalled.
+        self.stalls: dict[int, str] = {}
         # What to say of an evaluation that has raised an exception.
         self.failure: str | None = None
         # How many evaluations the watch has seen, and whether a black box has been sampled.

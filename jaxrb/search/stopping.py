@@ -14,6 +14,7 @@ class StopReason(enum.Enum):
     LEVEL_BUDGET = "A level used up its own budget. Raise per_level to narrow its gap."
     MEMORY = "The cover reached its cap. Raise max_boxes to narrow the gaps."
     RESOLUTION = "The bounds are as sharp as rounding allows. Use float64 to go further."
+    STALLED = "A gap has stalled, and more time would not close it. `obstacles` says why."
     INFEASIBLE = (
         "It is proved that no policy in the region searched meets the constraints. "
         "Relax them or widen the region."

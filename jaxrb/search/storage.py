@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.bounds.lipschitz import Constants, Refutation
 from jaxrb.checks import InputError
 from jaxrb.files.arrays import read_arrays
 from jaxrb.files.atomic import write_atomically
+from jaxrb.lipschitz.constants import Constants, Refutation
 from jaxrb.search.budget import Usage
 from jaxrb.search.contradiction import Contradiction
 from jaxrb.search.cover import Boxes, Stage
@@ -20,7 +20,7 @@ from jaxrb.search.incumbents import Standing
 from jaxrb.search.snapshot import Snapshot
 from jaxrb.search.stopping import StopReason
 
-# Version 2 adds contradictions, of which a file of version 1 has none.
+# Version 2 adds contradictions, obstacles and hints, of which a file of version 1 has none.
 FORMAT, VERSION = "jaxrb-result", 2
 # The only classes a file can name. Their field names are part of the format.
 RECORDS: dict[str, Any] = {
@@ -112,4 +112,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return {_decode(key, arrays): _decode(x, arrays) for key, x in content}
         case "list" | "tuple":
             return (list if kind == "list" else tuple)(_decode(x, arrays) for x in content)
-    return RECORDS[kind](**{name: _decode(x, arrays) for name, x in content.items()})
+    fields = {name: _decode(x, arrays) for name, x in content.items()}
+    if kind == "Boxes":
+        fields.setdefault("hint", np.zeros(fields["lower"].shape, np.int8))
+    return RECORDS[kind](**fields)

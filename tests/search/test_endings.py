@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.bounds import slopes
+from jaxrb.lipschitz import slopes
 from tests.problems import ROOT, RandomCase, one_rule
 from tests.search import stored_problems
 

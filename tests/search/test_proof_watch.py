@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.bounds.proved import CONSTRAINTS, Prover
+from jaxrb.proofs.function import Tactics
+from jaxrb.proofs.preparation import CONSTRAINTS
 from jaxrb.search.locating import containing
 from tests.problems import covered, one_rule
 
@@ -17,13 +18,14 @@ def two_valleys(x):
 
 def break_prover(monkeypatch, broken, amount):
     """Raise the bounds of one function wherever a box lies in the left half."""
-    enclose = Prover.enclose
+    enclose = Tactics.enclose
 
-    def wrong(self, rule, boxes, *options):
-        found = enclose(self, rule, boxes, *options)
-        return found._replace(low=found.low + amount * ((boxes[:, 1, 0] <= 0) & (rule == broken)))
+    def wrong(self, boxes, chosen, guesses, ceiling, **rows):
+        floor, *rest = enclose(self, boxes, chosen, guesses, ceiling, **rows)
+        is_broken = (ceiling == 0) == (broken == CONSTRAINTS)
+        return floor + amount * is_broken * (boxes[chosen, 1, 0] <= 0), *rest
 
-    monkeypatch.setattr(Prover, "enclose", wrong)
+    monkeypatch.setattr(Tactics, "enclose", wrong)
 
 
 @pytest.mark.parametrize("method", ["default", "cover", "paper"])
@@ -54,8 +56,8 @@ def test_a_wrong_proof_of_infeasibility(monkeypatch):
 
 def test_a_later_evaluation_meets_the_boxes_that_were_discarded(monkeypatch):
     problem = one_rule(two_valleys, [-1], [1], initial=[0.6])
-    monkeypatch.setattr("jaxrb.search.bounding.PROBED", 1)  # No turn is ever the first.
     with monkeypatch.context() as patch:
+        patch.setattr("jaxrb.search.by_proofs.PROBED", 0)
         break_prover(patch, 0, 5.0)
         halves = [[-1], [0.001]], [[0], [1]]
         wrong = rb.solve(problem, method="paper", bounds="proved", iterations=30, cover=halves)

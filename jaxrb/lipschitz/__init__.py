@@ -1,0 +1,1 @@
+"""Estimating, watching and auditing Lipschitz constants."""

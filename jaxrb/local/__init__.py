@@ -1,0 +1,1 @@
+"""Local search: a problem and starts in, better policies out."""

@@ -1,0 +1,1 @@
+"""A simulator and boxes in, bounds out."""

@@ -1,0 +1,185 @@
+"""Compiling the kernels once for an installation, and keeping them on disk."""
+
+import contextlib
+import hashlib
+import importlib.metadata
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.proofs import codes
+
+# Loading them from disk takes less than this many seconds.
+PROGRESS_DELAY = 2.0
+# The kernels that each helper process compiles; the first takes longer than all the others.
+SHARES = ("forward",), ("solve", "cuts", "evaluate")
+_HELPER = """
+import gc, pathlib, sys
+gc.disable()
+sys.path[:] = {path!r}
+from jaxrb.proofs.kernels.loading import compiled
+compiled(pathlib.Path({folder!r}), {names!r})
+"""
+_lock = threading.Lock()
+_loading: list[Future["Kernels"]] = []
+
+
+class Kernels(NamedTuple):
+    forward: Any
+    solve: Any
+    cuts: Any
+    evaluate: Any
+
+
+def start_loading() -> Future[Kernels]:
+    """In a thread of its own, where it can overlap other work and Ctrl-C cannot spoil it."""
+    with _lock:
+        if not _loading:
+            _loading.append(Future())
+            threading.Thread(target=_load, args=_loading, name="jaxrb-kernels", daemon=True).start()
+        return _loading[0]
+
+
+def kernels(progress: bool | None = None) -> Kernels:
+    future = start_loading()
+    with contextlib.suppress(TimeoutError):
+        return future.result(PROGRESS_DELAY)
+    with _ticking(progress) as bar:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                return future.result(0.5)
+            if bar is not None:
+                bar.refresh()
+
+
+@contextlib.contextmanager
+def _ticking(progress: bool | None) -> Iterator[Any]:
+    if progress is False or sys.stderr is None or sys.stderr.closed:
+        yield None
+        return
+    from tqdm import tqdm
+
+    text = (
+        "jaxrb: compiling the prover, once for this installation; about half a minute [{elapsed}]"
+    )
+    with tqdm(bar_format=text, leave=False, mininterval=0) as bar:
+        # A log gets the line once.
+        yield bar if sys.stderr.isatty() or "ipykernel" in sys.modules else None
+
+
+def cache_folder() -> Path | None:
+    """The first that can be written. Its name changes with any source that the kernels include.
+
+    Numba itself only watches the file of the outermost function.
+    """
+    here = Path(__file__).parent
+    digest = hashlib.sha256(importlib.metadata.version("numba").encode())
+    digest.update(sys.version.encode())
+    for path in sorted([*here.glob("*.py"), here.parent / "codes.py"]):
+        digest.update(path.read_bytes())
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
+    for base in (*chosen, here / "__pycache__", home / "jaxrb"):
+        path = base / f"kernels-{digest.hexdigest()[:16]}"
+        with contextlib.suppress(OSError):
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+            return path
+    return None
+
+
+def _load(future: Future[Kernels]) -> None:
+    try:
+        # If Numba cannot be imported, the cache is not to blame.
+        importlib.import_module("numba")
+        folder = cache_folder()
+        try:
+            if folder is not None and len(list(folder.rglob("*.nbc"))) < len(Kernels._fields):
+                _compile_side_by_side(folder)
+            loaded = compiled(folder)
+        except Exception:
+            if folder is None:
+                raise
+            # A damaged file, or a full disk. The next process starts with a clean folder.
+            shutil.rmtree(folder, ignore_errors=True)
+            loaded = compiled(None)
+        future.set_result(Kernels(*loaded))
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _compile_side_by_side(folder: Path) -> None:
+    """Numba compiles on one core. Whatever these processes fail at is compiled here afterwards.
+
+    They outlive a short run or Ctrl-C, so that the next run need not start again.
+    """
+    if not sys.executable or getattr(sys, "frozen", False):
+        return
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    helpers = []
+    with contextlib.suppress(OSError):
+        for names in SHARES:
+            code = _HELPER.format(path=list(map(str, sys.path)), folder=str(folder), names=names)
+            command = [sys.executable, "-c", code]
+            helpers.append(subprocess.Popen(command, start_new_session=True, **quiet))
+    for helper in helpers:
+        helper.wait()
+
+
+def compiled(folder: Path | None, names: Sequence[str] = Kernels._fields) -> list[Any]:
+    """These kernels, from the folder if they are there, and else compiled into it."""
+    import numba
+
+    from jaxrb.proofs.kernels import backward, forward, options, points, simplex
+
+    dispatchers = []
+    functions = forward.forward, simplex.solve, backward.cuts, points.evaluate
+    for function, example in zip(functions, _examples(), strict=True):
+        if function.__name__ not in names:
+            continue
+        dispatcher = options.kernel(function)
+        if folder is not None:
+            settings: Any = numba.config
+            users, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+            try:
+                dispatcher.enable_caching()
+            finally:
+                settings.CACHE_DIR = users
+        dispatcher.compile(tuple(map(numba.typeof, example)))
+        dispatcher.disable_compile()
+        dispatchers.append(dispatcher)
+    return dispatchers
+
+
+def _examples() -> list[tuple[Any, ...]]:
+    """Arguments of the types that each kernel takes."""
+    vector, matrix, block = (np.zeros((1,) * rank) for rank in (1, 2, 3))
+    short, whole, grid = np.zeros(1, np.int32), np.zeros(1, np.int64), np.zeros((1, 1), np.int64)
+    pieces, terms, notes = (np.zeros(1, kind) for kind in (codes.PIECE, codes.TERM, codes.NOTE))
+    flags = np.zeros(1, bool)
+    code = codes.Code(
+        np.zeros(1, codes.INSTRUCTION), short, short, 0, 0, 0, 0, 0, vector, whole, matrix
+    )
+    head = codes.Head(pieces, terms, pieces, pieces, 0)
+    job = codes.Job(block, matrix, grid, grid, codes.Symbols(0), False, False, flags)
+    findings = codes.Findings(matrix, matrix, matrix, matrix, vector, block, 0, notes)
+    functions = codes.Functions(np.zeros(1, codes.PART), terms, vector, flags[None].copy(), block)
+    solutions = codes.Solutions(vector, matrix, matrix, matrix)
+    desk = codes.Desk(matrix, matrix, whole, whole, matrix, matrix)
+    trail = codes.Trail(vector, flags, whole, vector)
+    cuts = codes.Cuts(whole, vector, vector, whole, whole, vector)
+    return [
+        (code, head, job, findings, vector, matrix, matrix, matrix),
+        (functions, whole, solutions, desk, False),
+        (code, 0, vector, notes, 0, trail, cuts),
+        (code, block, whole, vector, matrix, block),
+    ]

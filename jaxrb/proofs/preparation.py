@@ -1,0 +1,76 @@
+"""From one function of a model to its tape."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from jaxrb.oracle.model import Model
+from jaxrb.oracle.program import Program
+from jaxrb.proofs import codes
+from jaxrb.proofs.fusion import fuse_sums
+from jaxrb.proofs.lowering.graph import TooLarge
+from jaxrb.proofs.lowering.values import Values
+from jaxrb.proofs.lowering.walk import Walk, Walking
+from jaxrb.proofs.obstacles import Refusal, place_of
+from jaxrb.proofs.tape import Tape, laid_out
+
+# Stands for the constraints where a rule's index is expected.
+CONSTRAINTS = -1
+
+
+def prepare(
+    model: Model, rule: int, with_measure: bool, dtype: np.dtype, never_negative: np.ndarray
+) -> Generator[None, None, Tape | Refusal]:
+    """The largest constraint, a rule's violation in each scenario, or the measure of those too."""
+    values = Values()
+    graph, walk, floats = values.graph, Walk(values), values.of(dtype)
+    policy = np.array(
+        [graph.add(codes.INPUT, (), floats.exact, axis) for axis in range(len(never_negative))]
+    )
+    floats.signs.never_negative.update(policy[never_negative].tolist())
+
+    def run(program: Program, *arguments: np.ndarray) -> Walking:
+        data = [*program.constants, *program.parameters]
+        return walk.run(program.graph.jaxpr, [*map(values.known, data), *arguments])
+
+    samples: list[int] = []
+    try:
+        if rule == CONSTRAINTS:
+            assert model.constraints is not None
+            (found,) = yield from run(model.constraints, policy)
+            violation = graph.number(-np.inf)
+            for value in sorted(set(found.tolist())):
+                violation = floats.maximum(violation, value)
+        else:
+            program = model.violations.only([rule])
+            pairs = zip(model.scenarios, model.violations.reads(rule)[1:], strict=True)
+            scenario = [
+                values.known(x, True) if read else values.refused("", x.shape[1:])
+                for x, read in pairs
+            ]
+            (found,) = yield from run(program, policy, *scenario)
+            violation = found.item()
+        violation = result = floats.node(violation)
+        if with_measure:
+            measure = model.measures[rule]
+            assert measure is not None
+            if graph.sampled[violation]:
+                samples = [
+                    graph.add(codes.SAMPLE, (), floats.exact, i)
+                    for i in range(model.scenario_count)
+                ]
+            (found,) = yield from run(
+                measure, np.array(samples or [violation] * model.scenario_count)
+            )
+            result = floats.node(found.item())
+    except TooLarge as error:
+        return Refusal(str(error), "")
+    for node in graph.needed_for([violation, result]):
+        if node in graph.refusals:
+            return Refusal(graph.refusals[node], place_of(graph.origins[node]))
+    yield
+    if samples and not set(samples).intersection(graph.needed_for([result])):
+        violation, samples = result, []
+    fuse_sums(graph, [violation, result])
+    yield
+    return laid_out(graph, violation, result, samples, model.scenario_count)
