@@ -1,0 +1,74 @@
+"""The calls by which a search gets its bounds, and what their results claim of sampled policies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.proofs import running
+from jaxrb.proofs.cutting import cut_down, is_worth_cutting
+from jaxrb.proofs.function import Tactics
+from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.proofs.prover import Prover
+from jaxrb.proofs.relaxation import Goal, Relaxation
+
+__all__ = ["CONSTRAINTS", "Engine", "Relaxed", "counted", "faults"]
+
+
+class Relaxed(NamedTuple):
+    floors: np.ndarray
+    """(boxes, goals)"""
+    lower: np.ndarray
+    upper: np.ndarray
+    low: np.ndarray
+
+
+class Engine:
+    """Prepares a problem afresh. `ceilings` are by rule, and the first is the objective's."""
+
+    def __init__(self, problem):
+        self.prover, self.dtype = Prover(problem), problem.space.dtype
+
+    def function(self, rule):
+        self.prover.require([rule], progress=False)
+        return self.prover.functions[rule]
+
+    def _goals(self, ceilings):
+        return {
+            rule: Goal(Tactics(self.function(rule)), float(top)) for rule, top in ceilings.items()
+        }
+
+    def relax(self, ceilings, lower, upper, guesses=None):
+        """As in a search, each limit joins after a solve without it."""
+        guesses = lower / 2 + upper / 2 if guesses is None else guesses
+        relaxation = Relaxation(self._goals(ceilings), lower, upper, guesses, self.dtype)
+        for rule in ceilings:
+            relaxation.include(rule)
+            relaxation.solve()
+        found, floors = relaxation.verdict(), [relaxation.floors[rule] for rule in ceilings]
+        return Relaxed(np.stack(floors, 1), found.lower, found.upper, found.low)
+
+    def cut(self, ceilings, lower, upper, start=None, tolerance=0.0):
+        """The bound of one box by cutting planes."""
+        if not is_worth_cutting(self.function(next(iter(ceilings)))):
+            return -np.inf
+        box = running.packed(lower[None], upper[None], self.dtype)
+        start = box[0, 2] if start is None else start
+        options = {"enough": -np.inf, "tolerance": tolerance, "seconds_left": lambda: 10.0}
+        return cut_down(self._goals(ceilings), box, start, **options).bound
+
+
+def counted(values, ceilings):
+    """Where values (..., goals) are finite and within their ceilings."""
+    return (np.isfinite(values) & (values <= np.array(list(ceilings), float))).all(-1)
+
+
+def faults(found, ceilings, points, values):
+    """By claim, the (boxes, points) whose values (boxes, points, goals) contradict it."""
+    counts = counted(values, ceilings.values())
+    inside = ((found.lower[:, None] <= points) & (points <= found.upper[:, None])).all(2)
+    # Written so that a NaN in a bound is wrong.
+    return {
+        "floor": (np.isfinite(values) & ~(found.floors[:, None] <= values)).any(2),
+        "relaxed bound": counts & ~(found.low[:, None] <= values[..., 0]),
+        "contracted box": counts & ~inside,
+    }

@@ -1,0 +1,95 @@
+"""What the kernels hand to the linear programs, evaluated at points without any solver."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.proofs import codes, running
+from jaxrb.proofs.kernels.loading import kernels
+
+# For minus infinity, on which arithmetic is very slow in extended precision.
+NOTHING = -np.finfo(np.longdouble).max / 2**20
+
+
+class Enclosure(NamedTuple):
+    """Of a function without scenarios, for each box."""
+
+    low: np.ndarray
+    high: np.ndarray
+    error: np.ndarray
+    doubt: np.ndarray
+    below: np.ndarray
+    """(boxes, points): what its rows say that it is at least."""
+
+
+def enclosure(function, boxes, points, symbols, *, whole=False, by_cases=False):
+    """With `whole`, the only row is the affine form of the result."""
+    tape, count, size = function.tape, len(boxes), boxes.shape[2]
+    if whole:
+        plain, none = np.array([(tape.code.result, 1.0, 0.0)], codes.PIECE), tape.head.pieces[:0]
+        head = codes.Head(plain, tape.head.terms[:0], none, none, 2)
+        tape = dataclasses.replace(tape, head=head)
+    members = running.in_groups(np.arange(count))
+    if by_cases:
+        members = np.repeat(np.arange(count)[:, None], codes.LANES, 1)
+    job = function.job(boxes, members, np.arange(1))._replace(symbols=symbols, by_cases=by_cases)
+    rows = np.zeros((count, tape.head.height, size + 2))
+    out = running.findings(count, 1, **({} if by_cases else {"rows": rows}))
+    running.run_here(tape, job, out)
+    below = out.low if by_cases else _below(tape.head, rows, symbols_at(boxes, points))
+    return Enclosure(out.low[:, 0], out.high[:, 0], out.error[:, 0], out.doubt[:, 0] > 0, below)
+
+
+def symbols_at(boxes, points):
+    """xi of points (boxes, points, d), in extended precision."""
+    middle, radius = (boxes[:, None, i].astype(np.longdouble) for i in (2, 3))
+    return (points - middle) / np.where(radius > 0, radius, 1)
+
+
+def _below(head, rows, xi):
+    offsets = rows[:, None, :, codes.OFFSET]
+    heights = xi @ rows[..., : xi.shape[2]].swapaxes(1, 2) + np.where(offsets > -np.inf, offsets, 0)
+    heights = np.where(offsets > -np.inf, heights, NOTHING)
+    total, row = heights[..., 0], 2
+    for term in head.terms:
+        if term["is_square"]:
+            least = np.maximum(np.abs(heights[..., row]) - rows[:, None, row, codes.BAND], 0)
+            total = total + term["scale"] * least**2
+        else:
+            total = total + _of_maximum(heights, offsets, row, row + term["rows"])
+        row += term["rows"]
+    total = np.maximum(total, heights[..., 1])
+    return np.where(total < NOTHING / 2, -np.inf, total)
+
+
+def _of_maximum(heights, offsets, start, end):
+    """After the first, a row that says nothing ends the list."""
+    silent = offsets[..., start:end] == -np.inf
+    silent[..., 0] = False
+    unused = np.logical_or.accumulate(silent, axis=2)
+    return np.where(unused, heights[..., [start]], heights[..., start:end]).max(2)
+
+
+def below_by_cuts(function, box, at, points):
+    """What the cuts of a packed box, taken at one point, say that the function is at least."""
+    tape, code = function.tape, function.tape.code
+    boxes, count = np.stack([box, [at, at, at, 0 * at]]), len(code.instructions)
+    notes = np.zeros(count, codes.NOTE)
+    job = function.job(boxes, running.in_groups(np.arange(2)), np.arange(1))
+    known = running.run_here(tape, job, running.findings(2, 1, notes=notes))
+    trail = codes.Trail(*map(np.zeros, [count + 2] * 4, (float, bool, np.int64, float)))
+    sizes = [count + 1] * 4 + [4 * len(code.operands) + 1000] * 2
+    cuts = codes.Cuts(*map(np.zeros, sizes, (np.int64, float, float, np.int64, np.int64, float)))
+    made = kernels().cuts(code, tape.root, known, notes, 1, trail, cuts)
+    least = {}
+    # A cut only reads earlier nodes.
+    for cut in np.argsort(cuts.nodes[: max(made, 0)]):
+        total = np.full(len(points), cuts.constants[cut], np.longdouble)
+        for place in range(cuts.ends[cut - 1] if cut else 0, cuts.ends[cut]):
+            step = code.instructions[node := cuts.variables[place]]
+            is_input = step["operation"] == codes.INPUT
+            variable = points[:, step["detail"]].astype(np.longdouble) if is_input else least[node]
+            total += cuts.factors[place] * variable
+        least[cuts.nodes[cut]] = total
+    return least.get(tape.root, np.full(len(points), -np.inf))
