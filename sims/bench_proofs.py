@@ -1,16 +1,20 @@
-"""The four hard merge cases: the best policy in 5 s, and gap against time for both bounds."""
+"""The four hard merges, each from a new process, until the first unsatisfied rule's gap is 0.01."""
 
 import argparse
-import csv
+import os
+import tempfile
+import time
 from pathlib import Path
+from typing import Any
 
-import matplotlib.pyplot as plt
+import new_process
 import numpy as np
 from timing import machine, reference_case
 
 import jaxrb as rb
 from jaxrb.tables import number, text_table
 
+GAP = 0.01
 # The first unsatisfied rule, and its least excess in two CMA-ES runs of 3,500 evaluations a level.
 BEST_KNOWN = {
     "strict_comfort": ("comfort", 0.2677),
@@ -20,53 +24,87 @@ BEST_KNOWN = {
 }
 
 
-def history(result: rb.Result, level: int) -> tuple[np.ndarray, np.ndarray]:
-    trace = result.trace
-    here = trace.level == level
-    return trace.seconds[here], (trace.upper - trace.lower)[here]
+def prove(name: str, seconds: float) -> dict[str, Any]:
+    problem, history, start = reference_case(name), [], time.perf_counter()
+    level = problem.rulebook.names.index(BEST_KNOWN[name][0])
+
+    def is_done(result: rb.Result) -> bool:
+        if result.excess[:level].any():
+            return False
+        history.append((time.perf_counter() - start, result.gaps[level]))
+        return bool(result.gaps[level] <= GAP)
+
+    result = rb.solve(problem, seconds=seconds, tolerance=GAP, callback=is_done, progress=False)
+    return result.to_dict() | {"level": level, "history": history}
+
+
+def load_kernels() -> float:
+    from jaxrb.proofs.kernels.loading import kernels
+
+    start = time.perf_counter()
+    kernels(progress=False)
+    return time.perf_counter() - start
+
+
+def preparing() -> dict[str, float]:
+    from jaxrb.proofs.prover import Prover
+
+    load_kernels()
+    problem, times = reference_case("tight_gap"), {}
+    # This compiles the oracle's tables, which is no part of a proof.
+    problem.simulator("timing").model  # noqa: B018
+    for rule, name in enumerate([*problem.rulebook.names, "constraints"]):
+        start = time.perf_counter()
+        Prover.of(problem).prepare(rule if name != "constraints" else -1)
+        times[name] = round(time.perf_counter() - start, 2)
+    return times
+
+
+def one_off_costs() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        first, later = (new_process.run("bench_proofs", "load_kernels")[1] for _ in range(2))
+        del os.environ["NUMBA_CACHE_DIR"]
+    print(f"Kernels: {first:.1f} s to compile once, and {later:.1f} s to load.")
+    print("Preparing a proof, in seconds:", new_process.run("bench_proofs", "preparing")[1])
 
 
 def main() -> None:
+    import matplotlib.pyplot as plt
+
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=30)
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--baseline", type=Path, help="a checkout of another release to compare")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
-    figure, panels = plt.subplots(1, 4, figsize=(13, 3.2), sharey=True, layout="constrained")
-    rows, records = [], [("case", "bounds", "seconds", "gap")]
-    for (name, (rule, known)), panel in zip(BEST_KNOWN.items(), panels, strict=True):
-        problem = reference_case(name)
-        level = problem.rulebook.names.index(rule)
-        quick = rb.solve(problem, seconds=5)
-        runs = {
-            b: rb.solve(problem, seconds=options.seconds, bounds=b) for b in ("auto", "lipschitz")
-        }
-        proved = runs["auto"]
-        if (
-            proved.lower_bounds[level] > known
-            or proved.excess[:level].any()
-            or quick.excess[:level].any()
-        ):
-            raise AssertionError(f"{name} contradicts its best known policy:\n{proved}")
-        for (bounds, result), style in zip(runs.items(), ("-", "--"), strict=True):
-            seconds, gaps = history(result, level)
-            records += [(name, bounds, *point) for point in zip(seconds, gaps, strict=True)]
-            panel.loglog(seconds, gaps, style, drawstyle="steps-post", label=result.evidence[level])
-        panel.set(title=f"{name}: {rule}", xlabel="time (s)", xlim=(0.05, 1.2 * options.seconds))
-        panel.legend(title="bounds")
-        excess = known, quick.excess[level], proved.excess[level], proved.lower_bounds[level]
-        gaps = [number(result.gaps[level], round_up=True) for result in runs.values()]
-        work = f"{proved.seconds:.1f}", f"{quick.compile_seconds + proved.compile_seconds:.0f}"
-        rows.append(
-            [name, *(f"{value:.4f}" for value in excess), *gaps, proved.evidence[level], *work]
-        )
-    header = ["case", "best known", "in 5 s", "excess", "lower bound", "gap", "Lipschitz gap"]
     print(machine())
-    print(text_table([*header, "evidence", "s", "compile s"], rows))
-    panels[0].set_ylabel("gap (the rule's unit)")
+    one_off_costs()
+    figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
+    rows, packages = [], {"": None} | ({"baseline": options.baseline} if options.baseline else {})
+    for name, (rule, known) in BEST_KNOWN.items():
+        for label, package in packages.items():
+            wall, found = new_process.run(
+                "bench_proofs", "prove", name, options.seconds, package=package
+            )
+            excess, lower, gap = (
+                found[key][found["level"]] for key in ("excess", "lower_bounds", "gaps")
+            )
+            if lower > known or found["evidence"][found["level"]] != "proved":
+                raise AssertionError(f"{name} contradicts its best known policy: {found}")
+            times = f"{wall:.1f}", f"{found['compile_seconds']:.1f}"
+            work = f"{found['enclosures']:,}", f"{found['enclosures'] / found['seconds']:,.0f}"
+            bounds = f"{excess:.4f}", f"{lower:.4f}", number(gap, round_up=True)
+            rows.append([f"{name} {label}", *bounds, *times, *work])
+            if not label:
+                seconds, gaps = np.transpose(found["history"])
+                axes.step(seconds + wall - seconds[-1], gaps, where="post", label=f"{name}: {rule}")
+    header = ["case", "excess", "lower bound", "gap", "wall s", "compiling s", "boxes", "boxes/s"]
+    print(text_table(header, rows))
+    axes.set(xlabel="wall time from a new process (s)", ylabel="proved gap (the rule's unit)")
+    axes.set(yscale="log", xlim=(0, None))
+    axes.legend(loc="lower left", fontsize="small")
     figure.savefig(options.output / "gaps.png", dpi=120)
-    with open(options.output / "gaps.csv", "w", newline="") as file:
-        csv.writer(file).writerows(records)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,181 @@
+"""Beside MAiNGO, each from a new process: comfort, nine published problems, and rear braking.
+
+MAiNGO gets each function from our tape, with every guard resolved that the box decides.
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import new_process
+import numpy as np
+from global_problems import PROBLEMS
+from timing import machine, reference_case
+
+import jaxrb as rb
+from jaxrb.proofs import codes, running
+from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.proofs.prover import Prover
+from jaxrb.tables import text_table
+
+# The case and the rule.
+MERGES = {
+    "comfort": ("strict_comfort", "comfort"),
+    "rear braking": ("gentle_braking", "rear_braking"),
+}
+OPERATIONS = {
+    **{codes.LINEAR: "linear", codes.MULTIPLY: "multiply", codes.SQUARE: "square"},
+    **{codes.RECIPROCAL: "inv", codes.ROOT: "sqrt", codes.ABSOLUTE: "abs", codes.PICK: "pick"},
+    **{codes.MAXIMUM: "max", codes.MINIMUM: "min", codes.INTERVAL: "same", codes.INPUT: "input"},
+}
+FUNCTIONS = {
+    codes.POWER: "power",
+    codes.EXP: "exp",
+    codes.LOG: "log",
+    codes.SIN: "sin",
+    codes.COS: "cos",
+}
+
+
+def problem_of(name: str) -> rb.Problem:
+    if name in PROBLEMS:
+        return PROBLEMS[name].problem()
+    whole = reference_case(MERGES[name][0])
+    rule = next(rule for rule in whole.rulebook if rule.name == MERGES[name][1])
+    return rb.Problem(
+        lambda x, s: {key: whole.violations(x, s)[key] for key in rule.sources},
+        rb.Rulebook([rule]),
+        lower=whole.lower,
+        upper=whole.upper,
+        scenarios=whole.scenarios,
+        constraints=None if name == "comfort" else whole.constraints,
+        initial=whole.initial,
+    )
+
+
+def ours(name: str, tolerance: float, seconds: float) -> dict[str, float]:
+    result = rb.solve(problem_of(name), tolerance=tolerance, seconds=seconds, progress=False)
+    assert result.evidence == ("proved",)
+    return {"value": result.risks[0], "gap": result.gaps[0], "search": result.seconds}
+
+
+def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
+    """A tape as plain data. Maxima come piece by piece, without constraints that hold anyway."""
+    (prover := Prover.of(problem)).require([rule])
+    function, space = prover.functions[rule], problem.space
+    tape, code = function.tape, function.tape.code
+    box, notes = (
+        running.packed(space.lower[None], space.upper[None], space.dtype),
+        np.zeros(len(code.instructions), codes.NOTE),
+    )
+    job = function.job(box, running.in_groups(np.arange(1)), np.arange(1))
+    running.run_here(tape, job, running.findings(1, 1, notes=notes))
+    steps = [_step(code, number, notes) for number in range(len(notes))]
+    if rule == CONSTRAINTS:
+        terms = [[piece for piece in _pieces(steps, tape.root) if notes["high"][piece[0]] > 0]]
+    else:
+        name, operands, _ = steps[tape.root]
+        summands = [_resolved(steps, x) for x in operands[2::2]] if name == "linear" else []
+        summands = [x for x in summands if notes["high"][x] > 1e-30]
+        is_minimax = (
+            function.count == 1 and summands and all(steps[x][0] == "max" for x in summands)
+        )
+        terms = [_pieces(steps, x, code.constants) for x in summands] if is_minimax else []
+    numbers = np.tile(code.constants, (function.count, 1))
+    numbers[:, code.varying] = code.table
+    extra = {
+        "tail": len(function.tail.weights),
+        "range": [0.0, min(float(notes["high"][tape.root]), 10.0)],
+    }
+    return {"steps": steps, "root": tape.root, "terms": terms, "numbers": numbers.tolist()} | extra
+
+
+def _resolved(steps: list[Any], node: int) -> int:
+    name, operands, _ = steps[node]
+    return _resolved(steps, operands[0]) if name == "same" and operands[0] >= 0 else node
+
+
+def _pieces(steps: list[Any], node: int, numbers: Any = None) -> list[tuple[int, float, float]]:
+    """Of a maximum: nodes, each with a scale and an offset. With `numbers`, also behind those."""
+    name, operands, _ = steps[node := _resolved(steps, node)]
+    if name == "max":
+        return [piece for x in operands for piece in _pieces(steps, x, numbers)]
+    if name == "abs" and numbers is not None:
+        return [(operands[0], 1.0, 0.0), (operands[0], -1.0, 0.0)]
+    if (
+        name == "linear"
+        and numbers is not None
+        and len(operands) == 3
+        and numbers[~operands[1]] > 0
+    ):
+        offset, scale = numbers[~operands[0]], numbers[~operands[1]]
+        return [
+            (x, scale * a, scale * b + offset) for x, a, b in _pieces(steps, operands[2], numbers)
+        ]
+    return [(node, 1.0, 0.0)]
+
+
+def _step(code: codes.Code, number: int, notes: np.ndarray) -> tuple[str, list[int], float | None]:
+    step = code.instructions[number]
+    operation, operands = step["operation"], code.sources[step["first"] :][: step["count"]].tolist()
+    is_shared, note = number < code.scenario_start, notes[number]
+    if operation == codes.INPUT:
+        return "input", [int(step["detail"])], None
+    if operation in (codes.RENAME, codes.LESS):
+        return "same", [-1], None
+    if (
+        operation in (codes.SELECT, codes.MAXIMUM, codes.MINIMUM)
+        and is_shared
+        and not note["slack"]
+    ):
+        return "same", [operands[int(note["b"])]], None
+    if operation == codes.ABSOLUTE and is_shared and notes["low"][operands[0]] >= 0:
+        return "same", operands, None
+    if operation == codes.NORM:
+        return "norm", operands, None
+    name = (
+        FUNCTIONS[step["detail"] % codes.NEVER_NEGATIVE]
+        if operation == codes.FUNCTION
+        else OPERATIONS[operation]
+    )
+    return name, operands, float(notes["low"][operands[0]]) if name in ("inv", "sqrt") else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=["comfort", *PROBLEMS, "rear braking"])
+    parser.add_argument("--seconds", type=float, default=60, help="the limit that each is given")
+    options, rows = parser.parse_args(), []
+    for name in options.names:
+        problem, tolerance = problem_of(name), 0.01 if name in MERGES else 1e-3
+        middle = (problem.space.lower + problem.space.upper) / 2
+        data = {
+            "cost": exported(problem, 0),
+            "constraints": problem.constraints and exported(problem, CONSTRAINTS),
+            "start": (middle if problem.start is None else problem.start).tolist(),
+            "lower": problem.space.lower.tolist(),
+            "upper": problem.space.upper.tolist(),
+        }
+        limits, timeout = (tolerance, options.seconds), 1.5 * options.seconds
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder) / "problem.json").write_text(json.dumps(data))
+            theirs, peer = new_process.run("peers", "maingo", str(path), *limits, timeout=timeout)
+        wall, found = new_process.run("bench_maingo", "ours", name, *limits)
+        row = [
+            name,
+            f"{found['value']:.6f}",
+            f"{found['gap']:.1e}",
+            f"{wall:.1f}",
+            f"{found['search']:.2f}",
+        ]
+        outcome = [f"{peer['value']:.6f}", f"{peer['gap']:.1e}"] if peer else ["timed out", "-"]
+        rows.append([*row, *outcome, f"{theirs:.2f}", f"{wall / theirs:.1f}"])
+    print(machine())
+    header = ["problem", "jaxrb", "gap", "wall s", "search s", "MAiNGO", "gap", "wall s", "ratio"]
+    print(text_table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
