@@ -94,8 +94,9 @@ class ProofWatch:
         if final:
             with np.errstate(invalid="ignore"):
                 excess = np.maximum(archive.risks - state.standing.ceilings, 0).sum(axis=1)
-            boxes = sum(len(x.low) for x in (*self._ledger, *(s.boxes for s in state.stages)))
-            count = min(max(FINAL_PAIRS // (1 + boxes), FEWEST_ROWS), FINAL_ROWS, archive.count)
+            known = sum(len(claims.low) for claims in self._ledger)
+            known += sum(len(stage.boxes.low) for stage in state.stages)
+            count = min(max(FINAL_PAIRS // (1 + known), FEWEST_ROWS), FINAL_ROWS, archive.count)
             rows = np.union1d(rows, np.argpartition(excess, count - 1)[:count])
         self.seen = archive.count
         if not len(rows):

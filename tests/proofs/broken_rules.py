@@ -169,7 +169,7 @@ KERNELS = {
         ("slack = `a_rest * b_reach + (a_policy + a_older) * b_rest` +", "0.0 * size", PRODUCTS),
         ("slope *= `0.25`", "0.5", PRODUCTS),
         ("centre += `slope`", "0.0 * slope", PRODUCTS),
-        ("load(work, place) + `slope`", "slope * (row < first)", PRODUCTS),
+        ("load(work, place) + `slope`", "slope if row < first else 0.0 * slope", PRODUCTS),
         ("`abs(scale) * a.error`", "0.0 * scale", PRODUCTS),
     ],
     "kernels/rows": [

@@ -81,6 +81,10 @@ class Trials:
     def pytest_runtestloop(self, session):
         from switch import chosen
 
+        from jaxrb.proofs.kernels.loading import kernels
+
+        # An edit of the wrong type fails here, and not in every test.
+        kernels(progress=False)
         stale, baselines, tried = os.environ["STALE_MUTATIONS"].split(), {}, 0
         for number, (path, place, new, selection) in enumerate(MUTATIONS):
             description = f"{path}: {place} -> {new}"
