@@ -15,6 +15,8 @@ import jaxrb as rb
 from jaxrb.tables import number, text_table
 
 GAP = 0.01
+# Another release only runs for long enough to show its boxes per second.
+BASELINE_SECONDS = 12
 # The first unsatisfied rule, and its least excess in two CMA-ES runs of 3,500 evaluations a level.
 BEST_KNOWN = {
     "strict_comfort": ("comfort", 0.2677),
@@ -73,6 +75,7 @@ def main() -> None:
     import matplotlib.pyplot as plt
 
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compare", nargs="*", default=BEST_KNOWN, help="cases for the baseline")
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--baseline", type=Path, help="a checkout of another release to compare")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
@@ -83,9 +86,13 @@ def main() -> None:
     figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
     rows, packages = [], {"": None} | ({"baseline": options.baseline} if options.baseline else {})
     for name, (rule, known) in BEST_KNOWN.items():
-        for label, package in packages.items():
+        for label, package in list(packages.items())[: 1 + (name in options.compare)]:
             wall, found = new_process.run(
-                "bench_proofs", "prove", name, options.seconds, package=package
+                "bench_proofs",
+                "prove",
+                name,
+                BASELINE_SECONDS if label else options.seconds,
+                package=package,
             )
             excess, lower, gap = (
                 found[key][found["level"]] for key in ("excess", "lower_bounds", "gaps")

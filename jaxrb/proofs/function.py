@@ -216,10 +216,9 @@ class Tactics:
                 )
             )
             found = function.floor(cases.low[chosen[places]], cases.high[chosen[places]])
-            with np.errstate(invalid="ignore"):
-                gained = (found > floor[places]) & ~(
-                    4 * (found - floor[places]) < min(ceiling, 1e300) - floor[places]
-                )
+            with np.errstate(all="ignore"):
+                needed = min(ceiling, 1e300) - floor[places]
+                gained = (found > floor[places]) & ~(4 * (found - floor[places]) < needed)
             self._cases.record(gained | (ceiling == np.inf))
             floor[places] = np.maximum(floor[places], found)
         usable = ~np.any(function.has_failed(out.high[chosen]), axis=1)

@@ -31,7 +31,7 @@ KERNELS = {
         ("smaller(high, `step.limit`)", "0.99", case("sin")),
         ("if `anywhere(smaller(abs(low), abs(high)) < step.tiny)`", "False", case("product")),
         ("`abs(most - least)` * 0.5", "0.9 * abs(most - least)", case("abs")),
-        ("radius = `a.error + b.error`", "a.error", case("where", "maximum", "huber", "sort")),
+        ("radius = `a.error + b.error`", "a.error", case("blurred guard")),
         ("total += `abs(load(work, x + row) - load(work, y + row))`", "0.0 * total",
          case("maximum")),
         ("`a * one.error`", "0.0 * a", case("std", "network")),
@@ -167,7 +167,7 @@ KERNELS = {
     ],
     "kernels/products": [
         ("slack = `a_rest * b_reach + (a_policy + a_older) * b_rest` +", "0.0 * size", PRODUCTS),
-        ("slope *= `0.25`", "0.5", PRODUCTS),
+        ("slope *= `0.25`", "0.125", PRODUCTS),
         ("centre += `slope`", "0.0 * slope", PRODUCTS),
         ("load(work, place) + `slope`", "slope if row < first else 0.0 * slope", PRODUCTS),
         ("`abs(scale) * a.error`", "0.0 * scale", PRODUCTS),

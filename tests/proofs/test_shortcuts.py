@@ -27,12 +27,12 @@ def controlled(x):
 
 
 def bilinear(x):
-    """The first steps leave errors, and the last one multiplies them by the policy."""
+    """The start is all error, and the last step multiplies it by the policy."""
 
     def step(y, is_last):
-        return jnp.where(is_last, (x[0] - x[1]) * y, y + 0.2 * jnp.abs(y - x[2]) - 0.1), None
+        return jnp.where(is_last, x[0] * y, 0.99 * y + 0.01 * x[2]), None
 
-    return jax.lax.scan(step, x[2] * x[2], np.arange(12) == 11)[0]
+    return jax.lax.scan(step, jnp.sin(90 * x[2]), np.arange(12) == 11)[0]
 
 
 def squared_in_a_loop(x):
@@ -45,9 +45,10 @@ FUNCTIONS = {
     "decided extrema": lambda x: jnp.maximum(x[0] + 9, x[1]) - jnp.minimum(x[2], x[0] - 9),
     "decided but doubtful": lambda x: jnp.maximum(9 + x[0], jnp.tanh(jnp.sqrt(x[1]))),
     "blurred rivals": lambda x: jnp.maximum(jnp.abs(x[0] % 0.25 - 0.1) + x[1], x[1] + x[2] % 0.1),
+    "blurred guard": lambda x: jnp.where(x[1] + 0.05 < x[1] + 0.1 * jnp.sin(90 * x[2]), 1.0, 0.0),
     "nested sums": lambda x: 3 * (0.7 * (jnp.sin(x[0]) + 1000 * x[1]) - 700 * x[1]) + x[2],
     "inner rounding": lambda x: 1024 * (0.5 * x[0] ** 2 + 4096) + -4194304 * jnp.sign(x[1] + 9),
-    "inner overflow": lambda x: 1e-3 * (2e38 * jnp.tanh(x[0]) + 2e38 * jnp.tanh(x[1])) + x[2],
+    "inner overflow": lambda x: 1e-3 * jnp.sum((1.4e19 + 1e17 * x[:2]) ** 2) + x[2],
     "inner underflow": lambda x: 8192 * (1e-8 * (1e-30 * x[0] ** 2)) + 1e-37 * x[1] ** 2,
     "controlled": controlled,
     "bilinear": bilinear,
