@@ -8,8 +8,9 @@ import numpy as np
 from jaxrb.search import by_constants
 from jaxrb.search.bounding import Bounding
 from jaxrb.search.budget import Amounts
+from jaxrb.search.episodes import start_compiling
 from jaxrb.search.proof_watch import ProofsWithdrawn
-from jaxrb.search.proposals import Proposals, start_compiling
+from jaxrb.search.proposals import Proposals
 from jaxrb.search.refinement import Refinement
 from jaxrb.search.state import State
 from jaxrb.search.stopping import StopReason

@@ -18,7 +18,7 @@ CONTRACTION, MULTIPLIERS = "test_contraction", "any_multipliers"
 DEVICE, SUMS = "bounds_of_a_single_point", case("difference of multiples", "sum of exact terms")
 ECHO = case("noisy echo", "mirrored echo", "runge kutta", "feedback")
 STRIP, WAVES = "diagonal_strip", case("narrow sine", "narrow cosine")
-PRODUCTS = case("controlled", "bilinear", "squared in a loop")
+PRODUCTS = case("controlled", "bilinear", "fresh errors", "squared in a loop")
 LONG_MAX = case("NaN through a long max")
 
 KERNELS = {

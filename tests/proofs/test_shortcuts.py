@@ -30,9 +30,16 @@ def bilinear(x):
     """The start is all error, and the last step multiplies it by the policy."""
 
     def step(y, is_last):
-        return jnp.where(is_last, x[0] * y, 0.99 * y + 0.01 * x[2]), None
+        return jnp.where(is_last, x[0] * y, y - 0.001 * jnp.tanh(y)), None
 
     return jax.lax.scan(step, jnp.sin(90 * x[2]), np.arange(12) == 11)[0]
+
+
+def fresh_errors(x):
+    def step(y, _):
+        return (x[0] - x[1]) * (y + 0.02 * jnp.sin(90 * x[2] + y)) / 3 + x[2], None
+
+    return jax.lax.scan(step, x[2], length=9)[0]
 
 
 def squared_in_a_loop(x):
@@ -52,6 +59,7 @@ FUNCTIONS = {
     "inner underflow": lambda x: 8192 * (1e-8 * (1e-30 * x[0] ** 2)) + 1e-37 * x[1] ** 2,
     "controlled": controlled,
     "bilinear": bilinear,
+    "fresh errors": fresh_errors,
     "squared in a loop": squared_in_a_loop,
     "norm at a guess": lambda x: jnp.hypot(x[0] - x[1], 2 * x[2]),
 }
