@@ -69,7 +69,8 @@ def prepare(
         if node in graph.refusals:
             return Refusal(graph.refusals[node], place_of(graph.origins[node]))
     yield
-    if samples and not set(samples).intersection(graph.needed_for([result])):
+    # Without samples to wait for, the measure is simply the end of the program.
+    if set(samples).isdisjoint(graph.needed_for([result])):
         violation, samples = result, []
     fuse_sums(graph, [violation, result])
     yield

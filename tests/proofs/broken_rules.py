@@ -219,6 +219,9 @@ KERNELS = {
 }
 
 PROGRAMS = {
+    "preparation": [
+        ("if `set(samples).isdisjoint(graph.needed_for([result]))`", "False", "a_measure_applies"),
+    ],
     "fusion": [
         ("`own.parameter + inner.parameter + inner.rounding`", "0.0",
          case("inner rounding", "nested sums")),

@@ -297,3 +297,14 @@ def test_nan_may_spread_through_a_solve():
 
     low, _ = rb.enclose(single(first_entry), [[-1.0], [1.0]], [[-1.0], [1.0]])
     np.testing.assert_allclose(low[:, 0], [-np.inf, 0.8], rtol=1e-5)
+
+
+@pytest.mark.parametrize("scenarios", [None, np.ones(4)], ids=["none", "equal"])
+def test_a_measure_applies_to_a_violation_that_is_the_same_in_every_scenario(scenarios):
+    def violations(x, s):
+        return 1 + x[0] ** 2 * (1 if s is None else s)
+
+    rulebook = rb.Rulebook([rb.Rule("r", lambda samples: samples.mean() / 4)])
+    problem = rb.Problem(violations, rulebook, lower=[-1.0], upper=[2.0], scenarios=scenarios)
+    assert np.ravel(rb.enclose(problem, [[1.0]], [[2.0]])) == pytest.approx([0.5, 1.25], rel=1e-5)
+    assert 0.24 < rb.solve(problem, tolerance=1e-3).lower_bounds[0] <= 0.25

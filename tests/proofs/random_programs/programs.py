@@ -39,7 +39,8 @@ class MeanAndWorst(rb.RiskMeasure):
 
 
 def mean_and_spread(samples):
-    return samples.mean() + 0.5 * jnp.abs(samples - samples.mean()).mean()
+    """It does not map a constant to itself."""
+    return 0.75 * samples.mean() + 0.5 * jnp.abs(samples - samples.mean()).mean()
 
 
 class Program:
