@@ -99,9 +99,13 @@ class Lineariser:
         self.kernel.start_compiling(self.space.lower.astype(self.space.dtype))
 
     @classmethod
-    def of(cls, problem: Problem) -> "Lineariser":
+    def of(cls, problem: Problem) -> "Lineariser | None":
+        """It starts to compile at once. None if JAX has no derivative of some operation."""
         if cls not in problem.memo:
-            problem.memo[cls] = cls(problem)
+            try:
+                problem.memo[cls] = cls(problem)
+            except NotImplementedError:
+                problem.memo[cls] = None
         return problem.memo[cls]
 
     def __call__(self, policy: np.ndarray) -> Linearisation:

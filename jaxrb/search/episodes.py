@@ -34,7 +34,8 @@ class Newton:
         self, state: State, starts: np.ndarray, radii: np.ndarray, rounds: int, hopeful: bool
     ) -> None:
         self.state, self.rounds, self.hopeful, space = state, rounds, hopeful, state.problem.space
-        self.linearised, eps = Lineariser.of(state.problem), float(np.finfo(space.dtype).eps)
+        self.linearised: Any = Lineariser.of(state.problem)
+        eps = float(np.finfo(space.dtype).eps)
         self.waiting = [
             newton.Walker((start - space.lower) / space.scale, radius, space.width == 0, eps)
             for start, radius in zip(starts, radii, strict=True)
@@ -201,11 +202,12 @@ def descent_for(problem: Problem) -> type[Newton] | type[Descent] | None:
         return None
     # A custom VJP has no forward mode.
     is_forward = "custom_vjp_call" not in oracle.traced.primitives
-    return Newton if is_forward and problem.space.size <= MAX_NEWTON_VARIABLES else Descent
+    if not is_forward or problem.space.size > MAX_NEWTON_VARIABLES:
+        return Descent
+    return Newton if Lineariser.of(problem) else None
 
 
 def start_compiling(problem: Problem) -> None:
     """Descent's compilation is the longest, so it runs beside the oracle's."""
     if descent_for(problem) is Newton:
-        Lineariser.of(problem)
         least_squares()

@@ -126,3 +126,12 @@ def test_shrinking_finds_the_box_around_a_diagonal_strip():
     found = Engine(problem).relax({0: 0.25}, -np.ones((1, 2)), np.ones((1, 2)))
     assert (found.lower <= [-0.15, -0.35]).all() and (found.upper >= [0.35, 0.15]).all()
     assert (found.upper - found.lower < 0.8).all()
+
+
+def test_a_product_may_be_fused_into_a_sum_at_one_use_only():
+    """With a fused multiply-add, ab - ab is the rounding error of ab."""
+    a, b = np.float32(0.6317), np.float32(1.3562)
+    error = abs(float(a) * float(b) - float(a * b))
+    engine = Engine(problem_of(lambda x: x[0] * x[1] - x[1] * x[0]))
+    corner = np.array([a, b, 0], float)
+    assert -1e-6 < engine.cut({0: np.inf}, corner, corner + 1e-6) <= -error < 0

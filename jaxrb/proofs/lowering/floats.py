@@ -148,9 +148,15 @@ class Floats(Scalars):
                 0,
             )
             operands += weight, operand
-            roundings = max(roundings, times)
+            roundings = max(roundings, times or self._may_be_fused(operand))
         format = self.rounded(1, roundings + len(addends) - 2)
         return self._marked(graph.add(codes.LINEAR, (constant, *operands), format), addends)
+
+    def _may_be_fused(self, x: int) -> bool:
+        """A sum may read a product before it is rounded, while its other readers get it after."""
+        operation, operands, format, _ = self.graph.nodes[x]
+        is_sum = operation == codes.LINEAR and (len(operands) > 3 or operands[0] != self.graph.zero)
+        return format.rounding > 0 and not is_sum
 
     def add(self, x: int, y: int) -> int:
         return self.total((max(x, y), min(x, y)))
