@@ -21,6 +21,9 @@ from jaxrb.search.state import State
 SCREENED, TRIED = 16, 4
 # To test the proofs, the oracle also tries this share of the root of a batch's size.
 PROBED = 0.1
+# A limit binds if it raises a bound by this share of the way to the cutoff. So little is enough,
+# since it then also shrinks the box.
+BINDING = 1e-3
 
 
 class ByProofs:
@@ -103,7 +106,7 @@ class ByProofs:
         chosen = chosen[:: max(len(chosen) // (4 * LANES), 1)]
         relaxation.solve(np.isin(np.arange(len(before)), chosen))
         with np.errstate(invalid="ignore"):
-            raised = relaxation.low - before > 0.1 * (relaxation.cutoff - before)
+            raised = relaxation.low - before > BINDING * (relaxation.cutoff - before)
         pays.record((raised | ~relaxation.open)[chosen])
 
     def cut(self, tolerance: float | None) -> bool:
@@ -151,10 +154,12 @@ class ByProofs:
         """The boxes that survive, and the anchors that they had before."""
         most = largest_batch(self.goals(np.inf), boxes.lower.shape[1])
         rows = np.array_split(np.arange(len(boxes.low)), math.ceil(len(boxes.low) / most))
-        parts, parents = zip(*(self._bound(boxes.take(some)) for some in rows), strict=True)
+        # The probes are for the batch as a whole, however many parts it takes.
+        probes = _shared_out(math.ceil(PROBED * math.sqrt(len(boxes.low))), len(rows))
+        parts, parents = zip(*map(self._bound, map(boxes.take, rows), probes), strict=True)
         return joined(parts), np.concatenate(parents)
 
-    def _bound(self, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
+    def _bound(self, boxes: Boxes, probes: int) -> tuple[Boxes, np.ndarray]:
         state, level, ceilings = self.state, self.state.level, self.state.standing.ceilings
         relaxation, found = self.relaxed(boxes, ceilings[level])
         kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
@@ -163,7 +168,8 @@ class ByProofs:
             with state.meter.charging("oracle_seconds"):
                 high[kept] = self.prover.functions[level].both_sides(shrunk)[1]
 
-        anchor, asked = boxes.anchor.copy(), self._worth_evaluating(found.low, relaxation.points)
+        anchor = boxes.anchor.copy()
+        asked = self._worth_evaluating(found.low, relaxation.points, probes)
         up_to_date = self.watch.seen == state.archive.count
         anchor[asked] = state.evaluate(relaxation.points[asked])
         floors = np.full((len(anchor), len(ceilings) + 1), -np.inf)
@@ -184,11 +190,10 @@ class ByProofs:
         proved = proved._replace(hint=np.rint(HINT * (2 * place - 1)).astype(np.int8))
         return proved.take(kept), boxes.anchor[kept]
 
-    def _worth_evaluating(self, low: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _worth_evaluating(self, low: np.ndarray, points: np.ndarray, probed: int) -> np.ndarray:
         """An evaluation can cost far more than an enclosure, so few boxes get one."""
         state, kept = self.state, low < np.inf
-        count = math.ceil(PROBED * math.sqrt(len(low)))
-        probes = state.rng.permutation(np.flatnonzero(~kept))[:count]
+        probes = state.rng.permutation(np.flatnonzero(~kept))[:probed]
         # Lipschitz bounds need an evaluation in every box.
         if not np.isnan(state.constants.values[: state.level + 1]).all():
             return np.concatenate([np.flatnonzero(kept), probes])
@@ -197,10 +202,12 @@ class ByProofs:
         kept[lowest] = False
         others = state.rng.permutation(np.flatnonzero(kept))[: count - len(lowest)]
         rows = np.concatenate([lowest, others])
-        return np.concatenate([rows[self._most_promising(points[rows])], probes])
+        promising = rows[self._most_promising(points[rows])]
+        # A box that is kept needs watching too.
+        return np.concatenate([promising if len(promising) else rows[: min(probed, 1)], probes])
 
     def _most_promising(self, points: np.ndarray) -> np.ndarray:
-        """By the tapes: those that improve on the best policy, or else one to watch the proofs."""
+        """By the tapes: those that improve on the best policy."""
         state, rows = self.state, np.arange(len(points))
         goals, risks = self.goals(state.standing.ceilings[state.level]), np.zeros(len(points))
         for rule in sorted(goals, key=lambda rule: (rule == state.level, rule)):
@@ -212,6 +219,10 @@ class ByProofs:
         is_screened = state.level in self.prover.functions and (
             not self.prover.functions[state.level].tape.has_measure
         )
-        if not len(rows):
-            return np.arange(min(len(points), 1))
         return rows[np.argsort(risks[rows])[:TRIED]] if is_screened else rows
+
+
+def _shared_out(count: int, parts: int) -> list[int]:
+    """In pairs, since the oracle takes as long for one policy as for two."""
+    pairs = np.bincount(np.arange(-(-count // 2)) * parts // -(-count // 2), minlength=parts)
+    return (2 * pairs).tolist() if parts > 1 else [count]
