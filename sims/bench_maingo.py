@@ -1,6 +1,7 @@
 """Beside MAiNGO, each from a new process: comfort, nine published problems, and rear braking.
 
-MAiNGO gets each function from our tape, with every guard resolved that the box decides.
+MAiNGO gets comfort in a simplified form, and each other function from our tape, with every guard
+resolved that the box decides.
 """
 
 import argparse
@@ -9,12 +10,15 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import new_process
 import numpy as np
 from global_problems import PROBLEMS
-from timing import machine, reference_case
+from timing import CASES, machine, reference_case
 
 import jaxrb as rb
+from jaxrb.driving import MergeConfig, bezier
+from jaxrb.driving.simulator import end_points
 from jaxrb.proofs import codes, running
 from jaxrb.proofs.preparation import CONSTRAINTS
 from jaxrb.proofs.prover import Prover
@@ -62,7 +66,7 @@ def ours(name: str, tolerance: float, seconds: float) -> dict[str, float]:
 
 
 def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
-    """A tape as plain data. Maxima come piece by piece, without constraints that hold anyway."""
+    """A tape as plain data. Constraints come one by one, without those that hold anyway."""
     (prover := Prover.of(problem)).require([rule])
     function, space = prover.functions[rule], problem.space
     tape, code = function.tape, function.tape.code
@@ -73,48 +77,39 @@ def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
     job = function.job(box, running.in_groups(np.arange(1)), np.arange(1))
     running.run_here(tape, job, running.findings(1, 1, notes=notes))
     steps = [_step(code, number, notes) for number in range(len(notes))]
-    if rule == CONSTRAINTS:
-        terms = [[piece for piece in _pieces(steps, tape.root) if notes["high"][piece[0]] > 0]]
-    else:
-        name, operands, _ = steps[tape.root]
-        summands = [_resolved(steps, x) for x in operands[2::2]] if name == "linear" else []
-        summands = [x for x in summands if notes["high"][x] > 1e-30]
-        is_minimax = (
-            function.count == 1 and summands and all(steps[x][0] == "max" for x in summands)
-        )
-        terms = [_pieces(steps, x, code.constants) for x in summands] if is_minimax else []
+    pieces = _pieces(steps, tape.root) if rule == CONSTRAINTS else []
+    pieces = [node for node in pieces if notes["high"][node] > 0]
     numbers = np.tile(code.constants, (function.count, 1))
     numbers[:, code.varying] = code.table
     extra = {
         "tail": len(function.tail.weights),
         "range": [0.0, min(float(notes["high"][tape.root]), 10.0)],
     }
-    return {"steps": steps, "root": tape.root, "terms": terms, "numbers": numbers.tolist()} | extra
+    return {
+        "steps": steps,
+        "root": tape.root,
+        "pieces": pieces,
+        "numbers": numbers.tolist(),
+    } | extra
 
 
-def _resolved(steps: list[Any], node: int) -> int:
+def _pieces(steps: list[Any], node: int) -> list[int]:
+    """The nodes of which this one is the maximum."""
     name, operands, _ = steps[node]
-    return _resolved(steps, operands[0]) if name == "same" and operands[0] >= 0 else node
+    if name == "max" or (name == "same" and operands[0] >= 0):
+        return [piece for x in operands for piece in _pieces(steps, x)]
+    return [node]
 
 
-def _pieces(steps: list[Any], node: int, numbers: Any = None) -> list[tuple[int, float, float]]:
-    """Of a maximum: nodes, each with a scale and an offset. With `numbers`, also behind those."""
-    name, operands, _ = steps[node := _resolved(steps, node)]
-    if name == "max":
-        return [piece for x in operands for piece in _pieces(steps, x, numbers)]
-    if name == "abs" and numbers is not None:
-        return [(operands[0], 1.0, 0.0), (operands[0], -1.0, 0.0)]
-    if (
-        name == "linear"
-        and numbers is not None
-        and len(operands) == 3
-        and numbers[~operands[1]] > 0
-    ):
-        offset, scale = numbers[~operands[0]], numbers[~operands[1]]
-        return [
-            (x, scale * a, scale * b + offset) for x, a, b in _pieces(steps, operands[2], numbers)
-        ]
-    return [(node, 1.0, 0.0)]
+def comfort_numbers() -> dict[str, Any]:
+    config = MergeConfig.from_toml(CASES / f"{MERGES['comfort'][0]}.toml")
+    phase, points = np.linspace(0, 1, config.steps + 1), np.eye(config.ego.degree + 1)
+    with jax.enable_x64():
+        speeds, accelerations = (
+            (bezier(points, phase, order) / config.time.horizon**order).tolist() for order in (1, 2)
+        )
+    curve = {"ends": end_points(config).tolist(), "speeds": speeds, "accelerations": accelerations}
+    return vars(config.comfort) | curve
 
 
 def _step(code: codes.Code, number: int, notes: np.ndarray) -> tuple[str, list[int], float | None]:
@@ -158,11 +153,18 @@ def main() -> None:
             "lower": problem.space.lower.tolist(),
             "upper": problem.space.upper.tolist(),
         }
+        if name == "comfort":
+            data["comfort"] = comfort_numbers()
         limits, timeout = (tolerance, options.seconds), 1.5 * options.seconds
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder) / "problem.json").write_text(json.dumps(data))
             theirs, peer = new_process.run("peers", "maingo", str(path), *limits, timeout=timeout)
         wall, found = new_process.run("bench_maingo", "ours", name, *limits)
+        if peer:
+            # Both must have been given the same function.
+            risk = problem.risks([peer["point"][: problem.space.size]])[0, 0]
+            assert risk <= peer["value"] + tolerance, (risk, peer)
+            assert peer["value"] - peer["gap"] <= found["value"] + tolerance, (found, peer)
         row = [
             name,
             f"{found['value']:.6f}",

@@ -1,7 +1,9 @@
 """MAiNGO and cvxpy, for processes that import neither JAX nor jaxrb."""
 
+import functools
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -46,53 +48,88 @@ def _evaluated(function: dict[str, Any], variables: Any, numbers: list[float]) -
     return values
 
 
-def maingo(path: str, tolerance: float, seconds: float) -> dict[str, float]:
+def _solved(
+    ranges: list[Any], start: list[float], evaluate: Callable[[Any], Any], **options: float
+) -> dict[str, Any]:
+    """`evaluate(variables)` gives the objective, and the expressions that must be <= 0."""
     import maingopy as m
-
-    problem = json.loads(Path(path).read_text())
-    cost, limits, size = problem["cost"], problem["constraints"], len(problem["lower"])
-    bounds = list(zip(problem["lower"], problem["upper"], strict=True))
-    # CVaR gets its quantile as a variable, and each maximum one that lies above its pieces.
-    is_sampled = len(cost["numbers"]) > 1
-    more = 1 if is_sampled else len(cost["terms"])
 
     class Model(m.MAiNGOmodel):
         def get_variables(self) -> list[Any]:
-            ranges = bounds + [cost["range"]] * more
             return [m.OptimizationVariable(m.Bounds(*pair), m.VT_CONTINUOUS) for pair in ranges]
 
         def get_initial_point(self) -> list[float]:
-            return problem["start"] + cost["range"][1:] * more
+            return start
 
         def evaluate(self, x: Any) -> Any:
-            found, rows = m.EvaluationContainer(), []
-            runs = [_evaluated(cost, x, numbers) for numbers in cost["numbers"]]
-            if is_sampled:
-                beyond = sum(m.max(run[cost["root"]] - x[size], 0.0) for run in runs)
-                found.objective = x[size] + beyond / cost["tail"]
-            else:
-                found.objective = (
-                    sum(x[size + k] for k in range(more)) if more else runs[0][cost["root"]]
-                )
-            for k, pieces in enumerate(cost["terms"]):
-                rows += [a * runs[0][node] + b - x[size + k] for node, a, b in pieces]
-            if limits:
-                values = _evaluated(limits, x, limits["numbers"][0])
-                rows += [values[node] for node, _, _ in limits["terms"][0]]
-            found.ineq = [row for row in rows if not isinstance(row, float)]
+            found = m.EvaluationContainer()
+            found.objective, found.ineq = evaluate(x)
             return found
 
     model = Model()
     solver = m.MAiNGO(model)
-    options = {"epsilonA": tolerance, "epsilonR": 1e-9, "maxTime": max(math.ceil(seconds), 10)}
-    options |= {"loggingDestination": m.LOGGING_NONE, "writeResultFile": False}
+    quiet = {"loggingDestination": m.LOGGING_NONE, "writeResultFile": False}
+    for name, value in (options | quiet | {"epsilonR": 1e-9}).items():
+        solver.set_option(name, value)
+    solver.solve()
+    value, gap = solver.get_objective_value(), solver.get_final_abs_gap()
+    return {"value": value, "gap": gap, "point": solver.get_solution_point()}
+
+
+def maingo(path: str, tolerance: float, seconds: float) -> dict[str, Any]:
+    problem = json.loads(Path(path).read_text())
+    options = {"epsilonA": tolerance, "maxTime": max(math.ceil(seconds), 10)}
+    if "comfort" in problem:
+        evaluate, more = functools.partial(_comfort, problem["comfort"]), [[0.0, 10.0]] * 2
+    else:
+        evaluate = functools.partial(_from_tapes, problem["cost"], problem["constraints"])
+        more = [problem["cost"]["range"]] * (len(problem["cost"]["numbers"]) > 1)
     if more:
         # Faster than its defaults on these.
         options |= {"BAB_alwaysSolveObbt": 0, "PRE_maxLocalSearches": 1}
-    for name, value in options.items():
-        solver.set_option(name, value)
-    solver.solve()
-    return {"value": solver.get_objective_value(), "gap": solver.get_final_abs_gap()}
+    ranges = [*zip(problem["lower"], problem["upper"], strict=True), *more]
+    return _solved(ranges, problem["start"] + [most for _, most in more], evaluate, **options)
+
+
+def _from_tapes(cost: dict[str, Any], limits: dict[str, Any] | None, x: Any) -> tuple[Any, list]:
+    """With scenarios, the last variable is CVaR's quantile."""
+    import maingopy as m
+
+    runs = [_evaluated(cost, x, numbers)[cost["root"]] for numbers in cost["numbers"]]
+    objective, rows = runs[0], []
+    if len(runs) > 1:
+        objective = x[-1] + sum(m.max(run - x[-1], 0.0) for run in runs) / cost["tail"]
+    if limits:
+        values = _evaluated(limits, x, limits["numbers"][0])
+        rows = [values[node] for node in limits["pieces"] if not isinstance(values[node], float)]
+    return objective, rows
+
+
+def _comfort(data: dict[str, Any], variables: Any) -> tuple[Any, list]:
+    """Simplified for a car that drives forwards. The last two variables lie above the maxima."""
+    import maingopy as m
+
+    *free, effort, bend = variables
+    ends, rows = data["ends"], []
+    x, y = ([ends[0][i], ends[1][i], *free[i::2], ends[2][i], ends[3][i]] for i in range(2))
+    for bases in zip(data["speeds"], data["accelerations"], strict=True):
+        vx, ax, vy, ay = (
+            sum(weight * point for weight, point in zip(basis, points, strict=True) if weight)
+            for points in (x, y)
+            for basis in bases
+        )
+        vx = vx if isinstance(vx, float) else m.lb_func(vx, 1.0)
+        tangent = vy / vx
+        if isinstance(tangent, float):
+            secant, cubed, square = math.hypot(1, tangent), math.hypot(1, tangent) ** 3, vx**2
+        else:
+            secant = m.sqrt(1 + m.sqr(tangent))
+            cubed, square = m.pow(secant, 3), m.sqr(vx)
+        push = (ax + tangent * ay) / secant
+        turn = (ay - tangent * ax) / (square * cubed) / data["curvature"]
+        rows += [push / data["acceleration"] - 1 - effort, -push / data["braking"] - 1 - effort]
+        rows += [turn - 1 - bend, -turn - 1 - bend]
+    return effort + data["curvature_weight"] * bend, rows
 
 
 def corridor(path: str) -> float:
