@@ -143,12 +143,7 @@ class MergeSimulator(eqx.Module):
         centre_x = ego.x + vehicle["centre_offset"] * ego.cos_heading
         centre_y = ego.y + vehicle["centre_offset"] * ego.sin_heading
         overlap = jnp.clip((centre_y - (lane - width) / 2) / width, 0, 1)
-        # Under `vmap`, this copy is stored time by time, so that a delayed lookup reads one row.
-        # Adding zero keeps the compiler from dropping it.
-        signals = jax.lax.map(
-            lambda now: Signals(*(value + 0.0 for value in now)),
-            Signals(centre_x, ego.speed, overlap),
-        )
+        signals = Signals(centre_x, ego.speed, overlap)
         responder = Responder(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 
         def step(state: tuple[Car, Any], now: tuple[Any, ...]) -> tuple[Any, Traffic]:

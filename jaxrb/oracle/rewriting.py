@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import primitives
 
 from jaxrb.oracle import compat
+from jaxrb.oracle.lookups import by_rows
 
 # XLA merges chains of these by the laws of real numbers: a / x / x becomes a / (x * x).
 REARRANGED = {
@@ -56,6 +57,8 @@ def fenced(jaxpr: Any) -> Any:
     """
 
     def with_fence(equation: compat.Equation) -> list[compat.Equation]:
+        if _is_slow_lookup(equation):
+            return [by_rows(equation)]
         if equation.primitive.name not in REARRANGED:
             return [equation]
         dtype = equation.outvars[0].aval.dtype
@@ -70,6 +73,13 @@ def fenced(jaxpr: Any) -> Any:
         return compat.rebuilt(closed, equations, inner.outvars, constants)
 
     return _inside_out(jaxpr, fence, {})
+
+
+def _is_slow_lookup(equation: compat.Equation) -> bool:
+    if equation.primitive.name != "dynamic_slice":
+        return False
+    table = equation.invars[0].aval
+    return table.size > 1 and table.dtype in (jnp.float32, jnp.float64)
 
 
 def _inside_out(
