@@ -1,16 +1,16 @@
 """Risk-aware optimal control with rulebooks."""
 
 from jaxrb.checks import InputError
+from jaxrb.enclosing import enclose
 from jaxrb.lipschitz.audit import Audit, audit_lipschitz
 from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.problem import Problem
-from jaxrb.proofs.prover import enclose
+from jaxrb.results.result import Result, load
+from jaxrb.results.stopping import StopReason
 from jaxrb.rule import Rule
 from jaxrb.rulebook import Rulebook
 from jaxrb.search.budget import Budget
-from jaxrb.search.result import Result, load
-from jaxrb.search.solve import solve
-from jaxrb.search.stopping import StopReason
+from jaxrb.solving.solve import solve
 from jaxrb.statistics.validation import Validation, validate
 from jaxrb.version import __version__
 

@@ -17,7 +17,7 @@ from jaxrb.driving.box import constant_speed_box
 from jaxrb.driving.config import Box
 from jaxrb.files.atomic import write_atomically
 from jaxrb.files.policies import read_policies
-from jaxrb.search.method import METHODS
+from jaxrb.methods.table import METHODS
 
 FEASIBLE, INFEASIBLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--evaluations", type=int, metavar="N", help="a limit on the policies evaluated")
     add("--tolerance", type=float, metavar="T", help="stop once every gap is at most this")
     add("--method", choices=list(METHODS), default="default", help="paper: Algorithm 1 as printed")
-    add("--bounds", choices=["auto", "proved", "lipschitz"], default="auto")
+    add("--bounds", choices=["auto", "proved", "lipschitz", "none"], default="auto")
     add("--confidence", type=float, metavar="C", help="keep a margin for sampling error, e.g. 0.95")
     add("--validate", type=int, metavar="N", help="measure the policy again on N fresh scenarios")
     add("--plot", metavar="FILE", help="write a one-page summary (.png, .pdf or .svg)")
@@ -97,7 +97,7 @@ def _problem(
     if resume is not None and config.box == Box():
         # Version 0.1 searched this box in every case, and its case files could not say so.
         corners = [corner.tolist() for corner in constant_speed_box(config)]
-        if resume.snapshot.fingerprint.facts.get("bounds") == corners:
+        if resume.snapshot.facts.get("bounds") == corners:
             config = config.updated({"box": {"kind": "constant_speed"}})
     scenarios = driving.load_scenarios(options.scenarios) if options.scenarios else None
     dtype = "float64" if options.float64 else None

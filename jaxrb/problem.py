@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import copy
+import functools
 import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,15 +12,24 @@ import numpy as np
 
 from jaxrb import checks, labels
 from jaxrb.checks import InputError
+from jaxrb.lipschitz import slopes
+from jaxrb.local.descent import Descent
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.black_box import BlackBoxOracle
 from jaxrb.oracle.frozen import Frozen
 from jaxrb.oracle.scenarios import Scenarios
 from jaxrb.oracle.simulation import Simulation
+from jaxrb.progress import Display, compilations
+from jaxrb.proofs.prover import Prover
 from jaxrb.rulebook import Rulebook
 from jaxrb.space import PolicySpace
+from jaxrb.statistics.intervals import check_confidence
+from jaxrb.statistics.margin import with_margins
 
 Names = str | Sequence[str] | None
+# What is worked out from a problem, and kept between solves. The first are about its box too.
+OF_THE_BOX = "prover", "descent", "_estimates"
+DERIVED = *OF_THE_BOX, "_margins"
 
 
 class Problem:
@@ -116,10 +126,9 @@ class Problem:
         initial: Any,
         dtype: np.dtype,
     ) -> None:
-        if not callable(function):
-            raise InputError(f"the simulator must be a function, got {function!r}")
-        if constraints is not None and not callable(constraints):
-            raise InputError(f"constraints must be a function, got {constraints!r}")
+        _require_function("the simulator", function)
+        if constraints is not None:
+            _require_function("constraints", constraints)
         self._set_rulebook(rulebook)
         self.space = PolicySpace(lower, upper, dtype)
         self.constraints = constraints
@@ -129,8 +138,6 @@ class Problem:
         if not isinstance(rulebook, Rulebook):
             raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
         self.listed_rulebook, self.rulebook = rulebook, rulebook.refine()
-        # Costly facts about this problem, such as estimated constants, kept between solves.
-        self.memo: dict[Any, Any] = {}
 
     @property
     def lower(self) -> Any:
@@ -182,18 +189,115 @@ class Problem:
         """Whether each policy meets the constraints, (n, d) -> (n,)."""
         return self._each(policies, self.oracle.infeasibility) <= 0
 
-    def replace(self, *, scenarios: Any = None, rulebook: Rulebook | None = None) -> "Problem":
-        """This problem with other scenarios or another rulebook.
+    def replace(
+        self,
+        *,
+        scenarios: Any = None,
+        rulebook: Rulebook | None = None,
+        initial: Any = None,
+        violations: Callable[[Any, Any], Any] | None = None,
+        constraints: Callable[[Any], Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> "Problem":
+        """This problem with some of its arguments changed. A black box takes a start and a box.
 
-        Scenarios of the same shapes, and rulebooks that differ only in thresholds and constants,
-        need no compiling.
+        No compiling is needed for a start, a box, scenarios of the same shapes, a rulebook that
+        differs only in its numbers, or an Equinox module that differs only in its arrays' values.
+        Constraints that are a method of the simulator follow it. If the box moves away from the
+        old `initial`, the start is the nearest policy in it.
         """
-        old, new = self.simulator("replace").simulation, copy.copy(self)
-        new._set_rulebook(self.listed_rulebook if rulebook is None else rulebook)
-        copied = old.scenarios if scenarios is None else old.scenarios.others(scenarios)
-        listed = _outputs(new.listed_rulebook)
-        new.oracle = JaxOracle(old.replaced(new.rulebook.rules, listed, copied))
+        new, outdated = copy.copy(self), {"_margins"}
+        if lower is not None or upper is not None:
+            new.space = self.space.moved(lower, upper)
+            outdated.update(OF_THE_BOX)
+            if self.start is not None:
+                new.start = self.start.clip(new.space.lower, new.space.upper)
+        if initial is not None:
+            new.start = new.space.inside("initial", initial)
+        if any(part is not None for part in (scenarios, rulebook, violations, constraints)):
+            new._replace_simulation(scenarios, rulebook, violations, constraints)
+            outdated.update(OF_THE_BOX)
+        for name in outdated:
+            vars(new).pop(name, None)
         return new
+
+    def _replace_simulation(
+        self, scenarios: Any, rulebook: Rulebook | None, violations: Any, constraints: Any
+    ) -> None:
+        old = self.simulator("replacing more than the start and the box").simulation
+        if rulebook is not None:
+            self._set_rulebook(rulebook)
+        if violations is not None:
+            _require_function("violations", violations)
+            if constraints is None:
+                constraints = _same_method(self.constraints, self.violations, violations)
+            self.violations = violations
+        if constraints is not None:
+            _require_function("constraints", constraints)
+            self.constraints = constraints
+        copied = old.scenarios if scenarios is None else old.scenarios.others(scenarios)
+        rules, listed = self.rulebook.rules, _outputs(self.listed_rulebook)
+        self.oracle = JaxOracle(old.replaced(rules, listed, copied, violations, constraints))
+
+    def compile(
+        self, *, bounds: bool = True, confidence: float | None = None, progress: bool | None = None
+    ) -> "Problem":
+        """Do all compiling now, and return this problem.
+
+        No later `solve` compiles, on it or on a `replace` that needs no compiling.
+
+        Args:
+            bounds: False leaves out what only bounds need, for `solve(bounds="none")`.
+            confidence: compile for `solve` with this `confidence`, in place of none.
+            progress: say what is being compiled. By default, in terminals and notebooks.
+        """
+        with Display(progress):
+            problem = self if confidence is None else self.with_margins(confidence)
+            oracle, started = problem.oracle, []
+            if isinstance(oracle, JaxOracle):
+                started += oracle.start_compiling()
+                started += slopes.start_compiling(oracle, self.space.size) if bounds else []
+            started += problem.descent.start_compiling()
+            if bounds and isinstance(oracle, JaxOracle):
+                problem.prover.load(progress)
+            for done, compiling in enumerate(started):
+                with compilations.timed(f"compiling part {done + 1} of {len(started)}"):
+                    compiling.result()
+            problem.descent.warm_up()
+        return self
+
+    @functools.cached_property
+    def prover(self) -> Prover:
+        return Prover(self.simulator('bounds="proved"'), self.space)
+
+    @functools.cached_property
+    def descent(self) -> Descent:
+        return Descent(self.oracle, self.space)
+
+    @functools.cached_property
+    def _estimates(self) -> dict[bool, slopes.Estimate]:
+        return {}
+
+    def estimate(self, with_gradients: bool) -> slopes.Estimate:
+        """Of the Lipschitz constants. The next search goes on where the last one had to stop."""
+        if with_gradients not in self._estimates:
+            oracle = self.simulator("gradients")
+            self._estimates[with_gradients] = slopes.Estimate(oracle, self.space, with_gradients)
+        return self._estimates[with_gradients]
+
+    @functools.cached_property
+    def _margins(self) -> dict[float, "Problem"]:
+        return {}
+
+    def with_margins(self, confidence: float) -> "Problem":
+        """The problem in which each sampled rule's risk is its upper confidence bound."""
+        if check_confidence(confidence) not in self._margins:
+            rulebook = self.listed_rulebook
+            for rule in with_margins(self.simulator("confidence"), self.rulebook.rules, confidence):
+                rulebook = rulebook.with_rule(rule.name, risk=rule.risk, lipschitz=rule.lipschitz)
+            self._margins[confidence] = self.replace(rulebook=rulebook)
+        return self._margins[confidence]
 
     def simulator(self, purpose: str) -> JaxOracle:
         """The JAX oracle, which a black box does not have."""
@@ -212,7 +316,7 @@ class Problem:
 
     def __getstate__(self) -> Frozen:
         try:
-            return Frozen(vars(self) | {"memo": {}})
+            return Frozen({name: x for name, x in vars(self).items() if name not in DERIVED})
         except Exception as error:
             raise pickle.PicklingError(
                 f"a function of {self!r} holds something that cannot be pickled: {error}"
@@ -237,6 +341,24 @@ class Problem:
     def _each(self, policies: Any, compute: Callable[..., np.ndarray], *shape: int) -> np.ndarray:
         rows = self.space.rows(policies)
         return compute(rows) if len(rows) else np.empty((0, *shape), self.space.dtype)
+
+
+def _require_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, got {value!r}")
+
+
+def _same_method(method: Any, old: Any, new: Any) -> Any:
+    """If this is a method of the old simulator, that of the new one; else None."""
+    if getattr(method, "__self__", None) is not old:
+        return None
+    name = method.__func__.__name__
+    if not hasattr(new, name):
+        raise InputError(
+            f"the constraints are the old simulator's method {name!r}, which {new!r} does not "
+            "have; pass constraints= too"
+        )
+    return getattr(new, name)
 
 
 def _outputs(rulebook: Rulebook) -> list[str]:

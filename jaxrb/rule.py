@@ -27,6 +27,8 @@ class Rule:
         unit: The violation's unit, for tables and plots.
         parts: The simulator outputs that a combined rule is made of, in each scenario.
         weights: One non-negative weight a part for a weighted sum; None takes the maximum.
+        slack: If it cannot be satisfied, so much more than its least excess is accepted for the
+            sake of lower rules. It is in the rule's unit.
 
     >>> gap = Rule("gap", parts=("front", "rear"))
     >>> float(gap.violation({"front": 1.0, "rear": 3.0}))
@@ -41,6 +43,7 @@ class Rule:
     unit: str = ""
     parts: Sequence[str] = ()
     weights: Sequence[float] | None = None
+    slack: float = 0.0
 
     def __post_init__(self) -> None:
         _check_name("a rule's name", self.name)
@@ -53,6 +56,7 @@ class Rule:
                 "threshold": finite_number("threshold", self.threshold),
                 "lipschitz": _optional_size("lipschitz", self.lipschitz),
                 "maximum": _optional_size("maximum", self.maximum),
+                "slack": finite_number("slack", self.slack, minimum=0),
                 "parts": parts,
                 "weights": _checked_weights(self.weights, parts),
             }

@@ -162,8 +162,8 @@ class Rulebook:
     ) -> "Rulebook":
         """Replace rules of equal rank by their maximum in each scenario, or their weighted sum.
 
-        `rule_fields` are the new rule's. Its `risk` and `threshold` default to those of the
-        parts, and must be given where the parts disagree.
+        `rule_fields` are the new rule's. Its `risk`, `threshold` and `slack` default to those of
+        the parts, and must be given where the parts disagree.
 
         >>> rulebook = Rulebook([Rule("front"), Rule("rear")], equal=[("front", "rear")])
         >>> rulebook.combine("gap", ["front", "rear"], threshold=0.2).names
@@ -180,7 +180,7 @@ class Rulebook:
                     "they are not of equal rank"
                 )
         fields = _combined_sources(members, outline.weights) | rule_fields
-        for key in ("risk", "threshold"):
+        for key in ("risk", "threshold", "slack"):
             values = [getattr(member, key) for member in members]
             if key not in fields and any(value != values[0] for value in values):
                 raise InputError(f"the parts of {name!r} differ in {key}; pass {key}= to combine")
@@ -300,4 +300,5 @@ def _describe(rule: Rule) -> list[str]:
     elif rule.parts:
         name += f" = max({', '.join(rule.parts)})"
     risk = getattr(rule.risk, "__name__", None) or repr(rule.risk)
-    return [name, risk, f"{rule.threshold:g} {rule.unit}".rstrip()]
+    slack = f", slack {rule.slack:g}" if rule.slack else ""
+    return [name, risk, f"{rule.threshold:g} {rule.unit}".rstrip() + slack]

@@ -1,5 +1,6 @@
 """The box of policies, and the map between a user's pytree and a flat vector."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -25,6 +26,16 @@ class PolicySpace:
         self.size = sum(leaf.size for leaf in leaves)
         if self.size == 0:
             raise InputError(f"the bounds are empty: lower is {lower!r}")
+        self._set_box(lower, upper)
+
+    def moved(self, lower: Any, upper: Any) -> "PolicySpace":
+        """The same policies in another box. None keeps a corner."""
+        new = copy.copy(self)
+        new._set_box(self.lower if lower is None else lower, self.upper if upper is None else upper)
+        return new
+
+    def _set_box(self, lower: Any, upper: Any) -> None:
+        dtype = self.dtype
         self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
         too_wide = self.upper / 2 - self.lower / 2 > np.finfo(dtype).max / 2
         if too_wide.any():

@@ -29,7 +29,7 @@ def run():
         "shards": [
             len(s.device_set)
             for k in problem.oracle._kernels.values()
-            for e in k._executables.values()
+            for e in (compiling.result() for compiling in k._executables.values())
             for s in e.input_shardings[0][1:]
         ],
     }

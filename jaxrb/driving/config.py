@@ -118,6 +118,7 @@ class Driver:
 class Level:
     threshold: float
     lipschitz: float | None = None
+    slack: float = field(default=0.0, kw_only=True)
 
 
 @dataclass(frozen=True)

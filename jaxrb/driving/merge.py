@@ -51,7 +51,8 @@ def merge_rulebook(config: MergeConfig) -> Rulebook:
         table = getattr(levels, name)
         if hasattr(table, "tail"):
             fields["risk"] = CVaR(tail=table.tail)
-        return Rule(name, threshold=table.threshold, lipschitz=table.lipschitz, **fields)
+        fields |= {"lipschitz": table.lipschitz, "slack": table.slack}
+        return Rule(name, threshold=table.threshold, **fields)
 
     return Rulebook(
         [

@@ -94,13 +94,17 @@ class MergeSimulator(eqx.Module):
         horizon, wheelbase = self.numbers["time"]["horizon"], self.numbers["vehicle"]["wheelbase"]
         return flat_motion(*self.control_points(policy), horizon, self.steps, wheelbase)
 
+    def tightest_curvature(self) -> Array:
+        """Steering grows with curvature, so its limit is a second limit on curvature."""
+        limits = self.numbers["limits"]
+        steerable = jnp.tan(limits["steering"]) / self.numbers["vehicle"]["wheelbase"]
+        return jnp.minimum(limits["curvature"], steerable)
+
     def limits(self, policy: Array) -> Array:
         """The corridor and the physical limits at every grid time; feasible where all are <= 0."""
         ego, limits = self.motion(policy), self.numbers["limits"]
         lane = self.numbers["road"]["lane_width"]
-        # Steering grows with curvature, so its limit is a second limit on curvature.
-        steerable = jnp.tan(limits["steering"]) / self.numbers["vehicle"]["wheelbase"]
-        curvature = jnp.minimum(limits["curvature"], steerable)
+        curvature = self.tightest_curvature()
         return jnp.concatenate(
             [
                 jnp.maximum(self.ends[0, 0] - ego.x, ego.x - self.ends[3, 0]) - CORRIDOR_TOLERANCE,

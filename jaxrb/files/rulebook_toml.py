@@ -15,12 +15,13 @@ from jaxrb.files.text import FilePath, error_at, line_of, parse_toml
 from jaxrb.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
 from jaxrb.rule import Rule, as_tuple
 
-VERSION = 1
+# Version 2 adds `slack`. A rulebook without any is written as version 1, which older releases read.
+VERSION = 2
 NameLists = list[tuple[str, ...]]
 
 _MEASURES: dict[str, Any] = {"mean": Mean, "worst_case": WorstCase, "var": VaR, "cvar": CVaR}
 _TOP_KEYS = ("version", "priorities", "equal", "rules")
-_PLAIN_FIELDS = ("threshold", "lipschitz", "maximum", "unit", "parts", "weights")
+_PLAIN_FIELDS = ("threshold", "lipschitz", "maximum", "unit", "parts", "weights", "slack")
 _RULE_KEYS = ("name", "risk", "tail", *_PLAIN_FIELDS)
 
 
@@ -39,7 +40,7 @@ def write(
     path: FilePath, rules: Sequence[Rule], priorities: NameLists | None, equal: NameLists
 ) -> None:
     """Write what `parse` reads back, leaving out defaults."""
-    top: dict[str, Any] = {"version": VERSION}
+    top: dict[str, Any] = {"version": VERSION if any(rule.slack for rule in rules) else 1}
     if priorities is not None:
         top["priorities"] = priorities
     if equal:

@@ -141,18 +141,18 @@ def audit_lipschitz(
     space, oracle = problem.space, problem.oracle
     # Drawn pair by pair, so that a larger number of pairs extends a smaller one.
     ends = space.sample(2 * pairs, rng.spawn(1)[0])
-    by_pairs = np.maximum.accumulate(slopes.sampled_slopes(problem, ends[::2], ends[1::2]))
+    by_pairs = np.maximum.accumulate(slopes.sampled_slopes(problem.oracle, ends[::2], ends[1::2]))
     zoom, record = zooming.zoom(problem, rng), climbing.Record(problem)
-    smooth = isinstance(oracle, JaxOracle) and oracle.differentiable
+    smooth = isinstance(oracle, JaxOracle) and not oracle.no_gradient
     at_random = np.zeros((2, len(problem.rulebook)))
     if smooth:
-        probes = np.concatenate([slopes.probes(problem, points, rng), zoom.points])
+        probes = np.concatenate([slopes.probes(problem.space, points, rng), zoom.points])
         norms = record.measure(probes)
         at_random = norms[:points].max(axis=0)
         climbing.climb(record, probes, norms, rng)
     estimates = INFLATION * by_pairs[-1]
     if isinstance(oracle, JaxOracle) and any(rule.lipschitz is None for rule in problem.rulebook):
-        estimates = slopes.Estimate.of(problem, with_gradients=True).extend()
+        estimates = problem.estimate(with_gradients=True).extend()
     known = 1.0 if smooth else np.nan
     return Audit(
         {

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import optax
 
 from jaxrb.lipschitz.constants import lengths
 from jaxrb.lipschitz.slopes import steepness
@@ -26,7 +25,7 @@ class Record:
 
     def measure(self, points: np.ndarray) -> np.ndarray:
         """Note the gradients at these policies, and return (n, 2, rules) norms: risk, scenario."""
-        found = steepness(self.problem, points)
+        found = steepness(self.problem.simulator("gradients"), self.problem.space, points)
         norms = np.stack([lengths(found.of_risk), found.per_scenario], axis=1)
         steepest = norms.max(axis=1)
         beaten = steepest.max(axis=0) > self.largest
@@ -43,6 +42,8 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
     Simulators are full of maxima, across which the norm jumps and its own gradient says nothing.
     So Adam follows differences over a shrinking distance, and the best probe replaces a worse step.
     """
+    import optax
+
     space, scores = record.problem.space, norms.reshape(len(points), -1)
     # Where no scenario differs from the risk, one climb serves both; a flat rule needs none.
     distinct = np.concatenate([np.ones(norms.shape[2], bool), (norms[:, 0] != norms[:, 1]).any(0)])

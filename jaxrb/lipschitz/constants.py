@@ -1,26 +1,16 @@
 """Lipschitz constants in use: given or estimated, and watched for contradictions."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrb.results.findings import Refutation
 from jaxrb.rulebook import Rulebook
 
 # Estimates are lower bounds of the true constant, so the paper inflates them. It gives no factor.
 INFLATION = 1.5
 # An evaluation is taken to be within this many eps of the function that the constant describes.
 NOISE_ULPS = 16
-
-
-class Refutation(NamedTuple):
-    """Two flat policies between which a rule's risk changes faster than its given constant."""
-
-    rule: str
-    constant: float
-    slope: float
-    first: np.ndarray
-    second: np.ndarray
 
 
 @dataclass
@@ -38,9 +28,6 @@ class Constants:
         given = tuple(rule.lipschitz is not None for rule in rulebook)
         noise = NOISE_ULPS * float(np.finfo(dtype).eps)
         return cls(rulebook.names, np.full(len(given), np.nan), given, noise, {})
-
-    def copy(self) -> "Constants":
-        return replace(self, values=self.values.copy(), refutations=dict(self.refutations))
 
     def evidence(self, level: int) -> str:
         return (

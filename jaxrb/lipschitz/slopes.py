@@ -1,6 +1,7 @@
 """Measuring how steep a problem's rules are. Every figure here is a lower bound of the constant."""
 
-from typing import NamedTuple
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.lipschitz.constants import INFLATION, lengths
-from jaxrb.oracle.batched import JaxOracle, jacobian
+from jaxrb.oracle.batched import GRADIENT_COST, JaxOracle
+from jaxrb.oracle.black_box import BlackBoxOracle
+from jaxrb.oracle.derivatives import jacobian
 from jaxrb.oracle.model import Model
-from jaxrb.problem import Problem
+from jaxrb.space import PolicySpace
 
 PAIRS = 500
 GRADIENT_POINTS = 256
@@ -35,18 +38,19 @@ def finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
 
 
-def sampled_slopes(problem: Problem, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def sampled_slopes(
+    oracle: JaxOracle | BlackBoxOracle, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
     """The paper's slopes, (pairs, rules): the steepest single scenario between two policies.
 
     A black box shows no scenarios, and a plain function of the samples may be steeper than all of
     them, so the risk's own slope counts too.
     """
-    oracle, rules = problem.oracle, tuple(range(len(problem.rulebook)))
     if isinstance(oracle, JaxOracle):
         rises = oracle.map(_largest_rises, np.stack([first, second], 1)).astype(float)
         return pair_slopes(rises, np.zeros_like(rises), lengths(first - second))
     return pair_slopes(
-        oracle.risks(first, rules), oracle.risks(second, rules), lengths(first - second)
+        oracle.evaluate(first)[0], oracle.evaluate(second)[0], lengths(first - second)
     )
 
 
@@ -62,15 +66,15 @@ def _largest_rises(model: Model, pairs: Array) -> Array:
     return jnp.stack([rise(rule) for rule in rules], 1)
 
 
-def steepness(problem: Problem, points: np.ndarray) -> Steepness:
+def steepness(oracle: JaxOracle, space: PolicySpace, points: np.ndarray) -> Steepness:
     """Gradients along the axes of non-zero width; zero where they are not finite."""
-    oracle = problem.simulator("gradients")
-    free = tuple((problem.space.width > 0).tolist())
-    of_risk, per_scenario = oracle.map(_steepness, points, differentiates=True, free=free)
+    # The mask travels with each policy, so that another box needs no compiling.
+    pairs = np.stack(np.broadcast_arrays(points, space.width > 0), axis=1)
+    of_risk, per_scenario = oracle.map(_steepness, pairs, differentiates=True)
     return Steepness(finite(of_risk.astype(float)), finite(per_scenario.astype(float)))
 
 
-def _steepness(model: Model, policies: Array, free: tuple[bool, ...]) -> tuple[Array, Array]:
+def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
     rules = range(len(model.measures))
 
     def values(policy: Array) -> tuple[Array, list[Array]]:
@@ -78,31 +82,36 @@ def _steepness(model: Model, policies: Array, free: tuple[bool, ...]) -> tuple[A
         risks = jnp.concatenate([model.measure(rule, samples[rule]) for rule in rules])
         return risks, [samples[rule][0] for rule in rules]
 
-    def at(policy: Array) -> tuple[Array, Array]:
-        risks, samples = jacobian(model, values, policy, len(rules) * model.scenario_count)[1]
-        mask = jnp.array(free)[None]
+    def at(pair: Array) -> tuple[Array, Array]:
+        risks, samples = jacobian(model, values, pair[0], len(rules) * model.scenario_count)
+        mask = pair[1:] > 0
         norms = [jnp.linalg.norm(jnp.where(mask, rows, 0), axis=1) for rows in samples]
         return jnp.where(mask, risks, 0), jnp.stack([jnp.nanmax(norm) for norm in norms])
 
-    return jax.vmap(at)(policies)
+    return jax.vmap(at)(pairs)
+
+
+def start_compiling(oracle: JaxOracle, size: int) -> list[Future[Any]]:
+    """All that an `Estimate` can need."""
+    kernels = {oracle.kernel(_largest_rises): oracle.sizes(2)}
+    if not oracle.no_gradient:
+        kernels[oracle.kernel(_steepness, differentiates=True)] = oracle.sizes(GRADIENT_COST)
+    return [
+        kernel.start_compiling(np.zeros((rows * kernel.devices, 2, size), oracle.dtype))
+        for kernel, sizes in kernels.items()
+        for rows in sizes
+    ]
 
 
 class Estimate:
     """The inflated constants of a JAX problem, from fixed policies, a batch of them at a time."""
 
-    def __init__(self, problem: Problem, with_gradients: bool) -> None:
-        space, rng = problem.space, np.random.default_rng(0)
-        self.problem, self.constants = problem, np.zeros(len(problem.rulebook))
+    def __init__(self, oracle: JaxOracle, space: PolicySpace, with_gradients: bool) -> None:
+        self.oracle, self.space, rng = oracle, space, np.random.default_rng(0)
+        self.constants = np.zeros(len(oracle.rules))
         self.pairs = np.stack([space.sample(PAIRS, rng), space.sample(PAIRS, rng)], axis=1)
-        smooth = with_gradients and problem.simulator("gradients").differentiable
-        self.points = probes(problem, GRADIENT_POINTS * smooth, rng)
-
-    @classmethod
-    def of(cls, problem: Problem, with_gradients: bool) -> "Estimate":
-        """It is kept, so that the next search goes on where the last one had to stop."""
-        if (cls, with_gradients) not in problem.memo:
-            problem.memo[cls, with_gradients] = cls(problem, with_gradients)
-        return problem.memo[cls, with_gradients]
+        smooth = with_gradients and not oracle.no_gradient
+        self.points = probes(space, GRADIENT_POINTS * smooth, rng)
 
     @property
     def is_complete(self) -> bool:
@@ -112,18 +121,17 @@ class Estimate:
         """The constants after so many more pairs, and as many gradients."""
         pairs, points, slopes = self.pairs[:count], self.points[:count], []
         if len(pairs):
-            slopes += [sampled_slopes(self.problem, pairs[:, 0], pairs[:, 1])]
+            slopes += [sampled_slopes(self.oracle, pairs[:, 0], pairs[:, 1])]
         if len(points):
-            found = steepness(self.problem, points)
+            found = steepness(self.oracle, self.space, points)
             slopes += [found.per_scenario, lengths(found.of_risk)]
         self.constants = np.vstack([self.constants, *(INFLATION * x for x in slopes)]).max(axis=0)
         self.pairs, self.points = self.pairs[count:], self.points[count:]
         return self.constants
 
 
-def probes(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
+def probes(space: PolicySpace, count: int, rng: np.random.Generator) -> np.ndarray:
     """Uniform policies, a quarter of them pushed to faces and corners, where slopes often peak."""
-    space = problem.space
     unit = rng.random((count, space.size))
     unit[: count // 4] = 3 * unit[: count // 4] - 1
     return space.snap(space.lower + space.width * unit)

@@ -1,9 +1,14 @@
 """A problem near one policy: each risk as a convex, piecewise linear function of the step.
 
-Steps are in the unit cube. One compiled call differentiates all pieces in all scenarios.
+Steps are in the unit cube. A rule with a short tail has a compiled call of its own, which only
+differentiates the scenarios near that tail, and is only made while the rule matters.
 """
 
+import functools
 import math
+from collections.abc import Collection, Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,153 +17,151 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.local.pieces import with_gaps
+from jaxrb.local.planes import FAR_BELOW, Linearisation, Risk
+from jaxrb.local.task import finding_derivatives
+from jaxrb.oracle.batch import Outcome
+from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.staging import SCENARIO_BLOCK
-from jaxrb.problem import Problem
+from jaxrb.space import PolicySpace
 
 # A rule whose gaps would have more derivatives than this goes without them.
 MAX_DERIVATIVES = 2**22
+# So many rules may get calls of their own, if each spares so many scenarios.
+MAX_OWN_CALLS, LEAST_SPARED = 6, 24
 
 
-class Choice(NamedTuple):
-    """A weighted sum of a function's entries, which can be taken again at another policy."""
+class Call(NamedTuple):
+    """One compiled call, on so many scenarios."""
 
-    scenarios: np.ndarray
-    entries: np.ndarray
-    """(scenarios, 1 + terms): the value, and one gap of each term."""
-    weights: np.ndarray
-
-
-class Risk:
-    """`table[0]` has the entries, (entries, scenarios), and `table[1:]` their derivatives."""
-
-    def __init__(
-        self,
-        table: np.ndarray,
-        shapes: list[tuple[int, int]],
-        weights: np.ndarray,
-        risk: float | None,
-    ) -> None:
-        """Without a `risk`, the weights are those of the worst scenarios, in order."""
-        self.table, self.shapes, self.weights, self.is_ranked = table, shapes, weights, risk is None
-        samples = table[0, 0].astype(float)
-        if risk is None:
-            # Scenarios far from the tail cannot enter it within a step that the model is good for.
-            self.near = np.argsort(-samples)[: 2 * len(weights) + 4]
-            risk = weights @ samples[self.near[: len(weights)]]
-        else:
-            self.near = np.flatnonzero(weights)
-        self.value = float(risk) if np.isfinite(samples).all() else math.nan
-        self._offset = 0.0 if self.is_ranked else self.value - weights @ samples
-        self._rows: np.ndarray | None = None
-
-    def highest(self, step: np.ndarray) -> tuple[float, Choice]:
-        """The model's value after a step, and the plane that gives it."""
-        if self._rows is None:
-            self._rows = np.nan_to_num(self.table[..., self.near], nan=0, posinf=0, neginf=-1e30)
-            # A positive gap belongs to a minimum, and a plane through it would lie above the risk.
-            gaps = self._rows[0, 1:]
-            gaps[gaps > 1e-6 * np.abs(self._rows[0, 0])] = -1e30
-        rows, columns = self._rows, np.arange(len(self.near))
-        entries = np.append(1, step).astype(rows.dtype) @ rows.reshape(len(rows), -1)
-        entries, picked, first = entries.reshape(rows.shape[1:]), [0 * columns[None]], 1
-        for terms, pieces in self.shapes:
-            block = entries[first : first + terms * pieces].reshape(terms, pieces, -1)
-            picked.append(block.argmax(axis=1) + first + pieces * np.arange(terms)[:, None])
-            first += terms * pieces
-        chosen = np.concatenate(picked)
-        samples = entries[chosen, columns].sum(axis=0, dtype=float)
-        order = np.argsort(-samples)[: len(self.weights)] if self.is_ranked else columns
-        weights = self.weights if self.is_ranked else self.weights[self.near]
-        choice = Choice(self.near[order], chosen.T[order], weights)
-        return float(weights @ samples[order]) + self._offset, choice
-
-    def plane(self, choice: Choice) -> np.ndarray:
-        """Its height at the policy, then its slopes."""
-        parts = self.table[:, choice.entries, choice.scenarios[:, None]].sum(axis=2, dtype=float)
-        plane = np.where(np.isfinite(parts), parts, 0) @ choice.weights
-        plane[0] = min(plane[0] + self._offset, self.value)
-        return plane
-
-
-class Linearisation(NamedTuple):
-    risks: list[Risk]
-    constraints: np.ndarray
-    """(constraints, 1 + d): values, then slopes."""
+    rules: tuple[int, ...]
+    scenarios: int
+    is_common: bool
+    """It then takes all scenarios, and also gives the constraints."""
 
 
 class Lineariser:
-    def __init__(self, problem: Problem) -> None:
-        oracle, self.space = problem.simulator("descent"), problem.space
-        measures = oracle.simulation.measures
-        self.tails = [np.ones(1) if m is None else m.dual_weights for m in measures]
-        data = oracle.for_gradients, self.space.width.astype(self.space.dtype)
-        ranked = tuple(tail is not None for tail in self.tails)
-        self.kernel = Kernel(_linearised, data, oracle.x64, ranked=ranked)
-        self.kernel.start_compiling(self.space.lower.astype(self.space.dtype))
+    def __init__(self, oracle: JaxOracle, model: Model, space: PolicySpace) -> None:
+        self.model, self.space, self._x64 = model, space, oracle.x64
+        self.tails = [
+            np.ones(1) if m is None else m.dual_weights for m in oracle.simulation.measures
+        ]
+        own = [
+            Call((rule,), _near_tail(len(tail)), False)
+            for rule, tail in enumerate(self.tails)
+            if tail is not None
+            and model.is_sampled(rule)
+            and _near_tail(len(tail)) + LEAST_SPARED <= model.scenario_count
+        ]
+        self.calls = own if len(own) <= MAX_OWN_CALLS else []
+        others = set(oracle.rules).difference(*(call.rules for call in self.calls))
+        if others or model.constraints:
+            self.calls.append(Call(tuple(sorted(others)), model.scenario_count, True))
+        self._kernels: dict[Call, Kernel] = {}
+        self._width = space.width.astype(space.dtype)
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Lineariser | None":
-        """It starts to compile at once. None if JAX has no derivative of some operation."""
-        if cls not in problem.memo:
-            try:
-                problem.memo[cls] = cls(problem)
-            except NotImplementedError:
-                problem.memo[cls] = None
-        return problem.memo[cls]
+    def start_compiling(self, everything: bool) -> list[Future[Any]]:
+        return [self._start_compiling(call) for call in self.calls[None if everything else -1 :]]
 
-    def __call__(self, policy: np.ndarray) -> Linearisation:
-        rules, constraints = self.kernel(policy.astype(self.space.dtype))
-        risks = []
-        for (table, shapes, measured), tail in zip(rules, self.tails, strict=True):
-            risk, weights = (None, tail) if tail is not None else measured
-            risks.append(Risk(table, [shape.shape[1:] for shape in shapes], weights, risk))
-        constraints = constraints.T.astype(float)
-        constraints[:, 1:][~np.isfinite(constraints[:, 1:])] = 0
-        return Linearisation(risks, constraints)
+    def _start_compiling(self, call: Call) -> Future[Any]:
+        if call not in self._kernels:
+            ranked = tuple(self.tails[rule] is not None for rule in call.rules)
+            self._kernels[call] = Kernel(
+                _linearised, self.model, self._x64, "the gradients", call=call, ranked=ranked
+            )
+        scenarios = np.zeros(0 if call.is_common else call.scenarios, np.int32)
+        with finding_derivatives():
+            return self._kernels[call].start_compiling(self._width, self._width, scenarios)
+
+    def __call__(
+        self, at: Outcome, rules: Collection[int], kept: Mapping[int, np.ndarray]
+    ) -> Linearisation:
+        """Of these rules at least. By rule, the scenarios in `kept` are included if they fit."""
+        calls = [call for call in self.calls if call.is_common or call.rules[0] in rules]
+        for call in calls:
+            if call not in self._kernels:
+                self._start_compiling(call)
+        policy, started = at.policy.astype(self.space.dtype), []
+        for call in calls:
+            chosen = np.zeros(0, np.int32) if call.is_common else self._near(at, call, kept)
+            started.append((call, chosen, self._kernels[call].start(policy, self._width, chosen)))
+        risks, limits = {}, np.empty((0, 1 + len(policy)))
+        for call, chosen, (tables, constraints) in started:
+            for rule, (table, shapes, tangent) in zip(call.rules, tables, strict=True):
+                table, tail = np.asarray(table), self.tails[rule]
+                scenarios = np.arange(table.shape[-1]) if call.is_common else chosen
+                weights = np.asarray(tangent) if tail is None else tail
+                risks[rule] = Risk(
+                    table, shapes.value, scenarios, weights, tail is not None, at.risks[rule]
+                )
+            if call.is_common:
+                limits = np.column_stack([at.constraints, constraints])
+        return Linearisation(risks, limits)
+
+    def _near(self, at: Outcome, call: Call, kept: Mapping[int, np.ndarray]) -> np.ndarray:
+        """The tail, then the scenarios to keep, then those closest to the tail."""
+        (rule,) = call.rules
+        order, tail = np.argsort(-at.samples[rule]), self.tails[rule]
+        if rule in kept and tail is not None:
+            is_later = np.ones(len(order), bool)
+            is_later[kept[rule]] = is_later[order[: len(tail)]] = False
+            order = order[np.argsort(is_later[order], kind="stable")]
+        return order[: call.scenarios].astype(np.int32)
 
 
-def _linearised(data: tuple[Model, Array], policy: Array, ranked: tuple[bool, ...]) -> Any:
-    """By rule: its table, empty arrays of its terms' shapes, and its measure's tangent."""
-    model, width = data
-    rules, shapes = range(len(ranked)), {}
-    most = MAX_DERIVATIVES // (model.scenario_count * len(policy))
+def _near_tail(tail: int) -> int:
+    """Scenarios further off cannot enter the tail within a step that the model is good for."""
+    return 8 * math.ceil((1.5 * tail + 1) / 8)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+def _linearised(
+    model: Model, policy: Array, width: Array, chosen: Array, call: Call, ranked: tuple[bool, ...]
+) -> Any:
+    """By rule: its table, its terms' shapes and its measure's tangent. Then constraints' slopes."""
+    shapes, most = {}, MAX_DERIVATIVES // (call.scenarios * len(policy))
+    scenarios = model.scenarios if call.is_common else [leaf[chosen] for leaf in model.scenarios]
 
     def entries(x: Array, wanted: list[int], scenario: list[Array]) -> list[Array]:
         found = []
         results = with_gaps(model.violations.only(wanted), x, *scenario) if wanted else []
         for rule, (value, gaps) in zip(wanted, results, strict=True):
             gaps = gaps if sum(gap.size for gap in gaps) <= most else []
-            shapes[rule] = [gap.shape for gap in gaps]
-            found.append(
-                jnp.concatenate([jnp.ravel(x).astype(policy.dtype) for x in (value, *gaps)])
-            )
+            shapes[rule] = tuple(gap.shape for gap in gaps)
+            found.append(jnp.concatenate([jnp.ravel(a).astype(x.dtype) for a in (value, *gaps)]))
         return found
 
     def everything(x: Array) -> tuple[list[Array], Array]:
-        sampled = [rule for rule in rules if model.is_sampled(rule)]
-        fixed = [rule for rule in rules if rule not in sampled]
-        unread = [leaf[0] for leaf in model.scenarios]
+        sampled = [rule for rule in call.rules if model.is_sampled(rule)]
+        fixed = [rule for rule in call.rules if rule not in sampled]
+        unread, one = [leaf[0] for leaf in scenarios], functools.partial(entries, x, sampled)
         tables = {r: e[:, None] for r, e in zip(fixed, entries(x, fixed, unread), strict=True)}
-        if sampled and model.scenario_count <= SCENARIO_BLOCK:
-            found = jax.vmap(lambda s: entries(x, sampled, s), out_axes=1)(model.scenarios)
-            tables |= zip(sampled, found, strict=True)
+        if sampled and call.scenarios <= SCENARIO_BLOCK:
+            tables |= zip(sampled, jax.vmap(one, out_axes=1)(scenarios), strict=True)
         elif sampled:
-            found = jax.lax.map(
-                lambda s: entries(x, sampled, s), model.scenarios, batch_size=SCENARIO_BLOCK
-            )
+            found = jax.lax.map(one, scenarios, batch_size=SCENARIO_BLOCK)
             tables |= zip(sampled, (table.T for table in found), strict=True)
-        return [tables[rule] for rule in rules], model.constraint_values(x[None])[0]
+        constraints = model.constraint_values(x[None])[0] if call.is_common else x[:0]
+        return [tables[rule] for rule in call.rules], constraints
 
     pushed = jax.vmap(lambda t: jax.jvp(everything, (policy,), (t,)), out_axes=(None, 0))
-    tables, constraints = jax.tree.map(
-        lambda value, slopes: jnp.concatenate([value[None], slopes]), *pushed(jnp.diag(width))
-    )
+    (tables, _), (slopes, constraint_slopes) = pushed(jnp.diag(width))
+    found = []
+    for rule, is_ranked, values, slope in zip(call.rules, ranked, tables, slopes, strict=True):
+        tangent = jax.grad(lambda samples, r=rule: model.measure(r, samples[None])[0])
+        # A positive gap belongs to a minimum, and a plane through it would lie above the risk.
+        is_gap = jnp.arange(len(values))[:, None] > 0
+        is_usable = jnp.isfinite(values) & ~(is_gap & (values > 1e-6 * jnp.abs(values[:1])))
+        table = jnp.concatenate([jnp.where(is_usable, values, FAR_BELOW)[None], _finite(slope)])
+        found.append((table, _Static(shapes[rule]), () if is_ranked else tangent(values[0])))
+    return found, _finite(constraint_slopes).T
 
-    def measured(rule: int) -> Any:
-        risk = jax.value_and_grad(lambda samples: model.measure(rule, samples[None])[0])
-        return () if ranked[rule] else risk(tables[rule][0, 0])
 
-    layouts = [[jnp.zeros((0, *shape)) for shape in shapes[rule]] for rule in rules]
-    return [(tables[rule], layouts[rule], measured(rule)) for rule in rules], constraints
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

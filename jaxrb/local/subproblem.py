@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.oracle.kernel import compilations
+from jaxrb.progress import compilations
 
 # A price doubles where its t reaches so many times the longest step.
 REACH = 10.0
 
 
 @functools.cache
-def least_squares() -> Any:
+def optimize() -> Any:
     """SciPy's, which takes too long to import for a process that may not need it."""
-    with compilations.timed():
-        from scipy.optimize import nnls
-    return nnls
+    with compilations.timed("loading SciPy"):
+        import scipy.optimize
+    return scipy.optimize
 
 
 class Solution(NamedTuple):
@@ -66,7 +66,7 @@ class Subproblem:
         target = np.zeros(self.rows.shape[1])
         target[-1] = 1
         try:
-            weights = least_squares()((self.rows / lengths[:, None]).T, target)[0] / lengths
+            weights = optimize().nnls((self.rows / lengths[:, None]).T, target)[0] / lengths
         except (RuntimeError, ValueError):
             return None
         residual = weights @ self.rows - target

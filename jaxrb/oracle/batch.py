@@ -1,6 +1,26 @@
-"""A batch of evaluations that may be cut short."""
+"""Evaluations: one with its details, and a batch that may be cut short."""
+
+from typing import NamedTuple
 
 import numpy as np
+
+# Larger batches keep no details.
+DETAILED_ROWS = 256
+
+
+class Outcome(NamedTuple):
+    """All that an evaluation shows of one flat policy."""
+
+    policy: np.ndarray
+    risks: np.ndarray
+    constraints: np.ndarray
+    samples: dict[int, np.ndarray]
+    """By rule, its violation in each scenario, if the oracle shows that."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """The risks, then the constraints."""
+        return np.concatenate([self.risks, self.constraints])
 
 
 class Batch:
@@ -11,5 +31,7 @@ class Batch:
         self.risks = np.full((len(points), rules), np.nan)
         self.infeasibility = np.full(len(points), np.nan)
         self.done = np.zeros(len(points), bool)
+        # Of the rows whose details came at no cost.
+        self.outcomes: list[Outcome] = []
         # The row that is being worked on, if the oracle can tell.
         self.current: int | None = None

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -10,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb.oracle.batch import Batch
+from jaxrb.oracle.batch import Batch, Outcome
+from jaxrb.oracle.derivatives import jacobian, why_no_gradient
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
+from jaxrb.oracle.program import Program
 from jaxrb.oracle.sharding import batch_kernel
 from jaxrb.oracle.simulation import Simulation
 
@@ -20,8 +23,9 @@ from jaxrb.oracle.simulation import Simulation
 BATCH_ELEMENTS = 2**15
 # A gradient counts as so many evaluations there.
 GRADIENT_COST = 8
-# A search runs up to so many small batches, since a larger size would have to be compiled first.
-SEARCH_BATCHES = 32
+# Up to so many small batches are run, since a larger size would have to be compiled first. A search
+# asks for all numbers of policies, and puts up with more.
+BATCHES, SEARCH_BATCHES = 4, 32
 
 
 class JaxOracle:
@@ -29,7 +33,7 @@ class JaxOracle:
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.traced = simulation, simulation.model()
-        self.dtype = simulation.signature.space.dtype
+        self.dtype, self._size = simulation.signature.space.dtype, simulation.signature.space.size
         self.x64 = self.dtype == np.float64
         self.rules = tuple(range(len(simulation.measures)))
         self._kernels: dict[Hashable, Kernel] = {}
@@ -53,20 +57,60 @@ class JaxOracle:
         model, keeps_derivatives = self._staged
         return model if keeps_derivatives else self.traced
 
-    @property
-    def differentiable(self) -> bool:
-        used = self.traced.primitives
-        opaque = used & {"pure_callback", "io_callback", "ffi_call", "nextafter"}
-        return not opaque and not used >= {"while", "custom_vjp_call"}
+    @functools.cached_property
+    def no_gradient(self) -> str | None:
+        """Why JAX cannot differentiate it, as far as that shows without compiling."""
+        return why_no_gradient(self.for_gradients, self._size, self.dtype)
 
-    def evaluate(self, points: np.ndarray, batches: int = 4) -> tuple[np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _one(self) -> Kernel:
+        return Kernel(_outcome, self.model.mapped(Program.fenced), self.x64, "the oracle")
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All risks, and the largest constraint value."""
-        risks, infeasibility = self.map(_evaluate, points, batches=batches, rules=self.rules)
-        return risks.astype(float), infeasibility.astype(float)
+        batch = Batch(points, len(self.rules))
+        self.fill(batch)
+        return batch.risks, batch.infeasibility
 
     def fill(self, batch: Batch) -> None:
-        batch.risks[:], batch.infeasibility[:] = self.evaluate(batch.points, SEARCH_BATCHES)
+        # A few policies go one by one, which descent needs anyway.
+        if len(batch.points) < min(
+            SEARCH_BATCHES, BATCH_ELEMENTS * 64 // self.traced.scenario_count
+        ):
+            batch.outcomes = self.outcomes(batch.points)
+            batch.risks[:] = [outcome.risks for outcome in batch.outcomes]
+            batch.infeasibility[:] = [x.constraints.max(initial=-np.inf) for x in batch.outcomes]
+        else:
+            kernel, points = self.kernel(_evaluate), batch.points.astype(self.dtype)
+            found = kernel.map(self._search_sizes, points, batches=SEARCH_BATCHES)
+            batch.risks[:], batch.infeasibility[:] = found
         batch.done[:] = True
+
+    def outcomes(self, points: np.ndarray, risks: np.ndarray | None = None) -> list[Outcome]:
+        """With their details. `risks` are those that an earlier evaluation gave."""
+        started = [self._one.start(point) for point in points.astype(self.dtype)]
+        found = []
+        for row, (values, samples) in enumerate(started):
+            values = np.asarray(values).astype(float)
+            own, constraints = values[: len(self.rules)], values[len(self.rules) :]
+            columns = {rule: np.asarray(column) for rule, column in samples.items()}
+            own = own if risks is None else risks[row]
+            found.append(Outcome(points[row], own, constraints, columns))
+        return found
+
+    def start_compiling(self) -> list[Future[Any]]:
+        """All that `fill` can need."""
+        point, kernel = np.zeros(self._size, self.dtype), self.kernel(_evaluate)
+        batches = [np.tile(point, (size * kernel.devices, 1)) for size in self._search_sizes]
+        return [self.start_compiling_one(), *map(kernel.start_compiling, batches)]
+
+    def start_compiling_one(self) -> Future[Any]:
+        return self._one.start_compiling(np.zeros(self._size, self.dtype))
+
+    @property
+    def _search_sizes(self) -> list[int]:
+        sizes = self.sizes(1)
+        return [size for size in sizes if size > 2] or sizes[-1:]
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
         return self.map(Model.risks, points, rules=rules)
@@ -85,50 +129,40 @@ class JaxOracle:
         function: Callable[..., Any],
         points: np.ndarray,
         differentiates: bool = False,
-        batches: int = 4,
         **settings: Hashable,
     ) -> Any:
         """Run `function(model, policies, **settings)`."""
+        sizes = self.sizes(GRADIENT_COST if differentiates else math.prod(points.shape[1:-1]))
+        kernel = self.kernel(function, differentiates, **settings)
+        return kernel.map(sizes, points.astype(self.dtype), batches=BATCHES)
+
+    def kernel(
+        self, function: Callable[..., Any], differentiates: bool = False, **settings: Hashable
+    ) -> Kernel:
         key = (function, *settings.items())
         if key not in self._kernels:
-            model = self.for_gradients if differentiates else self.model.fenced()
-            self._kernels[key] = batch_kernel(function, model, self.x64, **settings)
-        cost = GRADIENT_COST if differentiates else math.prod(points.shape[1:-1])
-        sizes = batch_sizes(BATCH_ELEMENTS // (cost * self.traced.scenario_count))
-        return self._kernels[key].map(sizes, points.astype(self.dtype), batches=batches)
+            model = self.for_gradients if differentiates else self.model.mapped(Program.fenced)
+            purpose = "the gradients" if differentiates else "the oracle"
+            self._kernels[key] = batch_kernel()(function, model, self.x64, purpose, **settings)
+        return self._kernels[key]
 
+    def sizes(self, cost: int) -> list[int]:
+        """Powers of two, a factor of eight or so apart, so that few compilations serve every need.
 
-def batch_sizes(largest: int, smallest: int = 2) -> list[int]:
-    """Powers of two, a factor of eight or so apart, so that few compilations serve every need."""
-    sizes = [2 ** max(largest.bit_length() - 1, 0)]
-    while sizes[0] > smallest:
-        sizes.insert(0, max(sizes[0] // 8, smallest) if sizes[0] > 16 * smallest else smallest)
-    return sizes
-
-
-def jacobian(
-    model: Model,
-    function: Callable[[Array], Any],
-    point: Array,
-    outputs: int,
-    forward_up_to: int = 16,
-) -> tuple[Any, Any]:
-    """The value and the Jacobian of a function with about so many outputs."""
-    # Forward mode stores no trajectory, but its cost grows with the number of variables.
-    reverse = len(point) > max(forward_up_to, 4 * outputs - 4) and "while" not in model.primitives
-    # A custom VJP has no forward mode.
-    if reverse or "custom_vjp_call" in model.primitives:
-        return jax.jacrev(lambda x: (function(x),) * 2, has_aux=True)(point)[::-1]
-    basis = jnp.eye(len(point), dtype=point.dtype)
-    value, rows = jax.vmap(lambda t: jax.jvp(function, (point,), (t,)), out_axes=(None, -1))(basis)
-    return value, rows
+        One row counts as `cost` evaluations.
+        """
+        largest = BATCH_ELEMENTS // (cost * self.traced.scenario_count)
+        sizes = [2 ** max(largest.bit_length() - 1, 0)]
+        while sizes[0] > 2:
+            sizes.insert(0, sizes[0] // 8 if sizes[0] > 32 else 2)
+        return sizes
 
 
 def _gradients(model: Model, policies: Array, rules: tuple[int, ...]) -> Array:
     def risks(policy: Array) -> Array:
         return model.risks(policy[None], rules)[0]
 
-    return jax.vmap(lambda policy: jacobian(model, risks, policy, len(rules))[1])(policies)
+    return jax.vmap(lambda policy: jacobian(model, risks, policy, len(rules)))(policies)
 
 
 def _infeasibility(model: Model, policies: Array) -> Array:
@@ -136,5 +170,14 @@ def _infeasibility(model: Model, policies: Array) -> Array:
     return jnp.where(jnp.isnan(values).any(axis=1), jnp.nan, values.max(axis=1, initial=-jnp.inf))
 
 
-def _evaluate(model: Model, policies: Array, rules: tuple[int, ...]) -> tuple[Array, Array]:
-    return model.risks(policies, rules), _infeasibility(model, policies)
+def _evaluate(model: Model, policies: Array) -> tuple[Array, Array]:
+    return model.risks(policies, range(len(model.measures))), _infeasibility(model, policies)
+
+
+def _outcome(model: Model, policy: Array) -> tuple[Array, dict[int, Array]]:
+    """The risks and the constraints in one vector, and the samples of the rules that have any."""
+    rules = range(len(model.measures))
+    samples = model.samples(policy[None], rules)
+    risks = [model.measure(rule, samples[rule]) for rule in rules]
+    values = jnp.concatenate([*risks, model.constraint_values(policy[None])[0]])
+    return values, {rule: samples[rule][0] for rule in rules if model.is_sampled(rule)}

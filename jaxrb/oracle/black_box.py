@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxrb import labels
 from jaxrb.checks import InputError
-from jaxrb.oracle.batch import Batch
+from jaxrb.oracle.batch import DETAILED_ROWS, Batch, Outcome
 from jaxrb.oracle.outputs import by_name
 from jaxrb.rule import Rule
 from jaxrb.space import PolicySpace
 
-# A batched function's work is cut into this many tasks for an executor.
+# A batched function's work is cut into at least this many tasks for an executor.
 TASKS_PER_BATCH = 16
 
 
@@ -49,10 +49,20 @@ class BlackBoxOracle:
     def fill(self, batch: Batch) -> None:
         """Evaluate a batch. Whatever is raised, the evaluations that finished are in it."""
         count = len(batch.points)
-        for row in range(count):
+        for row, point in enumerate(batch.points):
             batch.current = row
-            batch.infeasibility[row] = self._infeasibility(batch.points[row])
-        tasks = count if not self.batched else TASKS_PER_BATCH if self.executor else 1
+            constraints = self._constraint_values(point)
+            batch.infeasibility[row] = constraints.max(initial=-np.inf)
+            if count <= DETAILED_ROWS:
+                # Its risks are a view of the batch's, which are still to come.
+                batch.outcomes.append(Outcome(point, batch.risks[row], constraints, {}))
+        tasks = (
+            count
+            if not self.batched
+            else max(TASKS_PER_BATCH, self.workers)
+            if self.executor
+            else 1
+        )
         groups = np.array_split(np.arange(count), min(tasks, count))
         if self.executor is not None:
             return self._fill_through(self.executor, batch, groups)
@@ -86,16 +96,31 @@ class BlackBoxOracle:
         return self.evaluate(points)[0][:, rules]
 
     def infeasibility(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self._infeasibility(point) for point in points])
+        return np.array([self._constraint_values(x).max(initial=-np.inf) for x in points])
 
-    def _infeasibility(self, point: np.ndarray) -> float:
+    def outcomes(self, points: np.ndarray, risks: np.ndarray) -> list[Outcome]:
+        """The details of policies whose risks are known."""
+        pairs = zip(points, risks, strict=True)
+        return [Outcome(point, known, self._constraint_values(point), {}) for point, known in pairs]
+
+    @property
+    def workers(self) -> int:
+        """How many evaluations can run at once. Executors have no public way to tell."""
+        if self.executor is None:
+            return 1
+        if hasattr(self.executor, "_max_workers"):
+            return self.executor._max_workers
+        client = getattr(self.executor, "_client", None)
+        return max(sum(client.nthreads().values()), 1) if client else TASKS_PER_BATCH
+
+    def _constraint_values(self, point: np.ndarray) -> np.ndarray:
         if self.constraints is None:
-            return -np.inf
+            return np.empty(0)
         given = jax.tree.leaves(self.constraints(self.space.unflatten(point.copy())))
         values = [labels.nan_where_masked(value) for value in given]
         if not values or any(value.dtype.kind not in "iuf" for value in values):
             raise InputError(f"constraints must return numbers that are <= 0, got {given}")
-        return np.concatenate([value.ravel() for value in values]).max()
+        return np.concatenate([value.ravel() for value in values]).astype(float)
 
     def _argument(self, points: np.ndarray) -> Any:
         policies = [self.space.unflatten(point) for point in points]

@@ -70,6 +70,18 @@ def followed_by(equation: Equation, primitive: Any, **parameters: Any) -> list[E
     return [equation.replace(outvars=[raw]), second]
 
 
+def as_call_of(equation: Equation, function: Any) -> Equation:
+    """The equation as one of a function that traces to a single call, such as a jitted one."""
+    traced = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
+    (call,) = opened(traced)[0].eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
+
+
+def as_plain_call(equation: Equation) -> Equation:
+    """A call without its custom derivative."""
+    return as_call_of(equation, jax.jit(core.jaxpr_as_fun(called(equation))))
+
+
 def called(equation: Equation) -> Any:
     """The jaxpr that an equation runs once on its operands, or None if it is no such call."""
     if equation.primitive.name not in CALLS:

@@ -60,7 +60,7 @@ class _Pickler(pickle.Pickler):
         self._namespaces: dict[int, dict[str, Any]] = {}
 
     def persistent_id(self, value: Any) -> int | None:
-        if not isinstance(value, type) or _library_name(value):
+        if not isinstance(value, type) or library_name(value):
             return None
         self.classes.append(value)
         return len(self.classes) - 1
@@ -73,8 +73,8 @@ class _Pickler(pickle.Pickler):
         if isinstance(value, types.CellType):
             return _new_cell, (), _contents(value), None, None, _fill_cell
         if isinstance(value, types.FunctionType):
-            return NotImplemented if _library_name(value) else self._function(value)
-        if callable(value) and (name := _library_name(value)) and name[0] != "builtins":
+            return NotImplemented if library_name(value) else self._function(value)
+        if callable(value) and (name := library_name(value)) and name[0] != "builtins":
             return _imported, name
         return NotImplemented
 
@@ -103,7 +103,7 @@ class _Unpickler(pickle.Unpickler):
         return self._classes[number]
 
 
-def _library_name(value: Any) -> tuple[str, str] | None:
+def library_name(value: Any) -> tuple[str, str] | None:
     """The module and the name under which a library holds this very object."""
     module = getattr(value, "__module__", None)
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)

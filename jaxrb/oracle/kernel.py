@@ -3,8 +3,6 @@
 import contextlib
 import functools
 import os
-import threading
-import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -13,24 +11,8 @@ import jax
 import numpy as np
 
 from jaxrb.oracle import compat
+from jaxrb.progress import compilations
 
-
-class _Compilations(threading.local):
-    """This thread's running totals, which a search reads to keep compilation off its clock."""
-
-    count = 0
-    seconds = 0.0
-
-    @contextlib.contextmanager
-    def timed(self) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.seconds += time.perf_counter() - start
-
-
-compilations = _Compilations()
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -41,37 +23,43 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable
+        self, function: Callable[..., Any], data: Any, x64: bool, purpose: str, **settings: Hashable
     ) -> None:
         self._leaves, structure = jax.tree.flatten(data)
-        self._x64 = x64
-        shapes = tuple((leaf.shape, leaf.dtype, self._sharding(True)) for leaf in self._leaves)
-        self._key = (function, structure, shapes, tuple(settings.items()), x64)
-        self._executables: dict[Hashable, Any] = {}
+        self._x64, self._purpose, whole = x64, purpose, self._sharding(True)
+        # An array's own `shape` and `dtype` are slow, and a simulator may hold hundreds.
+        kinds = [getattr(leaf, "aval", leaf) for leaf in self._leaves]
+        shapes = tuple([(kind.shape, kind.dtype, whole) for kind in kinds])
+        self._key = (function, structure, shapes, tuple(settings.items()), x64, purpose)
+        self._executables: dict[Hashable, Future[Any]] = {}
 
     def __call__(self, *arrays: np.ndarray) -> Any:
         """The results, as NumPy arrays."""
         return self._run(self.compiled(*arrays), arrays)
 
-    def on_device(self) -> Any:
-        """The results of a function of the data alone, as JAX arrays."""
+    def start(self, *arrays: np.ndarray) -> Any:
+        """The results as JAX arrays, which may still be in the making."""
+        executable = self.compiled(*arrays)
         with jax.enable_x64(self._x64):
-            return self.compiled()(self._leaves)
-
-    def traced(self, *arrays: np.ndarray) -> Any:
-        return _trace(*self._key, self._shapes(arrays))
+            return executable(self._leaves, *arrays)
 
     def start_compiling(self, *arrays: np.ndarray) -> Future[Any]:
         """In another thread, beside whatever this one compiles next."""
-        return _compile(self.traced(*arrays), self._x64)
-
-    def compiled(self, *arrays: np.ndarray) -> Any:
         shapes = self._shapes(arrays)
         if shapes not in self._executables:
-            compiling = self.start_compiling(*arrays)
-            with contextlib.nullcontext() if compiling.done() else compilations.timed():
-                self._executables[shapes] = compiling.result()
+            self._executables[shapes] = _compile(*self._key, shapes)
         return self._executables[shapes]
+
+    def compiled(self, *arrays: np.ndarray) -> Any:
+        compiling = self.start_compiling(*arrays)
+        if not compiling.done():
+            with compilations.timed(f"compiling {self._purpose}"):
+                compiling.exception()
+        if compiling.exception():
+            # It may have been a passing failure, such as a lack of memory.
+            _compile.cache_clear()
+            self._executables.clear()
+        return compiling.result()
 
     def _shapes(self, arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
         return tuple((array.shape, array.dtype, self._sharding(False)) for array in arrays)
@@ -80,9 +68,9 @@ class Kernel:
         with jax.enable_x64(self._x64):
             return jax.tree.map(np.asarray, executable(self._leaves, *arrays))
 
-    def map(self, sizes: Sequence[int], *arrays: np.ndarray, batches: int = 4) -> Any:
+    def map(self, sizes: Sequence[int], *arrays: np.ndarray, batches: int) -> Any:
         """Apply to any positive number of rows, in the least size that takes fewer `batches`."""
-        count = len(arrays[0])
+        count, sizes = len(arrays[0]), [size * self.devices for size in sizes]
         size = next((size for size in sizes if count < batches * size), sizes[-1])
         blocks = [
             [padded(array[start : start + size], size) for array in arrays]
@@ -94,6 +82,10 @@ class Kernel:
     def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[Any]:
         run = functools.partial(self._run, self.compiled(*batches[0]))
         return [run(batches[0])] if len(batches) == 1 else list(_threads().map(run, batches))
+
+    @property
+    def devices(self) -> int:
+        return 1
 
     def _sharding(self, is_data: bool) -> Any:
         return None
@@ -111,47 +103,43 @@ def _threads() -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(maxsize=512)
-def _trace(
+def _compile(
     function: Callable[..., Any],
     structure: Any,
     data_shapes: tuple[Any, ...],
     settings: tuple[tuple[str, Hashable], ...],
     x64: bool,
+    purpose: str,
     shapes: tuple[Any, ...],
-) -> Any:
+) -> Future[Any]:
     def flat(leaves: list[Any], *arrays: Any) -> Any:
         return function(structure.unflatten(leaves), *arrays, **dict(settings))
 
     def abstract(shapes: tuple[Any, ...]) -> list[Any]:
         return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
 
-    with tracing(x64):
-        return jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes))
+    def finish(lowered: Any) -> Any:
+        with jax.enable_x64(x64):
+            return compat.compiled(lowered)
+
+    with tracing(x64, purpose):
+        lowered = jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes)).lower()
+    compilations.count += 1
+    return _compilers().submit(finish, lowered)
 
 
 @contextlib.contextmanager
-def tracing(x64: bool) -> Iterator[None]:
+def tracing(x64: bool, purpose: str) -> Iterator[None]:
     """The settings under which our own code is traced, which counts as compiling."""
     # The user's code was traced under their promotion settings; ours relies on broadcasting.
     with (
-        compilations.timed(),
+        compilations.timed(f"tracing {purpose}"),
         jax.enable_x64(x64),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
-
-
-@functools.lru_cache(maxsize=512)
-def _compile(traced: Any, x64: bool) -> Future[Any]:
-    def finish(lowered: Any) -> Any:
-        with jax.enable_x64(x64):
-            return compat.compiled(lowered)
-
-    with compilations.timed(), jax.enable_x64(x64):
-        compilations.count += 1
-        return _compilers().submit(finish, traced.lower())
 
 
 @functools.cache

@@ -43,9 +43,7 @@ def by_rows(lookup: compat.Equation) -> compat.Equation:
             return _mapped(plain, is_batched)(*operands)
         return _with_rule(for_policies, for_scenarios)(*operands)
 
-    traced = jax.make_jaxpr(_with_rule(plain, first_batch))(*(x.aval for x in lookup.invars))
-    (call,) = compat.opened(traced)[0].eqns
-    return lookup.replace(primitive=call.primitive, params=call.params)
+    return compat.as_call_of(lookup, _with_rule(plain, first_batch))
 
 
 def _mapped(function: Callable[..., Array], is_batched: list[bool]) -> Callable[..., Array]:

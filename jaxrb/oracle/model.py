@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,14 +11,16 @@ from jaxrb.oracle.program import Program
 from jaxrb.oracle.staging import SCENARIO_BLOCK, staged
 
 
-class Model(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
     """Traced functions and their data. `measures[i]` is None where the risk is the violation."""
 
     violations: Program
     measures: tuple[Program | None, ...]
     constraints: Program | None
     scenarios: list[Array]
-    sampled: tuple[bool, ...] = eqx.field(static=True)
+    sampled: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     """For each rule, whether it depends on the scenario."""
 
     @property
@@ -48,12 +49,12 @@ class Model(eqx.Module):
         model = Model(simulation.program, tuple(measures), constraints, scenarios, self.sampled)
         return model, all(found.keeps_derivatives for found in (simulation, *others) if found)
 
-    def fenced(self) -> "Model":
+    def mapped(self, change: Callable[[Program], Program]) -> "Model":
         return dataclasses.replace(
             self,
-            violations=self.violations.fenced(),
-            measures=tuple(program and program.fenced() for program in self.measures),
-            constraints=self.constraints and self.constraints.fenced(),
+            violations=change(self.violations),
+            measures=tuple(program and change(program) for program in self.measures),
+            constraints=self.constraints and change(self.constraints),
         )
 
     def samples(

@@ -9,6 +9,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -52,12 +53,14 @@ class Graph:
 _graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
 
 
-class Program(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Program:
     """A traced function from arrays to a list of arrays."""
 
     constants: list[Array]
     parameters: list[Array]
-    graph: Graph = eqx.field(static=True)
+    graph: Graph = field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> list[Array]:
         return compat.evaluate(self.graph.jaxpr, self.constants, *self.parameters, *arguments)
@@ -81,12 +84,11 @@ class Program(eqx.Module):
 
 def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
     """Trace `call(function, *arguments)`; arrays inside a pytree `function` stay data."""
-    arrays, rest = eqx.partition(function, eqx.is_array)
-    entries, structure = jax.tree.flatten_with_path(arrays)
-    parameters = [_parameter(jax.tree_util.keystr(path), leaf) for path, leaf in entries]
+    entries = jax.tree.flatten_with_path(function)[0]
+    parameters = [parameter(path, leaf) for path, leaf in entries if eqx.is_array(leaf)]
 
     def flat(parameters: list[Array], *arguments: Any) -> Any:
-        return call(eqx.combine(jax.tree.unflatten(structure, parameters), rest), *arguments)
+        return call(with_arrays(function, parameters), *arguments)
 
     # Accelerators default to short multiplications, which the rounding allowance does not cover.
     with jax.default_matmul_precision("highest"):
@@ -96,9 +98,15 @@ def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
     return Program(constants, parameters, graph)
 
 
-def _parameter(path: str, value: Any) -> Array:
+def with_arrays(function: Any, arrays: Sequence[Any]) -> Any:
+    """A pytree with these in the place of its own arrays."""
+    (leaves, structure), new = jax.tree.flatten(function), iter(arrays)
+    return jax.tree.unflatten(structure, [next(new) if eqx.is_array(x) else x for x in leaves])
+
+
+def parameter(path: Any, value: Any) -> Array:
     if isinstance(value, np.ndarray | np.generic):
-        name = f"the function's field {path}"
+        name = f"the function's field {jax.tree_util.keystr(path)}"
         array = labels.unmasked(name, value)
         value = checks.converted(name, array, jax.dtypes.canonicalize_dtype(array.dtype))
     return rewriting.private_copy(value)

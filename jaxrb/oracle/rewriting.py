@@ -67,12 +67,18 @@ def fenced(jaxpr: Any) -> Any:
         bits = {"exponent_bits": jnp.finfo(dtype).nexp, "mantissa_bits": jnp.finfo(dtype).nmant}
         return compat.followed_by(equation, primitives.reduce_precision_p, **bits)
 
-    def fence(closed: Any, equations: list[compat.Equation]) -> Any:
+    return replaced(jaxpr, with_fence)
+
+
+def replaced(jaxpr: Any, new: Callable[[compat.Equation], list[compat.Equation]]) -> Any:
+    """The jaxpr with others in the place of each equation, in nested calls and loops too."""
+
+    def edit(closed: Any, equations: list[compat.Equation]) -> Any:
         inner, constants = compat.opened(closed)
-        equations = [part for equation in equations for part in with_fence(equation)]
+        equations = [part for equation in equations for part in new(equation)]
         return compat.rebuilt(closed, equations, inner.outvars, constants)
 
-    return _inside_out(jaxpr, fence, {})
+    return _inside_out(jaxpr, edit, {})
 
 
 def _is_slow_lookup(equation: compat.Equation) -> bool:

@@ -17,13 +17,13 @@ class ShardedKernel(Kernel):
     """A kernel that gives each device a batch, and every host all the results."""
 
     def __init__(
-        self, function: Callable[..., Any], data: Any, x64: bool, **settings: Hashable
+        self, function: Callable[..., Any], data: Any, x64: bool, purpose: str, **settings: Hashable
     ) -> None:
         self._mesh = Mesh(np.array(jax.devices()), ("batch",))
         with jax.enable_x64(x64):
             data = jax.tree.map(lambda leaf: self._placed(leaf, _WHOLE), data)
         inner = (function, tuple(settings.items()))
-        super().__init__(_on_each_device, data, x64, inner=inner, mesh=self._mesh)
+        super().__init__(_on_each_device, data, x64, purpose, inner=inner, mesh=self._mesh)
 
     def _placed(self, array: Any, layout: PartitionSpec) -> jax.Array:
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -44,8 +44,9 @@ class ShardedKernel(Kernel):
                 for batch in batches
             ]
 
-    def map(self, sizes: Sequence[int], *arrays: np.ndarray, batches: int = 4) -> Any:
-        return super().map([size * self._mesh.size for size in sizes], *arrays, batches=batches)
+    @property
+    def devices(self) -> int:
+        return self._mesh.size
 
 
 def _on_each_device(data: Any, *arrays: jax.Array, inner: tuple[Any, ...], mesh: Mesh) -> Any:
@@ -60,10 +61,9 @@ def _on_each_device(data: Any, *arrays: jax.Array, inner: tuple[Any, ...], mesh:
     return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))
 
 
-def batch_kernel(function: Callable[..., Any], data: Any, x64: bool, **settings: Any) -> Kernel:
-    """A kernel for `Kernel.map` that uses every device there is."""
-    kind = ShardedKernel if jax.device_count() > 1 else Kernel
-    return kind(function, data, x64, **settings)
+def batch_kernel() -> type[Kernel]:
+    """The kind whose `map` uses every device there is."""
+    return ShardedKernel if jax.device_count() > 1 else Kernel
 
 
 def agreed(value: float) -> float:

@@ -36,7 +36,7 @@ class Signature:
     def of(
         cls, space: PolicySpace, rules: Sequence[Rule], listed: Sequence[str], scenarios: Scenarios
     ) -> "Signature":
-        bare = tuple(Rule(r.name, Mean(), parts=r.parts, weights=r.weights) for r in rules)
+        bare = tuple(_bare(rule.name, rule.parts, rule.weights) for rule in rules)
         one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios.leaves)
         return cls(space, bare, tuple(listed), scenarios.structure, one)
 
@@ -100,22 +100,32 @@ class Simulation:
         scenarios: Scenarios,
     ) -> "Simulation":
         signature = Signature.of(space, rules, listed, scenarios)
-        violations, limits = Pinned("the simulator", simulator, signature.trace), None
-        if constraints is not None:
-            tracer = functools.partial(_trace_constraints, space)
-            limits = Pinned("the constraint function", constraints, tracer)
+        violations = Pinned("the simulator", simulator, signature.trace)
+        limits = None if constraints is None else _pinned_constraints(space, constraints)
         return cls(signature, violations, limits, (), scenarios)._measured(rules)
 
     def replaced(
-        self, rules: Sequence[Rule], listed: Sequence[str], scenarios: Scenarios
+        self,
+        rules: Sequence[Rule],
+        listed: Sequence[str],
+        scenarios: Scenarios,
+        simulator: Any,
+        constraints: Any,
     ) -> "Simulation":
-        """Traces only what the change affects."""
-        signature = Signature.of(self.signature.space, rules, listed, scenarios)
-        violations = self.violations
-        if signature != self.signature:
-            violations = violations.again(signature.trace)
-        new = replace(self, signature=signature, violations=violations, scenarios=scenarios)
-        return new._measured(rules)
+        """Traces only what the change affects. None keeps the simulator, or the constraints."""
+        space, violations, limits = self.signature.space, self.violations, self.constraints
+        signature = Signature.of(space, rules, listed, scenarios)
+        with jax.enable_x64(space.dtype == np.float64):
+            if signature != self.signature:
+                simulator = violations.as_built() if simulator is None else simulator
+                violations = Pinned(violations.name, simulator, signature.trace)
+            elif simulator is not None:
+                violations = violations.replaced(simulator)
+            if constraints is not None and limits is not None:
+                limits = limits.replaced(constraints)
+            elif constraints is not None:
+                limits = _pinned_constraints(space, constraints)
+        return Simulation(signature, violations, limits, self.measures, scenarios)._measured(rules)
 
     def _measured(self, rules: Sequence[Rule]) -> "Simulation":
         measures: list[Measure | None] = []
@@ -123,7 +133,9 @@ class Simulation:
             if isinstance(rule.risk, RiskMeasure) and not sampled:
                 measures.append(None)
                 continue
-            earlier = next((m for m in self.measures if m and _same(m.given, rule.risk)), None)
+            # Comparing measures is slow, and mostly the very same one is there.
+            known = sorted(filter(None, self.measures), key=lambda m: m.given is not rule.risk)
+            earlier = next((m for m in known if _same(m.given, rule.risk)), None)
             dtype = self.signature.space.dtype
             measures.append(Measure.of(rule, self.scenarios.count, dtype, earlier))
         return replace(self, measures=tuple(measures))
@@ -142,6 +154,11 @@ class Simulation:
         )
 
 
+@functools.lru_cache(maxsize=4096)
+def _bare(name: str, parts: Sequence[str], weights: Sequence[float] | None) -> Rule:
+    return Rule(name, Mean(), parts=parts, weights=weights)
+
+
 def _same(first: Any, second: Any) -> bool:
     is_ours = type(first).__module__ == Mean.__module__
     return first is second or (is_ours and first == second)
@@ -150,6 +167,11 @@ def _same(first: Any, second: Any) -> bool:
 def _trace(call: Any, function: Any, size: int, dtype: np.dtype, *more: Any) -> Program:
     with jax.enable_x64(dtype == np.float64):
         return trace(call, function, jax.ShapeDtypeStruct((size,), dtype), *more)
+
+
+def _pinned_constraints(space: PolicySpace, constraints: Any) -> Pinned:
+    tracer = functools.partial(_trace_constraints, space)
+    return Pinned("the constraint function", constraints, tracer)
 
 
 def _trace_constraints(space: PolicySpace, constraints: Any) -> Program:

@@ -22,6 +22,7 @@ from jaxrb.oracle.recording import Player, Recorder, Tables, Tabulation
 SCENARIO_BLOCK = 4096
 # A program whose tables would be larger stays as it is.
 MAX_TABLE_BYTES = 2**29
+PURPOSE = "the work that needs no policy"
 # A program's constants and parameters, and the leaves of the scenarios.
 Data = tuple[list[Array], list[Array], list[Array]]
 
@@ -36,19 +37,17 @@ class Staged(NamedTuple):
 
 def staged(program: Program, scenarios: list[Array], x64: bool) -> Staged:
     """Stage a function of (policy, *scenario)."""
-    with tracing(x64):
-        analysis = _analysis(program.graph, len(scenarios))
+    analysis = _analysis(program.graph, len(scenarios), x64)
     if not analysis.tabulation.steps:
         return Staged(program, [], True)
     data, lengths = (program.constants, program.parameters, scenarios), {}
     if analysis.has_while:
-        lengths = Kernel(_lengths, data, x64, analysis=analysis).on_device()
-    with tracing(x64):
-        split = _split(analysis, tuple((n, max(int(steps), 1)) for n, steps in lengths.items()))
+        lengths = Kernel(_lengths, data, x64, PURPOSE, analysis=analysis).start()
+    split = _split(analysis, tuple((n, max(int(steps), 1)) for n, steps in lengths.items()), x64)
     count = len(scenarios[0]) if scenarios else 1
     if not 0 < _bytes(split.shared) + count * _bytes(split.own) <= MAX_TABLE_BYTES:
         return Staged(program, [], True)
-    shared, own = Kernel(_tables, data, x64, split=split).on_device()
+    shared, own = Kernel(_tables, data, x64, PURPOSE, split=split).start()
     parameters = [*program.constants, *program.parameters, *shared]
     return Staged(Program(split.constants, parameters, split.graph), own, analysis.keeps_rules)
 
@@ -124,8 +123,16 @@ class _Split:
         self.shared, self.own = _those_used(shared, shared_used), _those_used(own, own_used)
 
 
-_analysis = functools.lru_cache(maxsize=256)(_Analysis)
-_split = functools.lru_cache(maxsize=256)(_Split)
+@functools.lru_cache(maxsize=256)
+def _analysis(graph: Graph, scenario_leaves: int, x64: bool) -> _Analysis:
+    with tracing(x64, PURPOSE):
+        return _Analysis(graph, scenario_leaves)
+
+
+@functools.lru_cache(maxsize=256)
+def _split(analysis: _Analysis, lengths: tuple[tuple[int, int], ...], x64: bool) -> _Split:
+    with tracing(x64, PURPOSE):
+        return _Split(analysis, lengths)
 
 
 def _those_used(tables: Tables, used: Tables) -> dict[tuple[int, int], Any]:

@@ -5,7 +5,7 @@ are worst there, and solves again. Only the rows that matter are ever made.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +55,9 @@ class _Source:
         boxes = np.concatenate([self.box, np.stack([points, points, points, 0 * points], axis=1)])
         members, found, roots = running.in_groups(np.arange(len(boxes))), [], {}
         for scenario in np.unique(tails).tolist():
+            running.keep_deadline()
+            if not self.is_convex and self.cost > NONCONVEX_INSTRUCTIONS:
+                return []
             job = self.function.job(boxes, members, np.array([scenario]))
             job = job._replace(symbols=job.symbols._replace(mixed=0, pairs=0))
             out = running.findings(len(boxes), 1, notes=self._notes)
@@ -160,7 +163,6 @@ def cut_down(
     *,
     enough: float,
     tolerance: float,
-    seconds_left: Callable[[], float],
 ) -> Outcome:
     """Bound the first goal over a packed box, from cuts near a good policy.
 
@@ -176,10 +178,14 @@ def cut_down(
     ]
     anchor = point = np.clip(start, lower, upper)
     bound, candidates, inward, cost = -math.inf, [], 0, sum(source.cost for source in sources)
+    is_convex = False
     for number in range(MAX_ROUNDS):
         # Cuts half way from a good policy keep the solutions from jumping about.
         points = np.array([point, (point + anchor) / 2])[: 1 + (number > 0)]
-        added, risks = _add_cuts(program, sources, points)
+        try:
+            added, risks = _add_cuts(program, sources, points)
+        except running.OutOfTime:
+            break
         passed = [
             risk - (source.ceiling or 0.0)
             for source, risk in zip(sources[1:], risks[1:], strict=True)
@@ -195,7 +201,9 @@ def cut_down(
             inward += 1
             if not _move_inwards(program, sources[1:], passed) or inward > INWARD_ROUNDS:
                 break
-        if (number and is_inside and risks[0] <= enough) or (left := seconds_left()) <= 0:
+        if (number and is_inside and risks[0] <= enough) or (
+            left := running.seconds_left.get()()
+        ) <= 0:
             break
         found, has_point = program.solve(min(left, SOLVE_SECONDS))
         bound = max(bound, found)

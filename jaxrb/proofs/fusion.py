@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+from collections.abc import Generator
 
 import numpy as np
 
@@ -15,13 +16,15 @@ MAX_TERMS, MAX_ROUNDINGS = 12, 16
 MAX_WEIGHT = 1e4
 
 
-def fuse_sums(graph: Graph, roots: list[int]) -> None:
+def fuse_sums(graph: Graph, roots: list[int]) -> Generator[None, None, None]:
     """Rewrites nodes in place. Those that nothing reads any more drop out of the tape."""
     nodes = graph.needed_for(roots)
     readers = collections.Counter(x for number in nodes for x in graph.nodes[number].operands)
     readers.update(2 * roots)
     inexact: set[int] = set()
-    for number in nodes:
+    for count, number in enumerate(nodes):
+        if count % 256 == 0:
+            yield
         node = graph.nodes[number]
         if node.format.rounding or not inexact.isdisjoint(node.operands):
             inexact.add(number)

@@ -4,17 +4,27 @@ The solver only suggests multipliers. Any non-negative ones give a valid bound, 
 here from the rows as they were given, and rounded down (Neumaier and Shcherbina, 2004).
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.progress import compilations
 from jaxrb.proofs import running
 
 # The column of the objective, and the owner of a row that limits other columns.
 OBJECTIVE, NOBODY = 0, -1
 # HiGHS rejects numbers that are much larger.
 LARGEST = 1e14
+
+
+@functools.cache
+def highs() -> Any:
+    """Imported late, since most problems never need it."""
+    with compilations.timed("loading HiGHS"):
+        import highspy
+    return highspy
 
 
 class Rows(NamedTuple):
@@ -53,8 +63,7 @@ class LinearProgram:
     """Columns 1 to d are the policy. A later one is at least its rows, and only adds to others'."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        import highspy
-
+        highspy = highs()
         self._highs: Any = highspy.Highs()
         self._status = highspy.HighsModelStatus
         options: dict[str, Any] = {"output_flag": False, "presolve": "off", "solver": "simplex"}
@@ -106,7 +115,7 @@ class LinearProgram:
         """A lower bound of the objective, and whether there is a new solution."""
         highs = self._highs
         highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 1e-3))
-        running.side_by_side(lambda _: highs.run(), [None])
+        running.side_by_side(lambda _: highs.run(), [None], has_own_limit=True)
         status = highs.getModelStatus()
         if status == self._status.kInfeasible:
             ray = np.asarray(highs.getDualRay()[2]) * (self.rows.owners != OBJECTIVE)

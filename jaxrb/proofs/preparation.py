@@ -72,6 +72,5 @@ def prepare(
     # Without samples to wait for, the measure is simply the end of the program.
     if set(samples).isdisjoint(graph.needed_for([result])):
         violation, samples = result, []
-    fuse_sums(graph, [violation, result])
-    yield
-    return laid_out(graph, violation, result, samples, model.scenario_count)
+    yield from fuse_sums(graph, [violation, result])
+    return (yield from laid_out(graph, violation, result, samples, model.scenario_count))

@@ -3,43 +3,36 @@
 import math
 import time
 from collections.abc import Generator, Iterable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrb.checks import InputError
 from jaxrb.measures import VaR
-from jaxrb.oracle.kernel import compilations
-from jaxrb.problem import Problem
-from jaxrb.proofs import running
+from jaxrb.oracle.batched import JaxOracle
 from jaxrb.proofs.function import EXACTLY, Function, Tail
 from jaxrb.proofs.kernels import loading
+from jaxrb.proofs.linear_program import highs
 from jaxrb.proofs.obstacles import Refusal
 from jaxrb.proofs.preparation import CONSTRAINTS, prepare
 from jaxrb.proofs.tape import Tape
+from jaxrb.space import PolicySpace
 
 
 class Prover:
-    def __init__(self, problem: Problem) -> None:
-        self.oracle, self.space = problem.simulator('bounds="proved"'), problem.space
-        self.rules = problem.rulebook.rules
+    def __init__(self, oracle: JaxOracle, space: PolicySpace) -> None:
+        self.oracle, self.space = oracle, space
         self.functions: dict[int, Function] = {}
         self.refusals: dict[int, Refusal] = {}
         self._under_way: dict[int, Generator[None, None, Tape | Refusal]] = {}
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Prover":
-        if cls not in problem.memo:
-            problem.memo[cls] = cls(problem)
-        return problem.memo[cls]
 
     def prepare(self, rule: int, seconds: float = math.inf, progress: bool | None = None) -> bool:
         """Work on a rule's tape for about so long. True once it is in `functions` or `refusals`."""
         if rule in self.functions or rule in self.refusals:
             return True
         model, never_negative = self.oracle.model, self.space.lower >= 0
-        loaded, tail = loading.start_loading(), self._tail(rule)
+        loading.start_loading()
+        tail = self._tail(rule)
         # An exception ends a generator, so it is only put back if there was none.
         work = self._under_way.pop(rule, None) or prepare(
             model, rule, tail is None, self.space.dtype, never_negative
@@ -58,9 +51,7 @@ class Prover:
         if isinstance(found, Refusal):
             self.refusals[rule] = found
             return True
-        if not loaded.done():
-            with compilations.timed():
-                loading.kernels(progress)
+        loading.kernels(progress)
         count, largest = model.scenario_count, float(np.finfo(self.space.dtype).max)
         if found.code.scenario_start == found.code.measure_start:
             # The oracle may still add up the equal violations.
@@ -68,6 +59,12 @@ class Prover:
             count, tail = 1, tail and tail._replace(weights=np.ones(1))
         self.functions[rule] = Function(found, tail or EXACTLY, count, never_negative, largest)
         return True
+
+    @staticmethod
+    def load(progress: bool | None) -> None:
+        """All that a first proof would wait for."""
+        loading.kernels(progress)
+        highs()
 
     def _tail(self, rule: int) -> Tail | None:
         """None if the measure itself has to be enclosed."""
@@ -92,28 +89,9 @@ class Prover:
                 where = (
                     "the constraints use"
                     if rule == CONSTRAINTS
-                    else f"rule {self.rules[rule].name!r} uses"
+                    else f"rule {self.oracle.simulation.signature.rules[rule].name!r} uses"
                 )
                 raise InputError(
                     f"cannot prove bounds: {where} {self.refusals[rule]}. "
                     'bounds="auto" falls back to Lipschitz bounds there'
                 )
-
-
-def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Proved lower and upper bounds, each (n, rules), of the risks over n boxes, each (n, d).
-
-    They are infinite where a risk may not be a number.
-
-    >>> import jaxrb as rb
-    >>> problem = rb.Problem(lambda x, _: x[0] ** 2, rb.Rulebook([rb.Rule("size")]),
-    ...                      lower=[-3.0], upper=[3.0])
-    >>> low, high = rb.enclose(problem, [[-1.0]], [[2.0]])
-    >>> bool(low[0, 0] == 0 and 4 <= high[0, 0] < 4.001)
-    True
-    """
-    prover, rules = Prover.of(problem), range(len(problem.rulebook))
-    boxes = running.packed(*problem.space.boxes(lower, upper), problem.space.dtype)
-    prover.require(rules)
-    lows, highs = zip(*(prover.functions[rule].both_sides(boxes) for rule in rules), strict=True)
-    return np.stack(lows, axis=1), np.stack(highs, axis=1)

@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ from jaxrb.space import round_down, round_up
 
 NO_ROWS, NO_NOTES = np.empty((0, 0, 0)), np.empty(0, codes.NOTE)
 _buffers = threading.local()
+# A caller with a deadline sets this.
+seconds_left: ContextVar[Callable[[], float]] = ContextVar("seconds", default=lambda: math.inf)
+
+
+class OutOfTime(Exception):
+    """The kernels were called off at the deadline."""
 
 
 @functools.cache
@@ -25,13 +32,24 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, thread_name_prefix="jaxrb-proof")
 
 
+def keep_deadline() -> None:
+    if seconds_left.get()() <= 0:
+        raise OutOfTime
+
+
 def side_by_side(
-    task: Callable[[Any], Any], parts: Iterable[Any], stop: Callable[[], Any] = lambda: None
+    task: Callable[[Any], Any],
+    parts: Iterable[Any],
+    stop: Callable[[], Any] = lambda: None,
+    has_own_limit: bool = False,
 ) -> list[Any]:
     """The kernels run in other threads, so that this one can answer Ctrl-C, and `stop` them."""
     futures: list[Future[Any]] = []
     try:
         futures.extend(_threads().submit(task, part) for part in parts)
+        left = math.inf if has_own_limit else seconds_left.get()()
+        if left < math.inf and wait(futures, max(left, 0)).not_done:
+            raise OutOfTime
         return [future.result() for future in futures]
     except BaseException:
         stop()

@@ -4,6 +4,7 @@ import bisect
 import collections
 import itertools
 import statistics
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,8 +46,13 @@ class Tape:
         return self.code.measure_start < len(self.code.instructions)
 
 
-def laid_out(graph: Graph, violation: int, result: int, samples: list[int], count: int) -> Tape:
-    """The result is the violation in `count` scenarios, or a measure of the `samples` nodes."""
+def laid_out(
+    graph: Graph, violation: int, result: int, samples: list[int], count: int
+) -> Generator[None, None, Tape]:
+    """The result is the violation in `count` scenarios, or a measure of the `samples` nodes.
+
+    It pauses between its passes, so that a caller can keep to a deadline.
+    """
     nodes = graph.needed_for([violation, result])
     late = set(samples)
     for number in nodes if samples else ():
@@ -57,15 +63,19 @@ def laid_out(graph: Graph, violation: int, result: int, samples: list[int], coun
     measure = [number for number in nodes if number in late]
 
     _mark_norms(graph, nodes, result)
+    yield
     factor = 1 if sampled and not measure else UNSAMPLED_FACTOR
     parts = taken_apart(graph, result, nodes)
     if sum(_rows(term, factor) for term in parts.terms) > factor * MAX_ROWS:
         parts = Parts(plain=[Piece(result, 1.0)])
     kept = parts.nodes() | {violation, result}
     loops = _Loops(graph, nodes, kept, result)
+    yield
     segments = [loops.with_renamings(part) for part in (shared, sampled)] + [measure]
     steps = [step for segment in segments for step in segment]
+    yield
     slots, total = _slots(graph, segments, kept, samples)
+    yield
     places = {step: place for place, step in enumerate(steps) if isinstance(step, int)}
     instructions = [graph.nodes[step] if isinstance(step, int) else step for step in steps]
 
@@ -87,6 +97,7 @@ def laid_out(graph: Graph, violation: int, result: int, samples: list[int], coun
         np.array(varying, np.int64),
         np.ascontiguousarray(table.T),
     )
+    yield
     origins = [graph.origins[step] if isinstance(step, int) else None for step in steps]
     has_products = any(node.operation == codes.MULTIPLY for node in instructions)
     head, marks = _head(parts, slots, factor), _selects_infinity(graph, instructions)

@@ -1,1 +1,1 @@
-"""The host-side search loop and its parts."""
+"""Algorithm 1: levels, the cover, incumbents and the budget."""

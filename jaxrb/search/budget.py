@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxrb import checks
-from jaxrb.oracle.kernel import compilations
 from jaxrb.oracle.sharding import agreed
+from jaxrb.progress import compilations
 
 
 @dataclass(frozen=True, kw_only=True)

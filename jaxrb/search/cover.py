@@ -10,7 +10,7 @@ from jaxrb.space import PolicySpace
 NOT_EXCLUDED = -1
 UNEVALUATED = -1
 HINT = 60
-PENDING, READY, ATOM = range(3)
+PENDING, READY, ATOM, HALF = range(4)
 
 
 class Boxes(NamedTuple):
@@ -32,7 +32,8 @@ class Boxes(NamedTuple):
     excluded_by: np.ndarray
     """An earlier level whose Lipschitz bound puts the box outside the domain, or NOT_EXCLUDED."""
     status: np.ndarray
-    """PENDING until bounded for this level, then READY, or ATOM if too small to split."""
+    """PENDING until bounded for this level, then READY, or ATOM if too small to split.
+    A box is a HALF only between its parent's bisection and its own bounds."""
     side: np.ndarray
     """The longest side."""
     share: np.ndarray
@@ -46,8 +47,8 @@ class Boxes(NamedTuple):
         return self.lower + (self.upper - self.lower) * (0.5 + self.hint / (2 * HINT))
 
     def take(self, rows: np.ndarray) -> "Boxes":
-        pick = np.compress if rows.dtype == bool else lambda r, a, axis: a.take(r, axis)
-        return Boxes(*(pick(rows, column, 0) for column in self))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Boxes(*[column.take(rows, 0) for column in self])
 
     def replaced(self, kept: np.ndarray, new: "Boxes") -> "Boxes":
         """The rows marked as kept, then the new ones."""
@@ -113,6 +114,7 @@ def bisected(parents: Boxes, axis: np.ndarray) -> Boxes:
         halves.hint[rows, axis] = np.clip(
             2 * halves.hint[rows, axis].astype(int) + shift, -HINT, HINT
         )
+    halves.status[:] = HALF
     return halves
 
 

@@ -1,50 +1,66 @@
 """Everything a search knows, shared by its parts. It is consistent between any two statements."""
 
+import operator
+
 import numpy as np
 
-from jaxrb.lipschitz.constants import Constants
-from jaxrb.oracle.batch import Batch
+from jaxrb.oracle.batch import Batch, Outcome
+from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
 from jaxrb.search import incumbents
 from jaxrb.search.archive import Archive
 from jaxrb.search.budget import Amounts, Meter
-from jaxrb.search.contradiction import Contradiction
-from jaxrb.search.cover import Stage, unbounded
-from jaxrb.search.method import Method
+from jaxrb.search.certificate import RunningCertificate
+from jaxrb.search.cover import Boxes, Stage, joined, unbounded
+from jaxrb.search.incumbents import Standing, Ties
 
 Region = tuple[np.ndarray, np.ndarray]
 # Under a time limit, no batch is planned to take longer.
 BATCH_SECONDS = 1.0
 # Heuristics look at no more than this many of the latest evaluations.
 RECENT_ROWS = 4096
+# Differences of this many eps of a risk are rounding.
+ROUNDING_ULPS = 1024
 
 
 class State:
     def __init__(
-        self, problem: Problem, method: Method, region: Region | None, meter: Meter, seed: int
+        self,
+        problem: Problem,
+        region: Region | None,
+        meter: Meter,
+        seed: int,
+        ties: Ties,
+        certificate: RunningCertificate,
     ) -> None:
-        self.problem, self.method, self.region, self.meter = problem, method, region, meter
+        self.problem, self.region, self.meter = problem, region, meter
+        self.ties, self.certificate = ties, certificate
         self.seed, self.rng = seed, np.random.default_rng(seed)
-        space = problem.space
         self.trace: list[tuple[float, ...]] = []
         self.thresholds = problem.rulebook.thresholds
         self.archive = Archive(problem.space.size, len(self.thresholds))
-        self.constants = Constants.unset(problem.rulebook, space.dtype)
         self.standing = incumbents.nobody(len(self.thresholds))
         self.stages = [self._first_stage()]
-        self.contradictions: tuple[Contradiction, ...] = ()
         # By level, what holds a gap open that has stalled.
         self.stalls: dict[int, str] = {}
         # What to say of an evaluation that has raised an exception.
         self.failure: str | None = None
-        # How many evaluations the watch has seen, and whether a black box has been sampled.
-        self.watched, self.estimated = 0, False
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
         self._seconds_each, self._largest_batch = 1e-9, 2
         self._oracle_seconds = 0.0, 1
-        # What the last round of descent took, for each of its starts.
-        self.seconds_a_start = np.inf
+        self._certified: list[Stage] = []
+        self._last_outcomes: list[Outcome] = []
+
+    @property
+    def boxes(self) -> Boxes:
+        """The current level's cover."""
+        return self.stages[self.level].boxes
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is proved that no policy is feasible."""
+        return not len(self.stages[0].boxes.low)
 
     @property
     def level(self) -> int:
@@ -62,7 +78,7 @@ class State:
     def forget_bounds(self) -> None:
         """Bring every box back. The evaluations stay."""
         first = [self._first_stage()]
-        self._adopt(incumbents.updated(self.standing, self.archive, self.thresholds), first)
+        self._adopt(self._updated(), first)
 
     def left(self) -> Amounts:
         """What the current level may still spend."""
@@ -76,6 +92,13 @@ class State:
         seconds = min(left.seconds / 2, left.search_seconds / 2, BATCH_SECONDS)
         return max(min(seconds / self._seconds_each, 4 * self._largest_batch), 1)
 
+    def in_time(self) -> float:
+        """How many more policies can be evaluated before the deadline, at the last batch's pace."""
+        if not self.meter.timed:
+            return np.inf
+        seconds, policies = self._oracle_seconds
+        return self.left().seconds * policies / max(agreed(seconds), 1e-9)
+
     def time_batch(self, size: int, start: Amounts) -> None:
         # A batch of policies that were evaluated before says little of the next one.
         seconds, policies = self._oracle_seconds
@@ -87,6 +110,35 @@ class State:
         """Archive rows for these points, moved to the nearest that the precision represents."""
         points = self.problem.space.snap(points)
         return self.archive.evaluate(points, self._ask, candidates & self._in_region(points))
+
+    def evaluate_start(self) -> None:
+        """Even a zero budget evaluates one policy, or there would be nothing to certify."""
+        if not self.archive.count:
+            start, boxes, before = self.problem.start, self.stages[0].boxes, self.meter.spent()
+            self.evaluate(
+                (boxes.lower[0] / 2 + boxes.upper[0] / 2 if start is None else start)[None]
+            )
+            self.time_batch(1, before)
+
+    def screen(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Risks and the largest constraint. Only a black box's are worth keeping in the archive."""
+        if not isinstance(self.problem.oracle, JaxOracle):
+            rows = self.evaluate(points)
+            return self.archive.risks[rows], self.archive.infeasibility[rows]
+        self._ask(batch := Batch(self.problem.space.snap(points), len(self.thresholds)))
+        return batch.risks, batch.infeasibility
+
+    def outcomes(self, rows: np.ndarray) -> list[Outcome]:
+        """The details of evaluated policies. Only those of the last batch are kept."""
+        points = self.archive.points[rows]
+        known = {outcome.policy.tobytes(): outcome for outcome in self._last_outcomes}
+        if missing := [place for place, point in enumerate(points) if point.tobytes() not in known]:
+            with self.meter.charging("oracle_seconds"):
+                again = self.problem.oracle.outcomes(
+                    points[missing], self.archive.risks[rows[missing]]
+                )
+            known |= {outcome.policy.tobytes(): outcome for outcome in again}
+        return [known[point.tobytes()] for point in points]
 
     def _in_region(self, points: np.ndarray) -> np.ndarray:
         if self.region is None:
@@ -111,16 +163,39 @@ class State:
         finally:
             usage.evaluations += int(batch.done.sum())
         self._oracle_seconds = usage.oracle_seconds - before, len(batch.points)
+        self._last_outcomes = batch.outcomes
 
     def move_to(self, level: int) -> None:
         self.certify()
-        self._adopt(incumbents.at_level(self.standing, level, self.archive, self.thresholds))
+        self.stalls.pop(level, None)
+        self._adopt(
+            incumbents.at_level(self.standing, level, self.archive, self.thresholds, self.ties)
+        )
+
+    def refinable(self) -> np.ndarray:
+        """Boxes that may hold a better policy; once the rule is satisfied, the ambiguous ones."""
+        boxes, ceiling = self.boxes, self.standing.ceilings[self.level]
+        alive = boxes.alive(ceiling)
+        return alive if ceiling > self.thresholds[self.level] else alive & (boxes.high > ceiling)
+
+    def replace(self, rows: np.ndarray, *parts: Boxes) -> Boxes:
+        """Put these in the rows' place. Returns other boxes, which a proof now rules out."""
+        stage = self.stages[self.level]
+        kept = stage.boxes.proof <= self.standing.ceilings[self.level]
+        outbid = stage.boxes.take(np.flatnonzero(~kept))
+        kept[rows] = False
+        self.stages[self.level] = stage._replace(boxes=stage.boxes.replaced(kept, joined(parts)))
+        return outbid
 
     def certify(self) -> None:
         """Bring the upper and the lower certificate up to date."""
-        self._adopt(incumbents.updated(self.standing, self.archive, self.thresholds))
+        if self.standing.seen < self.archive.count or not _are_same(self.stages, self._certified):
+            self._adopt(self._updated())
 
-    def _adopt(self, standing: incumbents.Standing, earlier: list[Stage] | None = None) -> None:
+    def _updated(self) -> Standing:
+        return incumbents.updated(self.standing, self.archive, self.thresholds, self.ties)
+
+    def _adopt(self, standing: Standing, earlier: list[Stage] | None = None) -> None:
         level, ceilings = standing.level, standing.ceilings
         # A cover pruned under a ceiling that has since risen may have lost policies that now count.
         stages = []
@@ -135,26 +210,16 @@ class State:
             stages.append(Stage(boxes, ceilings[: j + 1], -np.inf, unset))
         for j, stage in enumerate(stages):
             if j == level or stage.floor == -np.inf:
-                least = stage.boxes.low.min(where=stage.boxes.alive(ceilings[j]), initial=np.inf)
-                floor = min(float(least), ceilings[j])
-                # Classical best-first search keeps no running certificate.
-                floor = max(floor, stage.floor) if self.method.thresholded else floor
-                if floor < ceilings[j] <= self.thresholds[j] and not self.method.thresholded:
-                    # Where every box satisfies the rule, even it sees that the excess is zero.
-                    highs = stage.boxes.high[stage.boxes.alive(ceilings[j])]
-                    floor = ceilings[j] if (highs <= ceilings[j]).all() else floor
+                floor = self.certificate.floor(stage, ceilings[j], self.thresholds[j])
                 stages[j] = stage._replace(ceilings=ceilings[: j + 1], floor=floor)
-        self.stages, self.standing = stages, standing
+        self.stages, self.standing, self._certified = stages, standing, list(stages)
 
     def lower_certificate(self, level: int) -> float:
-        """As excess. It cannot pass the best policy's own, which lies in every domain."""
+        """As excess. It cannot pass that of a policy that has been seen in the level's domain."""
         if level >= len(self.stages):
             return 0.0
-        floor, best = self.stages[level].floor, self.standing.best
-        if best is not None:
-            floor = min(floor, max(self.archive.risks[best, level], self.thresholds[level]))
-        excess = float(floor - self.thresholds[level])
-        return max(excess, 0.0) if self.method.thresholded or excess == -np.inf else excess
+        floor = min(self.stages[level].floor, self.standing.least[level])
+        return self.certificate.excess(float(floor - self.thresholds[level]))
 
     def upper_certificate(self, level: int) -> float:
         return float(self.standing.ceilings[level] - self.thresholds[level])
@@ -166,6 +231,21 @@ class State:
         excess = max(self.archive.risks[self.standing.best, level] - self.thresholds[level], 0)
         return float(excess - self.lower_certificate(level))
 
+    def aim(self, level: int) -> float:
+        """The ceiling less its slack: the risk that the lower certificate has to reach."""
+        return max(
+            self.standing.ceilings[level] - self.ties.slack[level], self.standing.least[level]
+        )
+
+    def open_gap(self, level: int) -> float:
+        """The part of the gap that the rule's slack does not account for."""
+        found = self.standing.least[level] - self.thresholds[level] - self.lower_certificate(level)
+        return max(self.gap(level) - self.ties.slack[level], found)
+
+    def rounding(self, level: int) -> float:
+        eps = float(np.finfo(self.problem.space.dtype).eps)
+        return ROUNDING_ULPS * eps * abs(self.standing.ceilings[level])
+
     def record(self) -> None:
         """Add a row to the trace."""
         self.meter.settle()
@@ -175,3 +255,7 @@ class State:
         bounds = self.lower_certificate(level), self.upper_certificate(level)
         sizes = self.standing.members, int(np.count_nonzero(alive)), boxes.share.sum(where=alive)
         self.trace.append((*work, level, *bounds, *sizes))
+
+
+def _are_same(first: list[Stage], second: list[Stage]) -> bool:
+    return len(first) == len(second) and all(map(operator.is_, first, second))

@@ -1,6 +1,8 @@
 """A risk plus a margin for sampling error, cheap and smooth enough to optimise against."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxrb.checks import InputError
 from jaxrb.measures import CVaR, Mean, VaR
-from jaxrb.problem import Problem
+from jaxrb.oracle.batched import JaxOracle
+from jaxrb.rule import Rule
 from jaxrb.statistics.distribution_free import upper_rank
 from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
@@ -97,21 +100,17 @@ class UpperConfidence(eqx.Module):
         return error * errors_to_add(assumed_skew, size, 1 - self.confidence)
 
 
-def with_margins(problem: Problem, confidence: float) -> Problem:
-    """The problem in which each sampled rule's risk is its upper confidence bound."""
-    key = UpperConfidence, check_confidence(confidence)
-    if key not in problem.memo:
-        oracle, rulebook = problem.simulator("confidence"), problem.listed_rulebook
-        if not oracle.traced.scenarios:
-            raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
-        for index, rule in enumerate(problem.rulebook):
-            measure = oracle.simulation.measures[index]
-            if measure and oracle.traced.is_sampled(index):
-                try:
-                    risk = UpperConfidence(measure.as_built(), confidence)
-                except InputError as error:
-                    raise InputError(f"rule {rule.name!r}: {error}") from None
-                # A constant given for the risk says nothing of its confidence bound.
-                rulebook = rulebook.with_rule(rule.name, risk=risk, lipschitz=None)
-        problem.memo[key] = problem.replace(rulebook=rulebook)
-    return problem.memo[key]
+def with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) -> list[Rule]:
+    """The rules, with each sampled one's risk replaced by its upper confidence bound."""
+    if not oracle.traced.scenarios:
+        raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
+    found = list(rules)
+    for index, (rule, measure) in enumerate(zip(rules, oracle.simulation.measures, strict=True)):
+        if measure and oracle.traced.is_sampled(index):
+            try:
+                risk = UpperConfidence(measure.as_built(), confidence)
+            except InputError as error:
+                raise InputError(f"rule {rule.name!r}: {error}") from None
+            # A constant given for the risk says nothing of its confidence bound.
+            found[index] = dataclasses.replace(rule, risk=risk, lipschitz=None)
+    return found

@@ -26,7 +26,7 @@ class Engine:
     """Prepares a problem afresh. `ceilings` are by rule, and the first is the objective's."""
 
     def __init__(self, problem):
-        self.prover, self.dtype = Prover(problem), problem.space.dtype
+        self.prover, self.dtype = Prover(problem.oracle, problem.space), problem.space.dtype
 
     def function(self, rule):
         self.prover.require([rule], progress=False)

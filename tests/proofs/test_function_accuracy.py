@@ -60,7 +60,7 @@ def arguments(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_allowances_cover_the_errors(dtype):
     x, limits = arguments(dtype), np.finfo(dtype)
-    for name, found in Kernel(evaluate, [], dtype == np.float64)(x).items():
+    for name, found in Kernel(evaluate, [], dtype == np.float64, "a test")(x).items():
         with np.errstate(all="ignore"):
             exact = (NOT_IN_NUMPY.get(name) or getattr(np, name))(x.astype(np.longdouble))
             most = allowance(name, x) * limits.eps * np.abs(exact) + 4 * limits.tiny

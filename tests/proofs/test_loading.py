@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.oracle.kernel import compilations
+from jaxrb.progress import compilations
 from jaxrb.proofs import running
 from jaxrb.proofs.kernels import loading
-from jaxrb.proofs.prover import Prover
 
 
 def test_a_new_process_compiles_nothing_and_importing_loads_no_numba():
@@ -83,7 +82,8 @@ def test_a_damaged_folder_is_cleared(tmp_path, monkeypatch):
 
 
 def test_a_long_wait_is_announced(monkeypatch, capsys):
-    monkeypatch.setattr(loading, "PROGRESS_DELAY", 0.01)
+    monkeypatch.setattr(loading, "_is_compiling", event := threading.Event())
+    event.set()
     monkeypatch.setattr(loading, "_loading", [future := Future()])
     threading.Timer(0.2, future.set_result, ["done"]).start()
     assert loading.kernels() == "done"
@@ -98,7 +98,7 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
         upper=[1.0],
         scenarios=np.linspace(0, 1, 2000),
     )
-    (prover := Prover.of(problem)).require([0], progress=False)
+    (prover := problem.prover).require([0], progress=False)
     function, boxes = (
         prover.functions[0],
         running.packed(*np.ones((2, 2048, 1)), problem.space.dtype),
@@ -116,3 +116,13 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         running.run(function.tape, job, out)
     assert job.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
+
+
+def test_a_deadline_calls_the_kernels_off():
+    released, token = threading.Event(), running.seconds_left.set(lambda: 0.01)
+    try:
+        with pytest.raises(running.OutOfTime):
+            running.side_by_side(lambda _: released.wait(60), [0], released.set)
+    finally:
+        running.seconds_left.reset(token)
+    assert released.is_set()

@@ -23,7 +23,7 @@ def merge_limits(
     replay = Replay(problem, policy)
     motion, ax = replay.motion(), style.axes(ax)
     ax.plot(motion.time, getattr(motion, quantity), color=style.BLUE, label="ego")
-    hard, comfortable = _limits(replay.numbers, quantity)
+    hard, comfortable = _limits(replay.simulator, quantity)
     span = motion.time[0], motion.time[-1]
     ax.hlines(hard, *span, color=style.BLACK, label="limit")
     if comfortable:
@@ -39,8 +39,8 @@ def merge_limits(
     return ax
 
 
-def _limits(numbers: dict[str, Any], quantity: Quantity) -> tuple[list[float], list[float]]:
-    hard, comfort = numbers["limits"], numbers["comfort"]
+def _limits(simulator: Any, quantity: Quantity) -> tuple[list[float], list[float]]:
+    hard, comfort = simulator.numbers["limits"], simulator.numbers["comfort"]
     if quantity == "speed":
         return [hard["speed"]], []
     if quantity == "acceleration":
@@ -48,6 +48,5 @@ def _limits(numbers: dict[str, Any], quantity: Quantity) -> tuple[list[float], l
             [-hard["braking"], hard["acceleration"]],
             [-comfort["braking"], comfort["acceleration"]],
         )
-    steerable = np.tan(hard["steering"]) / numbers["vehicle"]["wheelbase"]
-    tightest = min(hard["curvature"], steerable)
+    tightest = float(simulator.tightest_curvature())
     return [-tightest, tightest], [-comfort["curvature"], comfort["curvature"]]

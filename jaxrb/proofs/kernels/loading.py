@@ -9,17 +9,17 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.progress import compilations, is_watched
 from jaxrb.proofs import codes
 
-# Loading them from disk takes less than this many seconds.
-PROGRESS_DELAY = 2.0
+COMPILING = "compiling the prover, once for this installation; about half a minute"
 # The kernels that each helper process compiles; the first takes longer than all the others.
 SHARES = ("forward",), ("solve", "cuts", "evaluate")
 _HELPER = """
@@ -29,7 +29,7 @@ sys.path[:] = {path!r}
 from jaxrb.proofs.kernels.loading import compiled
 compiled(pathlib.Path({folder!r}), {names!r})
 """
-_lock = threading.Lock()
+_lock, _is_compiling = threading.Lock(), threading.Event()
 _loading: list[Future["Kernels"]] = []
 
 
@@ -51,29 +51,17 @@ def start_loading() -> Future[Kernels]:
 
 def kernels(progress: bool | None = None) -> Kernels:
     future = start_loading()
-    with contextlib.suppress(TimeoutError):
-        return future.result(PROGRESS_DELAY)
-    with _ticking(progress) as bar:
-        while True:
+    if future.done():
+        return future.result()
+    with compilations.timed("loading the prover"):
+        while not _is_compiling.is_set():
             with contextlib.suppress(TimeoutError):
-                return future.result(0.5)
-            if bar is not None:
-                bar.refresh()
-
-
-@contextlib.contextmanager
-def _ticking(progress: bool | None) -> Iterator[Any]:
-    if progress is False or sys.stderr is None or sys.stderr.closed:
-        yield None
-        return
-    from tqdm import tqdm
-
-    text = (
-        "jaxrb: compiling the prover, once for this installation; about half a minute [{elapsed}]"
-    )
-    with tqdm(bar_format=text, leave=False, mininterval=0) as bar:
-        # A log gets the line once.
-        yield bar if sys.stderr.isatty() or "ipykernel" in sys.modules else None
+                return future.result(0.05)
+    # A log has no display, and gets the line once.
+    if progress is None and not is_watched() and sys.stderr and not sys.stderr.closed:
+        print(f"jaxrb: {COMPILING}", file=sys.stderr)
+    with compilations.timed(COMPILING):
+        return future.result()
 
 
 def cache_folder() -> Path | None:
@@ -103,7 +91,10 @@ def _load(future: Future[Kernels]) -> None:
         importlib.import_module("numba")
         folder = cache_folder()
         try:
-            if folder is not None and len(list(folder.rglob("*.nbc"))) < len(Kernels._fields):
+            if folder is None:
+                _is_compiling.set()
+            elif len(list(folder.rglob("*.nbc"))) < len(Kernels._fields):
+                _is_compiling.set()
                 _compile_side_by_side(folder)
             loaded = compiled(folder)
         except Exception:
@@ -111,6 +102,7 @@ def _load(future: Future[Kernels]) -> None:
                 raise
             # A damaged file, or a full disk. The next process starts with a clean folder.
             shutil.rmtree(folder, ignore_errors=True)
+            _is_compiling.set()
             loaded = compiled(None)
         future.set_result(Kernels(*loaded))
     except BaseException as error:

@@ -1,0 +1,1 @@
+"""The parts that a search is handed: bounds, selection and proposals."""

@@ -1,0 +1,245 @@
+"""Bounding boxes by proofs: which functions to enclose where, and which policies to try."""
+
+import collections
+import math
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from jaxrb.methods.proof_watch import Claims, ProofWatch
+from jaxrb.proofs import cutting, running
+from jaxrb.proofs.codes import LANES
+from jaxrb.proofs.function import Tactics, Usefulness
+from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.proofs.relaxation import Goal, Relaxation, Verdict, largest_batch
+from jaxrb.search.cover import HINT, UNEVALUATED, Boxes, first_by, joined
+from jaxrb.search.state import State
+
+# The tapes try one policy in so many of a batch's boxes, and the oracle so many of the best.
+SCREENED, TRIED = 16, 4
+# To test the proofs, the oracle also tries this share of the root of a batch's size.
+PROBED = 0.1
+# A limit binds if it raises a bound by this share of the way to the cutoff. So little is enough,
+# since it then also shrinks the box.
+BINDING = 1e-3
+
+
+class ByProofs:
+    """For a search that wants the smallest gaps: lower bounds only, and cuts of the whole cover."""
+
+    def __init__(self, state: State, watch: ProofWatch, progress: bool | None) -> None:
+        self.state, self.watch, self.progress = state, watch, progress
+        self.prover = state.problem.prover
+        self._tactics: dict[tuple[int, int], Tactics] = {}
+        # By the functions and their ceilings, the enclosures after which to cut again.
+        self._next_cut: dict[tuple[float, ...], float] = {}
+        # By the current level and an earlier one, whether enclosing the earlier one pays.
+        self._pays: dict[tuple[int, int], Usefulness] = collections.defaultdict(
+            lambda: Usefulness(least_gain=0.04, trials=1 / 32)
+        )
+
+    def prepare(self, rules: Iterable[int], seconds: float) -> bool:
+        """Work for about so long on the first of these that is not prepared. True if all are."""
+        # Hosts that each read their own clock would part ways.
+        seconds = seconds if jax.process_count() == 1 else math.inf
+        return all(self.prover.prepare(rule, seconds, self.progress) for rule in rules)
+
+    def goals(self, cutoff: float) -> dict[int, Goal]:
+        """The current level, then the constraints and the earlier levels that can be proved."""
+        level, functions = self.state.level, self.prover.functions
+        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(
+            enumerate(self.state.standing.ceilings[:level])
+        )
+        for rule in ceilings.keys() & functions.keys():
+            if (level, rule) not in self._tactics:
+                self._tactics[level, rule] = Tactics(functions[rule])
+        goals = {
+            rule: Goal(self._tactics.get((level, rule)), float(top))
+            for rule, top in ceilings.items()
+        }
+        return {rule: goal for rule, goal in goals.items() if goal.tactics or rule == level}
+
+    def _relaxation(
+        self, lower: np.ndarray, upper: np.ndarray, guesses: np.ndarray, cutoff: float
+    ) -> Relaxation:
+        self.state.meter.usage.enclosures += len(guesses)
+        return Relaxation(self.goals(cutoff), lower, upper, guesses, self.state.problem.space.dtype)
+
+    def relaxed(
+        self, boxes: Boxes, cutoff: float, thorough: bool = False
+    ) -> tuple[Relaxation, Verdict]:
+        """Cheap functions come first, since they may spare the others.
+
+        Unless it is `thorough`, earlier levels are left out while they gain little.
+        """
+        relaxation = self._relaxation(boxes.lower, boxes.upper, boxes.guesses, cutoff)
+        relaxation.low, first = boxes.proof.copy(), {self.state.level, CONSTRAINTS}
+        with self.state.meter.charging("oracle_seconds"):
+            for rule in sorted(relaxation.goals.keys() & first):
+                relaxation.include(rule)
+            if earlier := sorted(relaxation.goals.keys() - first, reverse=True):
+                relaxation.solve()
+            for rule in earlier:
+                if thorough:
+                    relaxation.include(rule)
+                else:
+                    self._restrict(relaxation, rule)
+            return relaxation, relaxation.verdict()
+
+    def errors(self, lower: np.ndarray, upper: np.ndarray) -> dict[int, np.ndarray]:
+        """By function, how far its affine forms may miss it in these boxes."""
+        relaxation = self._relaxation(lower, upper, lower / 2 + upper / 2, np.inf)
+        with self.state.meter.charging("oracle_seconds"):
+            for rule in sorted(relaxation.goals, key=lambda rule: rule != self.state.level):
+                relaxation.include(rule)
+        return relaxation.errors
+
+    def _restrict(self, relaxation: Relaxation, rule: int) -> None:
+        pays, before = self._pays[self.state.level, rule], relaxation.low.copy()
+        chosen = pays.choose(np.flatnonzero(relaxation.open), LANES)
+        if not len(chosen):
+            return
+        wanted = np.zeros(len(before), bool)
+        wanted[chosen] = True
+        relaxation.include(rule, wanted)
+        # A sample shows what this gains. The others are solved once all levels are in.
+        chosen = chosen[:: max(len(chosen) // (4 * LANES), 1)]
+        relaxation.solve(np.isin(np.arange(len(before)), chosen))
+        with np.errstate(invalid="ignore"):
+            raised = relaxation.low - before > BINDING * (relaxation.cutoff - before)
+        pays.record((raised | ~relaxation.open)[chosen])
+
+    def cut(self) -> bool:
+        """Bound the whole cover at once by cutting planes, if that is due."""
+        state, level = self.state, self.state.level
+        ceilings, goals = state.standing.ceilings, self.goals(state.standing.ceilings[level])
+        attempt, function = (*goals, *ceilings[:level]), self.prover.functions.get(level)
+        enclosures = state.meter.usage.enclosures
+        if enclosures < self._next_cut.get(attempt, 0):
+            return False
+        if function is None or not cutting.is_worth_cutting(function):
+            return False
+        stage, best = state.stages[level], state.standing.best
+        alive = stage.boxes.proof <= ceilings[level]
+        hull = (
+            stage.boxes.lower[alive].min(0, keepdims=True),
+            stage.boxes.upper[alive].max(0, keepdims=True),
+        )
+        box = running.packed(*hull, state.problem.space.dtype)
+        state.meter.usage.enclosures += 1
+        with state.meter.charging("oracle_seconds"):
+            found = cutting.cut_down(
+                goals,
+                box,
+                box[0, 2] if best is None else state.archive.points[best],
+                enough=state.thresholds[level],
+                tolerance=(state.ties.tolerance or 0.0) / 2,
+            )
+        # The allowance for rounding is smaller once the cover has shrunk.
+        self._next_cut[attempt] = 3 * enclosures + 300 if found.is_convex else math.inf
+        state.evaluate(
+            found.candidates[-int(min(len(found.candidates), state.left().evaluations + 1)) :]
+        )
+        raised = np.where(alive, found.bound, -np.inf)
+        boxes = stage.boxes._replace(
+            proof=np.maximum(stage.boxes.proof, raised), low=np.maximum(stage.boxes.low, raised)
+        )
+        state.stages[level] = stage._replace(boxes=boxes.take(boxes.proof < np.inf))
+        # Every evaluation lies under this bound, so the best ones are checked again.
+        self.watch.review(final=True)
+        return True
+
+    def bound(self, boxes: Boxes, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
+        """The boxes that survive, and the anchors that they had before.
+
+        Lipschitz bounds beside the proofs need an evaluation in every box.
+        """
+        most = largest_batch(self.goals(np.inf), boxes.lower.shape[1])
+        rows = np.array_split(np.arange(len(boxes.low)), math.ceil(len(boxes.low) / most))
+        # The probes are for the batch as a whole, however many parts it takes.
+        probes = _shared_out(math.ceil(PROBED * math.sqrt(len(boxes.low))), len(rows))
+        pairs = zip(map(boxes.take, rows), probes, strict=True)
+        parts, parents = zip(*(self._bound(*pair, evaluates_all) for pair in pairs), strict=True)
+        return joined(parts), np.concatenate(parents)
+
+    def _bound(self, boxes: Boxes, probes: int, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
+        state, level, ceilings = self.state, self.state.level, self.state.standing.ceilings
+        relaxation, found = self.relaxed(boxes, ceilings[level])
+        kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
+        high[kept] = self._upper_bounds(boxes.lower[kept], boxes.upper[kept])
+        anchor = boxes.anchor.copy()
+        asked = self._worth_evaluating(found.low, relaxation.points, probes, evaluates_all)
+        up_to_date = self.watch.seen == state.archive.count
+        anchor[asked] = state.evaluate(relaxation.points[asked])
+        floors = np.full((len(anchor), len(ceilings) + 1), -np.inf)
+        floors[:, list(relaxation.floors)] = np.transpose(list(relaxation.floors.values()))
+        claims = Claims(boxes.lower, boxes.upper, floors, high, relaxation.low, ceilings[:level])
+        for rows in (anchor, boxes.anchor):
+            known = np.flatnonzero(rows != UNEVALUATED)
+            self.watch.check(claims, rows[known], known)
+        self.watch.remember(claims.take(~kept))
+        # These evaluations have met their own boxes, which spares a search through all of them.
+        if up_to_date:
+            self.watch.seen = state.archive.count
+        proved = boxes._replace(
+            lower=found.lower, upper=found.upper, anchor=anchor, proof=found.low, high=high
+        )
+        sides = np.where(found.upper > found.lower, found.upper - found.lower, 1)
+        place = np.clip((relaxation.points - found.lower) / sides, 0, 1)
+        proved = proved._replace(hint=np.rint(HINT * (2 * place - 1)).astype(np.int8))
+        return proved.take(kept), boxes.anchor[kept]
+
+    def _upper_bounds(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | float:
+        return np.inf
+
+    def _worth_evaluating(
+        self, low: np.ndarray, points: np.ndarray, probed: int, evaluates_all: bool
+    ) -> np.ndarray:
+        """An evaluation can cost far more than an enclosure, so few boxes get one."""
+        state, kept = self.state, low < np.inf
+        probes = state.rng.permutation(np.flatnonzero(~kept))[:probed]
+        if evaluates_all:
+            return np.concatenate([np.flatnonzero(kept), probes])
+        count = max(len(low) // (SCREENED * LANES), 1) * LANES
+        lowest = first_by(low, kept, count // 2)
+        kept[lowest] = False
+        others = state.rng.permutation(np.flatnonzero(kept))[: count - len(lowest)]
+        rows = np.concatenate([lowest, others])
+        promising = rows[self._most_promising(points[rows])]
+        # A box that is kept needs watching too.
+        return np.concatenate([promising if len(promising) else rows[: min(probed, 1)], probes])
+
+    def _most_promising(self, points: np.ndarray) -> np.ndarray:
+        """By the tapes: those that improve on the best policy."""
+        state, rows = self.state, np.arange(len(points))
+        goals, risks = self.goals(state.standing.ceilings[state.level]), np.zeros(len(points))
+        for rule in sorted(goals, key=lambda rule: (rule == state.level, rule)):
+            tactics, ceiling = goals[rule]
+            if tactics and len(rows) and not tactics.function.tape.has_measure:
+                with state.meter.charging("oracle_seconds"):
+                    risks[rows] = tactics.function.risks_at(points[rows])[0]
+                rows = rows[(risks[rows] <= ceiling) & (risks[rows] > -np.inf)]
+        is_screened = state.level in self.prover.functions and (
+            not self.prover.functions[state.level].tape.has_measure
+        )
+        return rows[np.argsort(risks[rows])[:TRIED]] if is_screened else rows
+
+
+class ByTwoSidedProofs(ByProofs):
+    """For a search that maps the cover out, and so has to know which boxes satisfy a rule."""
+
+    def cut(self) -> bool:
+        return False
+
+    def _upper_bounds(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | float:
+        state, function = self.state, self.prover.functions.get(self.state.level)
+        if function is None or not len(lower):
+            return np.inf
+        with state.meter.charging("oracle_seconds"):
+            return function.both_sides(running.packed(lower, upper, state.problem.space.dtype))[1]
+
+
+def _shared_out(count: int, parts: int) -> list[int]:
+    """As evenly as whole numbers allow."""
+    return np.bincount(np.arange(count) * parts // count, minlength=parts).tolist()

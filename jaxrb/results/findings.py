@@ -1,0 +1,43 @@
+"""Evaluations that contradicted a given constant, or a proof."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Refutation(NamedTuple):
+    """Two flat policies between which a rule's risk changes faster than its given constant."""
+
+    rule: str
+    constant: float
+    slope: float
+    first: np.ndarray
+    second: np.ndarray
+
+
+class Contradiction(NamedTuple):
+    """A flat policy whose `value` is beyond the `bound` that was proved for a box that holds it.
+
+    `rule` is None for the largest constraint value. An infinite bound stands for the claim that
+    no feasible policy there is as good as the best one so far.
+    """
+
+    rule: str | None
+    policy: np.ndarray
+    value: float
+    bound: float
+
+    def __str__(self) -> str:
+        what = "the largest constraint" if self.rule is None else f"the risk of {self.rule!r}"
+        side = "least" if self.bound > self.value else "most"
+        claim = f"it was proved to be at {side} {self.bound:.9g} there"
+        if math.isinf(self.bound):
+            claim = (
+                "it was discarded as infeasible, or as worse than the best policy, and is neither"
+            )
+        return (
+            f"A proof is contradicted: at the policy {self.policy.tolist()}, {what} is "
+            f"{self.value:.9g}, but {claim}. All proofs of this search are withdrawn. Unless your "
+            "own risk measure breaks its promises, this is a bug in jaxrb: please report it."
+        )

@@ -1,0 +1,37 @@
+"""Timing a function of a benchmark from a new process, as a user's watch would."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+_SCRIPT = """
+import json, sys
+from {module} import {function}
+print(json.dumps({function}(*json.loads(sys.argv[1]))), flush=True)
+"""
+
+
+def run(
+    module: str, function: str, *arguments: Any, timeout: float = 600, package: Path | None = None
+) -> tuple[float, Any]:
+    """The wall time, and what it returns; None after a time-out. JAX's disk cache is off.
+
+    `package` is a checkout to import jaxrb from.
+    """
+    here = Path(__file__).resolve().parent
+    path = os.pathsep.join(map(str, (package or here.parents[1], here)))
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "PYTHONPATH": path}
+    script = _SCRIPT.format(module=module, function=function)
+    command, start = (
+        [sys.executable, "-P", "-c", script, json.dumps(arguments)],
+        time.perf_counter(),
+    )
+    try:
+        output = subprocess.check_output(command, env=settings, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return timeout, None
+    return time.perf_counter() - start, json.loads(output.splitlines()[-1])

@@ -1,0 +1,109 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxrb as rb
+from jaxrb.local.linearising import Lineariser
+from jaxrb.local.subproblem import REACH, Subproblem
+
+RNG = np.random.default_rng(0)
+MATRIX, OFFSETS = RNG.normal(size=(12, 3)), RNG.normal(size=12)
+
+
+def rows(x, s):
+    return MATRIX @ x + OFFSETS * s
+
+
+def running_maximum(x, s):
+    return jax.lax.scan(lambda top, row: (jnp.maximum(top, row), None), 0.0 * s, rows(x, s))[0]
+
+
+# All are convex and piecewise linear, so a model with every piece is exact everywhere.
+KINKED = {
+    "max": lambda x, s: rows(x, s).max(),
+    "hinge of a scaled max": lambda x, s: jnp.maximum(rows(x, s).max() / 2 - 1, 0),
+    "largest magnitude": lambda x, s: jnp.abs(rows(x, s)).max(),
+    "sum of magnitudes": lambda x, s: 0.5 * jnp.abs(rows(x, s)).sum() + x[0],
+    "negated min": lambda x, s: 1 - 2 * rows(x, s).min(),
+    "weighted maxima": lambda x, s: (np.arange(1, 5.0) * rows(x, s).reshape(4, 3).max(1)).sum(),
+    "running maximum": running_maximum,
+    "inside a jit": jax.jit(lambda x, s: jnp.maximum(rows(x, s)[:6].max(), rows(x, s)[7])),
+}
+
+
+@pytest.mark.parametrize("name", KINKED)
+def test_the_model_of_a_piecewise_linear_risk_is_exact(name):
+    rulebook = rb.Rulebook([rb.Rule("r", rb.CVaR(tail=0.3))])
+    problem = rb.Problem(
+        KINKED[name], rulebook, lower=[-1.0] * 3, upper=[3.0] * 3, scenarios=np.linspace(-1, 2, 8)
+    )
+    policy, steps = np.array([0.3, -0.2, 1.0]), np.random.default_rng(1).uniform(-0.2, 0.5, (20, 3))
+    (there,) = problem.oracle.outcomes(policy[None])
+    risk = Lineariser(problem.oracle, problem.oracle.model, problem.space)(there, [0], {}).risks[0]
+    for step, truth in zip(steps, problem.risks(policy + 4 * steps)[:, 0], strict=True):
+        value, choice = risk.highest(step)
+        assert value == pytest.approx(truth, rel=1e-4, abs=1e-4)
+        assert risk.plane(choice) @ np.append(1, step) == pytest.approx(truth, rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_subproblem_agrees_with_slsqp(seed):
+    rng = np.random.default_rng(seed)
+    root, planes, owners = rng.normal(size=(4, 4)), rng.normal(size=(9, 5)), np.arange(9) % 2
+    hessian, prices, reach = root @ root.T + 0.1 * np.eye(4), np.array([1.0, 3.0]), np.full(4, 0.5)
+    program = Subproblem(hessian, prices, -reach, reach)
+    program.add(planes, owners)
+
+    def cost(z):
+        return z[:4] @ hessian @ z[:4] / 2 + prices @ (z[4:] + z[4:] ** 2 / (2 * REACH))
+
+    limits = {"type": "ineq", "fun": lambda z: z[4:][owners] - planes @ np.append(1, z[:4])}
+    bounds = [(-0.5, 0.5)] * 4 + [(0, None)] * 2
+    reference = optimize.minimize(cost, np.zeros(6), bounds=bounds, constraints=limits, tol=1e-12)
+    assert program.solve().step == pytest.approx(reference.x[:4], abs=1e-4)
+
+
+def test_descent_reaches_a_constrained_minimax_optimum_in_a_few_steps():
+    corners = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 3.0]])
+    problem = rb.Problem(
+        lambda x, _: jnp.sum((x - corners) ** 2, axis=1).max(),
+        rb.Rulebook([rb.Rule("radius")]),
+        lower=[-4.0, -4.0],
+        upper=[4.0, 4.0],
+        constraints=lambda x: (x[0] - 1) ** 2 + (x[1] - 4) ** 2 - 4,
+        initial=[2.0, 3.5],
+    )
+    # The circle's lowest point, (1, 2), where the first two corners tie.
+    result = rb.solve(problem, evaluations=40, bounds="lipschitz")
+    assert result.risks[0] == pytest.approx(5, abs=1e-3)
+
+
+def test_only_scenarios_near_the_tail_are_differentiated_and_the_slope_is_the_same():
+    rulebook = rb.Rulebook([rb.Rule("r", rb.CVaR(tail=0.05)), rb.Rule("other", rb.WorstCase())])
+    problem = rb.Problem(
+        lambda x, s: [jnp.sin(x @ s) + x[0], x @ s],
+        rulebook,
+        lower=[-1.0] * 3,
+        upper=[1.0] * 3,
+        scenarios=np.random.default_rng(0).normal(size=(200, 3)),
+    )
+    (there,) = problem.oracle.outcomes(np.array([[0.25, -0.5, 0.5]]))
+    model = Lineariser(problem.oracle, problem.oracle.model, problem.space)(there, [0], {})
+    (risk,) = model.risks.values()
+    assert len(risk.scenarios) < 30
+    slope = 2 * problem.gradients(there.policy[None], "r")[0]
+    assert risk.plane(risk.at_rest) == pytest.approx([there.risks[0], *slope], abs=1e-5)
+
+
+def test_a_hinge_at_its_threshold_is_reached_from_outside():
+    problem = rb.Problem(
+        lambda x, _: jnp.maximum(x @ x - 1, 0) + jnp.maximum(x[0] - x[1], 0),
+        rb.Rulebook([rb.Rule("outside")]),
+        lower=[-3.0, -3.0],
+        upper=[3.0, 3.0],
+        initial=[1.0, 0.7],
+    )
+    result = rb.solve(problem)
+    assert result.stop_reason is rb.StopReason.SATISFIED and result.evaluations <= 4
