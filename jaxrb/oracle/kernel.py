@@ -28,7 +28,7 @@ class Kernel:
         self._leaves, structure = jax.tree.flatten(data)
         self._x64, self._purpose, whole = x64, purpose, self._sharding(True)
         # An array's own `shape` and `dtype` are slow, and a simulator may hold hundreds.
-        kinds = [getattr(leaf, "aval", leaf) for leaf in self._leaves]
+        kinds: list[Any] = [getattr(leaf, "aval", leaf) for leaf in self._leaves]
         shapes = tuple([(kind.shape, kind.dtype, whole) for kind in kinds])
         self._key = (function, structure, shapes, tuple(settings.items()), x64, purpose)
         self._executables: dict[Hashable, Future[Any]] = {}

@@ -53,7 +53,7 @@ class Engine:
             return -np.inf
         box = running.packed(lower[None], upper[None], self.dtype)
         start = box[0, 2] if start is None else start
-        options = {"enough": -np.inf, "tolerance": tolerance, "seconds_left": lambda: 10.0}
+        options = {"enough": -np.inf, "tolerance": tolerance}
         return cut_down(self._goals(ceilings), box, start, **options).bound
 
 

@@ -83,6 +83,7 @@ def test_a_damaged_folder_is_cleared(tmp_path, monkeypatch):
 
 def test_a_long_wait_is_announced(monkeypatch, capsys):
     monkeypatch.setattr(loading, "_is_compiling", event := threading.Event())
+    monkeypatch.setattr(loading, "is_watched", lambda: False)
     event.set()
     monkeypatch.setattr(loading, "_loading", [future := Future()])
     threading.Timer(0.2, future.set_result, ["done"]).start()
@@ -106,13 +107,13 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
     job = function.job(boxes, running.in_groups(np.arange(2048)), np.arange(2000))
     out = running.findings(2048, 2000)
 
-    def interrupted(_):
+    def interrupted(future, result=Future.result):
+        if future is loading.start_loading():
+            return result(future)
         time.sleep(0.05)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(
-        Future, "result", lambda self, *wait: interrupted(self) if not wait else self._result
-    )
+    monkeypatch.setattr(Future, "result", interrupted)
     with pytest.raises(KeyboardInterrupt):
         running.run(function.tape, job, out)
     assert job.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
