@@ -22,15 +22,20 @@ BASELINE_SECONDS = 12
 def prove(name: str, seconds: float) -> dict[str, Any]:
     problem, history, start = reference_case(name), [], time.perf_counter()
     level = problem.rulebook.names.index(HARD_CASES[name][0])
+    work = []
 
     def is_done(result: rb.Result) -> bool:
+        work.append((result.enclosures, result.seconds))
         if result.excess[:level].any():
             return False
         history.append((time.perf_counter() - start, result.gaps[level]))
         return bool(result.gaps[level] <= GAP)
 
     result = rb.solve(problem, seconds=seconds, tolerance=GAP, callback=is_done, progress=False)
-    return result.to_dict() | {"level": level, "history": history}
+    # Steps of local search enclose nothing, and are left out of the pace.
+    boxes, times = np.diff(work, axis=0).T
+    pace = boxes.sum() / times[boxes > 0].sum()
+    return result.to_dict() | {"level": level, "history": history, "pace": pace}
 
 
 def load_kernels() -> float:
@@ -91,7 +96,7 @@ def main() -> None:
             if lower > known or found["evidence"][found["level"]] != "proved":
                 raise AssertionError(f"{name} contradicts its best known policy: {found}")
             times = f"{wall:.1f}", f"{found['compile_seconds']:.1f}"
-            work = f"{found['enclosures']:,}", f"{found['enclosures'] / found['seconds']:,.0f}"
+            work = f"{found['enclosures']:,}", f"{found['pace']:,.0f}"
             bounds = f"{excess:.4f}", f"{lower:.4f}", number(gap, round_up=True)
             rows.append([f"{name} {label}", *bounds, *times, *work])
             if not label:
