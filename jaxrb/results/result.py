@@ -139,6 +139,7 @@ class Result:
         values = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
         del values["snapshot"]
         values |= {"feasible": self.feasible, "verdict": self.verdict}
+        values["policy"] = storage.plain_tree(self.policy)
         values["stop_reason"] = self.stop_reason.name.lower()
         for name in ("refutations", "contradictions"):
             values[name] = [finding._asdict() for finding in values[name]]

@@ -57,7 +57,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     header |= _named("", snapshot, SEARCH) | {
         "facts": dict(snapshot.facts),
         "stop_reason": fields["stop_reason"].name,
-        "policy": _outline(_plain_tree(fields["policy"]), arrays),
+        "policy": _outline(plain_tree(fields["policy"]), arrays),
         "refutations": [_named("", found, REFUTATION) for found in fields["refutations"]],
         "contradictions": [_named("", found, CONTRADICTION) for found in fields["contradictions"]],
     }
@@ -124,7 +124,7 @@ def _records(kind: Callable[..., Any], stored: list[dict[str, Any]]) -> Iterator
         yield kind(**{key: np.array(x) if isinstance(x, list) else x for key, x in record.items()})
 
 
-def _plain_tree(policy: Any) -> Any:
+def plain_tree(policy: Any) -> Any:
     """A policy made of dictionaries, lists and tuples as it is; any other as its flat vector."""
 
     def is_plain(node: Any) -> bool:

@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -19,6 +21,18 @@ def saved(tmp_path):
     result = rb.solve(CASE.problem(black_box=True), method="cover", evaluations=300, seed=5)
     result.save(tmp_path / "run")
     return result, tmp_path / "run"
+
+
+def test_a_module_as_policy_is_plain_data_as_its_flat_vector(tmp_path):
+    layer = eqx.nn.Linear(2, 1, key=jax.random.key(0))
+    lower, upper = (jax.tree.map(lambda x, end=end: 0 * x + end, layer) for end in (1, 2))
+    rulebook = rb.Rulebook([rb.Rule("cost")])
+    signs = np.array([1, -1])
+    problem = rb.Problem(lambda f, _: f(signs)[0] + 9, rulebook, lower=lower, upper=upper)
+    result = rb.solve(problem, tolerance=1e-3)
+    result.save(tmp_path / "run")
+    assert json.loads(json.dumps(result.to_dict()))["policy"] == pytest.approx([1, 2, 1], abs=1e-3)
+    assert rb.load(tmp_path / "run").to_dict() == result.to_dict()
 
 
 def test_everything_comes_back(saved):
