@@ -149,6 +149,11 @@ def frames(equation: Equation) -> list[tuple[str, int]]:
     return [(frame.file_name, frame.line_num) for frame in traceback.frames] if traceback else []
 
 
+def scopes(equation: Equation) -> list[str]:
+    """The names of the scopes that an equation was made in, innermost first."""
+    return [scope.name for scope in reversed(equation.source_info.name_stack.stack)]
+
+
 def position(equation: Equation) -> tuple[int, ...]:
     """The same for equations that one place in the code has made, and quicker than `frames`."""
     traceback = equation.source_info.traceback

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxrb.oracle import compat
 from jaxrb.oracle.dependence import POLICY, Plan, Step
+from jaxrb.oracle.places import standing_in_for
 
 # By the number of a tabulated step, its results, with an axis for each loop that they vary with.
 Tables = dict[int, Any]
@@ -186,6 +187,10 @@ class Player:
             return compat.bind(step.equation, *operands)
         if not step.inner:
             return tables[self.tabulation.numbers[step]]
+        with standing_in_for(step.equation):
+            return self._opened(tables, step, operands)
+
+    def _opened(self, tables: Tables, step: Step, operands: list[Any]) -> list[Any]:
         match step.equation.primitive.name:
             case "cond":
                 branches = [functools.partial(self.run, plan, tables) for plan in step.inner]

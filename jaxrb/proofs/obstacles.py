@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxrb.oracle import compat
-from jaxrb.oracle.frozen import is_library
+from jaxrb.oracle.places import own_place
 
 # By the start of an operation's description.
 _ADVICE = {
@@ -45,8 +45,7 @@ def place_of(equations: Sequence[compat.Equation] | None) -> str:
     """The user's innermost file and line that led to the last of these nested equations."""
     found = ""
     for equation in equations or ():
-        own = (frame for frame in compat.frames(equation) if not is_library(frame[0]))
-        found = next((", at {}:{}".format(*frame) for frame in own), found)
+        found = f", at {place}" if (place := own_place(equation)) else found
         # JAX keeps the trace of a library's function, with the frames of whoever called it first.
         if found and equation.primitive.name == "jit" and _is_of_jax(equation):
             break

@@ -1,5 +1,6 @@
 """What has no rule is refused by name, which lets bounds="auto" fall back."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,18 @@ def test_the_refusal_gives_the_line_and_advice():
         InputError, match=f"test_refused_operations.py:{line}. To prove it, use a f"
     ):
         enclose(REFUSED["while"])
+
+
+def test_the_line_survives_a_library_call_that_has_work_without_the_policy():
+    term, controller = diffrax.ODETerm(lambda t, y, x: -x * y), diffrax.PIDController(1e-3, 1e-3)
+    options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(ts=[0.5, 1.0])}
+
+    def decay(x):
+        return diffrax.diffeqsolve(term, diffrax.Heun(), 0.0, 1.0, 0.1, jnp.ones(2), x, **options)
+
+    line = decay.__code__.co_firstlineno + 1
+    with pytest.raises(InputError, match=f"test_refused_operations.py:{line}. To prove it, use a"):
+        enclose(lambda x: decay(x).ys)
 
 
 def test_an_operation_that_the_result_does_not_need_is_not_refused():
