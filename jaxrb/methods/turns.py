@@ -4,6 +4,7 @@ import bisect
 
 import numpy as np
 
+from jaxrb.oracle.batched import JaxOracle
 from jaxrb.search.state import State
 
 # In the latter half of its work, a side is gaining if it took this share off the excess or the gap.
@@ -18,6 +19,9 @@ FIRST_TURNS, TURNS_A_VARIABLE, MOST_FIRST_TURNS = 8, 5, 60
 RECENT_TURNS, RECENT_SHARE = 6, 0.25
 # Without a clock, a gradient counts as so many evaluations or enclosures.
 GRADIENT_WORK = 30
+# That is far too little for a cheap JAX simulator. So after this many turns, a local search that
+# gains nothing gets ever less.
+PATIENT_TURNS = 300
 
 
 class Side:
@@ -77,9 +81,14 @@ class Turns:
             self._own_turns, self._share = self._own_turns - 1, 1.0
         else:
             are_gaining = self._has_gained(self.local.halfway), self._are_boxes_gaining(least)
-            self._share = self._shares[are_gaining]
+            self._share = self._shares[are_gaining] * (1 if are_gaining[0] else self._patience())
         self._was_local = self._share == 1 or self._credit > 0
         return self._was_local
+
+    def _patience(self) -> float:
+        if self.state.meter.timed or not isinstance(self.state.problem.oracle, JaxOracle):
+            return 1
+        return min(PATIENT_TURNS / len(self.local.work), 1) ** 2
 
     def _has_gained(self, before: float) -> bool:
         state, now = self.state, self.local.values[-1]

@@ -1,9 +1,12 @@
 """The merge oracle against plain JAX, the memory of a million policies, and search overhead."""
 
+import argparse
 import resource
 import sys
 import time
+from pathlib import Path
 
+import new_process
 import numpy as np
 from plain_merge import plain_oracle
 from timing import machine, median_seconds, reference_case
@@ -46,6 +49,21 @@ def speed() -> None:
         print(f"{name}: {1e6 * value / len(policies):.1f} us a policy, {ratio:.1f} times plain")
 
 
+def microseconds() -> float:
+    """For one policy."""
+    problem = reference_case("paper")
+    policies = problem.space.sample(256, np.random.default_rng(0)).astype(np.float32)
+    return 1e6 * median_seconds({"": lambda: problem.risks(policies)}, 101)[""] / len(policies)
+
+
+def beside(baseline: Path) -> None:
+    rounds = [
+        [new_process.run("bench_oracle", "microseconds", package=x)[1] for x in (None, baseline)]
+        for _ in range(5)
+    ]
+    print("us a policy, then the baseline's:", np.median(rounds, axis=0).round(1))
+
+
 def overhead() -> None:
     """Search time for each new box, on a cover that a huge constant keeps from being pruned."""
     rulebook = rb.Rulebook([rb.Rule("cost", lipschitz=1e6)])
@@ -58,8 +76,17 @@ def overhead() -> None:
     print(f"search overhead with {span} boxes of 8 variables: {1e6 * seconds / boxes:.2f} us a box")
 
 
-if __name__ == "__main__":
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--baseline", type=Path, help="a checkout of another release to compare")
+    options = parser.parse_args()
     print(machine())
     memory()
     speed()
+    if options.baseline:
+        beside(options.baseline)
     overhead()
+
+
+if __name__ == "__main__":
+    main()
