@@ -49,16 +49,9 @@ def speed() -> None:
         print(f"{name}: {1e6 * value / len(policies):.1f} us a policy, {ratio:.1f} times plain")
 
 
-def microseconds() -> float:
-    """For one policy."""
-    problem = reference_case("paper")
-    policies = problem.space.sample(256, np.random.default_rng(0)).astype(np.float32)
-    return 1e6 * median_seconds({"": lambda: problem.risks(policies)}, 101)[""] / len(policies)
-
-
 def beside(baseline: Path) -> None:
     rounds = [
-        [new_process.run("bench_oracle", "microseconds", package=x)[1] for x in (None, baseline)]
+        [new_process.run("timing", "oracle_microseconds", package=x)[1] for x in (None, baseline)]
         for _ in range(5)
     ]
     print("us a policy, then the baseline's:", np.median(rounds, axis=0).round(1))

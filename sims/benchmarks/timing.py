@@ -45,3 +45,10 @@ def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> 
             run()
             times[name].append(time.perf_counter() - start)
     return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def oracle_microseconds() -> float:
+    """For one policy of the merge. It only uses names that every release has."""
+    problem = reference_case("paper")
+    policies = problem.space.sample(256, np.random.default_rng(0)).astype(np.float32)
+    return 1e6 * median_seconds({"": lambda: problem.risks(policies)}, 101)[""] / len(policies)
