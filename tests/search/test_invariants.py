@@ -102,3 +102,16 @@ def test_the_initial_cover_may_be_several_boxes():
         assert result.policy == pytest.approx([1], abs=1e-2)
         assert 2 - 1e-2 <= result.lower_bounds[0] <= 2
         assert covered(result, np.array([[1.0], [0.0]])).tolist() == [True, False]
+
+
+def test_a_cover_is_rebuilt_when_a_gain_above_raises_its_ceiling():
+    rulebook = rb.Rulebook([rb.Rule("high"), rb.Rule("low")])
+    box = {"lower": [-1.0], "upper": [1.0], "initial": [-0.5]}
+    problem = rb.Problem(lambda x, _: [1 + (x[0] - 0.75) ** 2, 2 + x[0]], rulebook, **box)
+    options = {"method": "paper", "bounds": "proved", "per_level": rb.Budget(iterations=0)}
+    early = rb.solve(problem, iterations=30, **options)
+    assert early.cover.upper.max() < 0.7  # The optimum, 0.75, has been cut off.
+    late = rb.solve(problem, resume=early, tolerance=1e-3)
+    assert late.excess == pytest.approx([1, 2.75], abs=0.05) and not late.contradictions
+    assert late.lower_bounds[1] <= 2.75 - np.sqrt(late.upper_bounds[0] - 1)
+    assert covered(late, late.policy[None]).all()
