@@ -49,14 +49,6 @@ def speed() -> None:
         print(f"{name}: {1e6 * value / len(policies):.1f} us a policy, {ratio:.1f} times plain")
 
 
-def beside(baseline: Path) -> None:
-    rounds = [
-        [new_process.run("timing", "oracle_microseconds", package=x)[1] for x in (None, baseline)]
-        for _ in range(5)
-    ]
-    print("us a policy, then the baseline's:", np.median(rounds, axis=0).round(1))
-
-
 def overhead() -> None:
     """Search time for each new box, on a cover that a huge constant keeps from being pruned."""
     rulebook = rb.Rulebook([rb.Rule("cost", lipschitz=1e6)])
@@ -77,7 +69,8 @@ def main() -> None:
     memory()
     speed()
     if options.baseline:
-        beside(options.baseline)
+        times = new_process.medians("timing", "oracle_microseconds", options.baseline)
+        print("us a policy, then the baseline's:", times)
     overhead()
 
 

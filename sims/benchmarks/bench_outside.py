@@ -38,14 +38,20 @@ def by_cvxpy(problem: rb.Problem) -> tuple[float, float]:
         return new_process.run("peers", "corridor", str(path))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def command_line(description: str, seconds: float) -> tuple[argparse.Namespace, dict[str, float]]:
+    """The options, and the best known excess of each call that they choose."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("file")
     parser.add_argument("calls", nargs="*", help="default: all in BEST")
-    parser.add_argument("--seconds", type=float, default=60)
-    options, rows = parser.parse_args(), []
+    parser.add_argument("--seconds", type=float, default=seconds)
+    options = parser.parse_args()
     best = runpy.run_path(options.file)["BEST"]
-    for call in options.calls or best:
+    return options, {call: best[call] for call in options.calls or best}
+
+
+def main() -> None:
+    (options, best), rows = command_line(__doc__, seconds=60), []
+    for call in best:
         is_linear = call.startswith("convex")
         tolerance = LINEAR_GAP if is_linear else SHARE * best[call]
         wall, found = new_process.run(

@@ -4,9 +4,7 @@ The file is as for `bench_outside.py`. Each contender gets the same seconds afte
 scored by the last rule's least excess among its policies that satisfy the higher rules.
 """
 
-import argparse
 import itertools
-import runpy
 import time
 from typing import Any
 
@@ -15,7 +13,7 @@ import jax.numpy as jnp
 import new_process
 import numpy as np
 import optax
-from bench_outside import built
+from bench_outside import built, command_line
 from timing import machine
 
 import jaxrb as rb
@@ -112,13 +110,8 @@ def peers(file: str, call: str, seconds: float) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file")
-    parser.add_argument("calls", nargs="*", help="default: all in BEST")
-    parser.add_argument("--seconds", type=float, default=20)
-    options, rows = parser.parse_args(), []
-    best = runpy.run_path(options.file)["BEST"]
-    for call in options.calls or best:
+    (options, best), rows = command_line(__doc__, seconds=20), []
+    for call in best:
         arguments, start = (options.file, call, options.seconds), time.time()
         found = new_process.run("bench_policies", "ours", *arguments, (1 + NEAR) * best[call])[1]
         others = new_process.run("bench_policies", "peers", *arguments)[1]

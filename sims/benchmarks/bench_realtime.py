@@ -173,12 +173,8 @@ def main() -> None:
     print(machine())
     header = ["case", "in 50 ms", "SLSQP", "wall ms", "at most", "ms to 0.01", "SLSQP", "ratio"]
     print(text_table(header, [hard_case(case, options.draws) for case in options.cases]))
-    packages = [None, options.baseline] if options.baseline else [None]
-    rounds = [
-        [new_process.run("bench_realtime", "easy_case", package=path)[1] for path in packages]
-        for _ in range(5)
-    ]
-    print("The easy case in ms, then the baseline's:", np.median(rounds, axis=0).round(1))
+    times = new_process.medians("bench_realtime", "easy_case", options.baseline)
+    print("The easy case in ms, then the baseline's:", times)
     print(f"replace: {replacing():.2f} ms")
     cold_start()
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -35,3 +36,10 @@ def run(
     except subprocess.TimeoutExpired:
         return timeout, None
     return time.perf_counter() - start, json.loads(output.splitlines()[-1])
+
+
+def medians(module: str, function: str, baseline: Path | None) -> list[float]:
+    """Of what it returns in five alternating runs: for this checkout, then for the baseline."""
+    packages = [None, baseline] if baseline else [None]
+    rounds = [[run(module, function, package=path)[1] for path in packages] for _ in range(5)]
+    return [round(statistics.median(found), 1) for found in zip(*rounds, strict=True)]
