@@ -11,10 +11,10 @@ from jaxrb.local import evolution, models, newton, penalty
 from jaxrb.local.lagrangian import Gradient
 from jaxrb.local.linearising import Lineariser
 from jaxrb.local.subproblem import optimize
-from jaxrb.local.task import Moves, NoGradient, Task
+from jaxrb.local.task import Moves, Task
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.black_box import BlackBoxOracle
-from jaxrb.oracle.derivatives import for_forward_mode
+from jaxrb.oracle.derivatives import NoGradient, for_forward_mode
 from jaxrb.space import PolicySpace
 
 # With more variables, a quadratic program and forward differentiation cost too much.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb.local.task import Task, finding_derivatives
+from jaxrb.local.task import Task
 from jaxrb.oracle.batched import JaxOracle
-from jaxrb.oracle.derivatives import has_reverse_mode
+from jaxrb.oracle.derivatives import finding_derivatives, has_reverse_mode
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.space import PolicySpace

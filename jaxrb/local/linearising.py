@@ -18,9 +18,9 @@ from jaxtyping import Array
 
 from jaxrb.local.pieces import with_gaps
 from jaxrb.local.planes import FAR_BELOW, Linearisation, Risk
-from jaxrb.local.task import finding_derivatives
 from jaxrb.oracle.batch import Outcome
 from jaxrb.oracle.batched import JaxOracle
+from jaxrb.oracle.derivatives import finding_derivatives
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.staging import SCENARIO_BLOCK

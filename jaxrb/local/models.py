@@ -10,10 +10,10 @@ Coordinates are in the unit cube.
 import numpy as np
 
 from jaxrb.local.subproblem import optimize
-from jaxrb.local.task import MAX_RADIUS, Moves, Task
+from jaxrb.local.task import FIRST_RADIUS, MAX_RADIUS, Moves, Task
 from jaxrb.oracle.batch import Outcome
 
-FIRST_RADIUS, LAST_RADIUS, SHRINK, GROW = 0.2, 1e-6, 0.86, 1.3
+LAST_RADIUS, SHRINK, GROW = 1e-6, 0.86, 1.3
 # A step that gains this share of what the model promised is good, or at least fair.
 GOOD, FAIR = 0.6, 0.1
 # With more variables, each search moves a random choice of so many.

@@ -4,14 +4,13 @@ A search is a generator. It yields the policies that it wants evaluated, which m
 sent their outcomes. So its caller keeps the budget, and can stop between any two steps.
 """
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.oracle.batch import Outcome
-from jaxrb.oracle.derivatives import MISSING
 from jaxrb.space import PolicySpace
 
 Moves = Generator[np.ndarray, list[Outcome], None]
@@ -61,15 +60,3 @@ class Task(NamedTuple):
 
     def from_cube(self, points: np.ndarray) -> np.ndarray:
         return self.space.lower + self.space.width * points
-
-
-class NoGradient(Exception):
-    """JAX cannot differentiate the problem in the way that a search needs."""
-
-
-@contextmanager
-def finding_derivatives() -> Iterator[None]:
-    try:
-        yield
-    except MISSING as error:
-        raise NoGradient(str(error).partition("\n")[0]) from error

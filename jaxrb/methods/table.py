@@ -22,8 +22,8 @@ class Method:
     bounds: type[BoxBounds] = BoxBounds
     constants: type[ByConstants] = ByPapersConstants
     proofs: type[ByProofs] = ByTwoSidedProofs
-    automatic_bounds: str = "lipschitz"
-    """What `bounds="auto"` stands for."""
+    proves_by_default: bool = False
+    """Whether `bounds="auto"` proves what it can."""
     selection: type[selections.Widest] = selections.Widest
     proposals: Callable[[State], Proposals] = Centres
     schedule: type[Schedule] = Schedule
@@ -37,7 +37,7 @@ class Method:
 
 _COVER = Method(
     constants=ByConstants,
-    automatic_bounds="auto",
+    proves_by_default=True,
     selection=selections.LargestInBatches,
     proposals=LocalSearch,
     schedule=EvenShares,

@@ -103,6 +103,6 @@ class Turns:
 
     @property
     def has_just_gained(self) -> bool:
-        values = self.local.values[1:]
-        recent = max(RECENT_TURNS, int(RECENT_SHARE * len(values)))
-        return bool(values) and self._has_gained(values[max(len(values) - recent - 1, 0)])
+        turns = len(self.local.values) - 1
+        recent = max(RECENT_TURNS, int(RECENT_SHARE * turns))
+        return turns > 0 and self._has_gained(self.local.values[max(turns - recent, 1)])

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -20,6 +21,18 @@ OPAQUE = {"pure_callback", "io_callback", "ffi_call", "nextafter"}
 FORWARD_VARIABLES = 16
 # What JAX and its libraries raise where a derivative is missing.
 MISSING = (NotImplementedError, TypeError, ValueError, RuntimeError)
+
+
+class NoGradient(Exception):
+    """JAX cannot differentiate the problem in the way that a search needs."""
+
+
+@contextmanager
+def finding_derivatives() -> Iterator[None]:
+    try:
+        yield
+    except MISSING as error:
+        raise NoGradient(str(error).partition("\n")[0]) from error
 
 
 def has_reverse_mode(model: Model) -> bool:
@@ -46,12 +59,12 @@ def why_no_gradient(model: Model, size: int, dtype: Any) -> str | None:
         return risks.sum() + model.constraint_values(policy[None]).sum()
 
     try:
-        with tracing(dtype == jnp.float64, "the gradients"):
+        with tracing(dtype == jnp.float64, "the gradients"), finding_derivatives():
             jax.eval_shape(
                 lambda x: jacobian(model, total, x, 1), jax.ShapeDtypeStruct((size,), dtype)
             )
-    except MISSING as error:
-        return str(error).splitlines()[0]
+    except NoGradient as error:
+        return str(error)
     return None
 
 

@@ -76,6 +76,11 @@ class Usage:
     def seconds(self) -> float:
         return self.oracle_seconds + self.search_seconds
 
+    def amounts(self) -> Amounts:
+        """By this host's own clock."""
+        work = max(self.evaluations, self.enclosures)
+        return Amounts(self.iterations, work, self.seconds, self.search_seconds)
+
 
 class Meter:
     """Splits wall time between the accounts of a `Usage`, which it keeps up to date."""
@@ -106,8 +111,7 @@ class Meter:
 
     def spent(self) -> Amounts:
         self.settle()
-        usage = self.usage
-        clocks = usage.seconds, usage.search_seconds
-        if self.timed:
-            clocks = agreed(clocks[0]), agreed(clocks[1])
-        return Amounts(usage.iterations, max(usage.evaluations, usage.enclosures), *clocks)
+        own = self.usage.amounts()
+        if not self.timed:
+            return own
+        return own._replace(seconds=agreed(own.seconds), search_seconds=agreed(own.search_seconds))

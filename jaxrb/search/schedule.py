@@ -16,10 +16,8 @@ LEVEL_SHARE = 0.8
 class Schedule:
     """The paper's: each level once, refined for as long as its budget lasts."""
 
-    def __init__(
-        self, state: State, budget: Amounts, per_level: Amounts, tolerance: float | None
-    ) -> None:
-        self.state, self.per_level, self.tolerance = state, per_level, tolerance
+    def __init__(self, state: State, budget: Amounts, per_level: Amounts) -> None:
+        self.state, self.per_level, self.tolerance = state, per_level, state.ties.tolerance
         self._start = self._begun = state.meter.spent()
         self.limit, self.count = self._start.plus(budget), len(state.thresholds)
         self._endings: dict[int, StopReason] = {}

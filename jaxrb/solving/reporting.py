@@ -88,16 +88,10 @@ class Reporter:
     def _show_progress(self) -> None:
         state = self.state
         lower, upper = state.lower_certificate(state.level), state.upper_certificate(state.level)
-        pairs = zip(self._used(), self.budget, strict=True)
+        pairs = zip(state.meter.usage.amounts().plus(self.start, -1), self.budget, strict=True)
         done = max(used / limit if limit else 1 for used, limit in pairs)
         name = state.problem.rulebook.names[state.level]
         self.display.show(f"{name}: excess {upper:.4g}, gap {upper - lower:.4g}", done)
-
-    def _used(self) -> Amounts:
-        """By this host's own clock."""
-        usage = self.state.meter.usage
-        work = usage.iterations, max(usage.evaluations, usage.enclosures)
-        return Amounts(*work, usage.seconds, usage.search_seconds).plus(self.start, -1)
 
     def result(self, reason: StopReason) -> Result:
         state, space = self.state, self.state.problem.space

@@ -136,10 +136,7 @@ def solve(
             constraints = [] if problem.constraints is None else [CONSTRAINTS]
             problem.prover.require([*range(len(problem.rulebook)), *constraints], progress)
         watch = ProofWatch(state, resume.contradictions if resume else ())
-        wants_proofs = (parts.automatic_bounds if bounds == "auto" else bounds) in (
-            "auto",
-            "proved",
-        )
+        wants_proofs = bounds == "proved" or (bounds == "auto" and parts.proves_by_default)
         can_prove = wants_proofs and isinstance(problem.oracle, JaxOracle)
         proofs = parts.proofs(state, watch, progress) if can_prove else None
         box_bounds = parts.bounds(state, parts.constants(state, constants), watch, proofs)
@@ -148,7 +145,7 @@ def solve(
             box_bounds,
             parts.selection(box_bounds, max_boxes),
             parts.proposals(state),
-            parts.schedule(state, budget.amounts(), per_level.amounts(), tolerance),
+            parts.schedule(state, budget.amounts(), per_level.amounts()),
         )
         saving = checkpoint, checkpoint_seconds
         reporter = Reporter(box_bounds, budget.amounts(), confidence, callback, display, *saving)
