@@ -1,19 +1,24 @@
 """Bezier curves of any degree."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxrb.driving.geometry import namespace
 
-def bernstein(degree: int, phase: ArrayLike) -> Float[np.ndarray, "phases points"]:
-    """The Bernstein basis at fixed phases in [0, 1]."""
-    column = np.atleast_1d(np.asarray(phase, float))[:, None]
-    index = np.arange(degree + 1)
-    binomials = np.array([float(math.comb(degree, j)) for j in range(degree + 1)])
-    return binomials * column**index * (1 - column) ** (degree - index)
+
+def bernstein(degree: int, phase: ArrayLike) -> Any:
+    """The Bernstein basis, (phases, points), at phases in [0, 1] that may be traced."""
+    xp = namespace(phase)
+    at = xp.atleast_1d(phase if xp is jnp else np.asarray(phase, float))
+    terms = [
+        float(math.comb(degree, j)) * at**j * (1 - at) ** (degree - j) for j in range(degree + 1)
+    ]
+    return xp.stack(terms, axis=-1)
 
 
 def bezier(points: ArrayLike, phase: ArrayLike, derivative: int = 0) -> Float[Array, "phases ..."]:

@@ -161,7 +161,7 @@ class MergeSimulator(eqx.Module):
             if self.needs_distance:
                 intrusion = safety["clearance"] - signed_distance(dx, dy, cos, sin, length, width)
             else:
-                intrusion = penetration(dx, dy, cos, sin, length, width)
+                intrusion = penetration(dx, dy, cos, sin, (length, width), (length, width))
             gap, speed = (dx - length, here.speed) if side == "front" else (-dx - length, car.speed)
             shortfall = jnp.where(speed > 0, safety["headway"] - gap / jnp.maximum(speed, CRAWL), 0)
             now_violated = {

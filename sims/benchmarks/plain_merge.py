@@ -53,7 +53,7 @@ def plain_oracle(config: MergeConfig, scenarios: dict[str, np.ndarray]) -> Calla
         (front, _, _), (rear, rear_speed, rear_acceleration) = simulate("front"), simulate("rear")
         turn = ego.cos_heading, ego.sin_heading
         depth = jnp.maximum(
-            *(penetration(s - x, lane - y, *turn, length, width) for s in (front, rear))
+            *(penetration(s - x, lane - y, *turn, *[(length, width)] * 2) for s in (front, rear))
         )
         headway = jnp.minimum((front - x - length) / ego.speed, (x - rear - length) / rear_speed)
         effort = jnp.maximum(

@@ -1,0 +1,114 @@
+"""What is worked out once for a scene: the path to a goal, and the speeds along it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxrb import InputError
+from jaxrb.driving import vehicle
+from jaxrb.driving.planning.path import BEHIND, OFFSETS, WINDOW, Path
+from jaxrb.driving.planning.route import Section, centre_line, routes
+from jaxrb.driving.scenes.scene import Goal, Range, Scene
+from jaxrb.driving.scenes.shapes import inside, wrapped
+
+LEAST_CRUISE_SPEED = 10.0
+# Cruising keeps to this acceleration in bends, and to this share of the steering rate.
+IN_BENDS, BEFORE_BENDS, OF_STEERING = 2.5, 1.5, 0.6
+# Plans aim inside a goal's ranges by this share of them, up to so many metres, m/s and radians.
+INSET, MOST_INSET = 0.3, (3.0, 1.0, 1.0, 0.1)
+UNBOUNDED = -1e4, 1e4
+GOAL_SPACING, ROUTES_TRIED = 0.2, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    scene: Scene
+    goal: Goal
+    path: Path
+    first_station: float
+    target: np.ndarray
+    """The ranges of station, offset, speed and yaw that lie safely within the goal."""
+    speeds: np.ndarray
+    """For cruising, at each whole station."""
+
+    def locate(self, state: vehicle.State, last_station: float) -> tuple[float, float]:
+        """The rear axle's station and offset, one time step after it was at this station."""
+        reach = 2 + 2 * state.speed * self.scene.step
+        return self.path.project(state.rear_axle, last_station - 2, last_station + reach)
+
+    @property
+    def target_offset(self) -> float:
+        return float(np.clip(0, *self.target[1]))
+
+
+def course_of(scene: Scene) -> Course:
+    """To the first goal that has a route."""
+    seconds = (scene.last_step - scene.first_step) * scene.step
+    reach = WINDOW + seconds * max(scene.start.speed, scene.cruise_speed or LEAST_CRUISE_SPEED)
+    for goal in scene.goals:
+        found = routes(scene, goal, WINDOW if goal.area else reach)
+        for route, _ in zip(found, range(ROUTES_TRIED), strict=False):
+            path = Path(scene, centre_line(scene.lanes, route))
+            first_lane = 2 * BEHIND + scene.lanes[route[0][-1]].length
+            station, _ = path.project(scene.start.rear_axle, 0, first_lane)
+            if (target := _target(path, goal, station)) is not None:
+                return Course(
+                    scene, goal, path, station, target, _speeds(scene, route, path, target)
+                )
+    x, y = scene.start.position.real, scene.start.position.imag
+    raise InputError(
+        f"{scene.name} has no route: no lanes lead forward from the ego, at ({x:.1f}, {y:.1f}) "
+        f"with heading {scene.start.heading:.2f}, to a goal"
+    )
+
+
+def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
+    """None if the path does not pass the goal."""
+    along: Range = UNBOUNDED
+    across: Range = UNBOUNDED
+    yaw: Range = UNBOUNDED
+    if goal.area:
+        stations = np.arange(start + vehicle.CENTRE, path.end, GOAL_SPACING)
+        is_in = inside(goal.area, path.place(stations[:, None], OFFSETS))
+        is_in &= np.interp(stations, path.stations, path.left)[:, None] >= OFFSETS
+        is_in &= np.interp(stations, path.stations, path.right)[:, None] <= OFFSETS
+        if not is_in.any():
+            return None
+        # The widest part of the goal that is nearest to the path, then its length there.
+        column = np.where(is_in.any(axis=0), np.abs(OFFSETS), np.inf).argmin()
+        rows = _run(is_in[:, column], is_in[:, column].argmax())
+        row = (rows[0] + rows[1]) // 2
+        across = tuple(OFFSETS[list(_run(is_in[row], column))])
+        column = np.abs(OFFSETS - np.clip(0, *_inset(across, MOST_INSET[1]))).argmin()
+        along = tuple(stations[list(_run(is_in[:, column], row))] - vehicle.CENTRE)
+        if goal.heading[1] < np.inf:
+            middle = wrapped(np.mean(goal.heading) - path.heading_at(np.mean(along)))
+            yaw = tuple(middle + np.ptp(goal.heading) * np.array([-0.5, 0.5]))
+    # A standstill is no edge to keep away from.
+    slowest = goal.speed[0] if goal.speed[0] > 0 else -min(goal.speed[1], UNBOUNDED[1])
+    ranges = along, across, (slowest, min(goal.speed[1], UNBOUNDED[1])), yaw
+    return np.array(list(map(_inset, ranges, MOST_INSET)))
+
+
+def _run(flags: np.ndarray, index: int | np.intp) -> tuple[int, int]:
+    """The first and the last of the true flags around this one."""
+    gaps = np.flatnonzero(~flags)
+    return gaps[gaps < index].max(initial=-1) + 1, gaps[gaps > index].min(initial=len(flags)) - 1
+
+
+def _inset(limits: Range, most: float) -> Range:
+    inset = min(INSET * (limits[1] - limits[0]), most)
+    return limits[0] + inset, limits[1] - inset
+
+
+def _speeds(scene: Scene, route: list[Section], path: Path, target: np.ndarray) -> np.ndarray:
+    lanes = [scene.lanes[section[-1]] for section in route]
+    ends = 2 * BEHIND + np.cumsum([lane.length for lane in lanes])
+    limits = np.array([lane.speed_limit for lane in lanes])
+    cruise = scene.cruise_speed or max(scene.start.speed, LEAST_CRUISE_SPEED)
+    speeds = np.minimum(cruise, limits[np.searchsorted(ends[:-1], path.stations)])
+    speeds = np.minimum(speeds, np.sqrt(IN_BENDS / np.maximum(np.abs(path.curvature), 1e-9)))
+    steering = np.abs(np.gradient(np.arctan(vehicle.WHEELBASE * path.curvature)))
+    speeds = np.minimum(speeds, OF_STEERING * vehicle.MAX_STEERING_RATE / (steering + 1e-9))
+    room = 2 * BEFORE_BENDS * path.stations
+    return np.sqrt(np.minimum.accumulate((speeds**2 + room)[::-1])[::-1] - room)

@@ -1,0 +1,155 @@
+"""From a policy to the ego's motion: two Bezier curves along the path, and the flatness map.
+
+The first curve is the acceleration of the station over time; the ego stops, and never reverses.
+The second is the offset over the station, not over time, so a standstill is no singularity. Its
+first three control points continue the ego's offset, heading and curvature. The last three are
+equal, so that it ends parallel to the path. Where and how fast it ends is free.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.driving import vehicle
+from jaxrb.driving.bezier import bernstein, bezier
+from jaxrb.driving.flatness import flat_map
+from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, WINDOW, Path, Stretch
+from jaxrb.driving.scenes.shapes import wrapped
+
+# The grid of a plan, in seconds. It is finest where the plan is about to be driven.
+TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2.9, 3.25, 3.6, 4])
+HORIZON, DURATIONS = float(TIMES[-1]), np.diff(TIMES)
+COLUMNS = "acceleration_0", "acceleration_1", "acceleration_2", "offset_3", "offset_4", "offset_5"
+ALONG, ACROSS, OFFSET_DEGREE = slice(0, 3), slice(3, 6), 7
+# The offset's curve spans the distance of one horizon at the present speed, and at least this.
+LEAST_SPAN = 16.0
+# A heading further from the path's than this is taken as this.
+MAX_YAW = 1.3
+# The acceleration's control points to the speed that is gained by each grid time.
+SPEED_GAIN = HORIZON / 3 * bernstein(3, TIMES / HORIZON) @ np.tri(4, 3, -1)
+# Values at the grid times to their integrals up to each, by the trapezoid rule.
+_STEPS = DURATIONS * np.tri(len(TIMES), len(DURATIONS), -1) / 2
+INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
+
+
+class Start(NamedTuple):
+    """The rear axle's state relative to the path."""
+
+    station: Any
+    rate: Any
+    """Of the station."""
+    span: Any
+    offsets: Any
+    """The first three control points."""
+
+
+class Ego(NamedTuple):
+    """The ego at each time, in SI units. `x` and `y` count from where the scene started it."""
+
+    time: Any
+    x: Any
+    y: Any
+    heading: Any
+    speed: Any
+    acceleration: Any
+    """Since the time before."""
+    curvature: Any
+    station: Any
+    """Of the rear axle along the route, as are `offset`, to its left, and `yaw`."""
+    offset: Any
+    yaw: Any
+
+    @property
+    def lateral_acceleration(self) -> Any:
+        return self.speed**2 * self.curvature
+
+
+def start_of(path: Path, state: vehicle.State, station: float, offset: float) -> Start:
+    """The flatness map, backwards."""
+    bend = path.curvature_at(station)
+    yaw = np.clip(wrapped(state.heading - path.heading_at(station)), -MAX_YAW, MAX_YAW)
+    forward = max(1 - bend * offset, 1 - INSIDE_BEND)
+    slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
+    second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
+    span = max(state.speed / stretch * HORIZON, LEAST_SPAN)
+    rise = slope * span / OFFSET_DEGREE
+    curl = second * span**2 / (OFFSET_DEGREE * (OFFSET_DEGREE - 1))
+    return Start(
+        station, state.speed / stretch, span, offset + np.array([0, rise, 2 * rise + curl])
+    )
+
+
+def first_station(start: Start) -> int:
+    """Of the window that a plan from this start sees."""
+    return int(start.station) - BEHIND
+
+
+def offset_points(start: Start, free: Any, xp: Any) -> Any:
+    return xp.concatenate([start.offsets, free, free[-1:], free[-1:]])
+
+
+def progress(start: Start, accelerations: Any, xp: Any) -> tuple[Any, Any]:
+    """The station's rate, and the distance covered, at each grid time."""
+    rate = xp.maximum(start.rate + SPEED_GAIN @ accelerations, 0)
+    return rate, INTEGRAL @ rate
+
+
+def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
+    """Columns of the plan's window, interpolated at these stations."""
+    place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
+    row = jnp.floor(place)
+    index = row.astype(jnp.int32)
+    return [c[index] + (place - row) * jnp.diff(c)[index] for c in map(jnp.asarray, columns)]
+
+
+def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
+    rate, covered = progress(start, policy[ALONG], jnp)
+    station, phase = start.station + covered, jnp.minimum(covered / start.span, 1)
+    points = offset_points(start, policy[ACROSS], jnp)
+    offset, slope, second = (bezier(points, phase, n) / start.span**n for n in range(3))
+    x, y, direction, bend = look_up(
+        start, station, stretch.x, stretch.y, stretch.heading, stretch.curvature
+    )
+    # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
+    forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
+    tangent = flat_map(forward, slope, -2 * bend * slope, bend * forward + second)
+    yaw, speed = jnp.arctan(slope / forward), tangent.speed * rate
+    along, across = vehicle.CENTRE * tangent.cos, offset + vehicle.CENTRE * tangent.sin
+    cos, sin = jnp.cos(direction), jnp.sin(direction)
+    return Ego(
+        time=jnp.asarray(TIMES, speed.dtype),
+        x=x + along * cos - across * sin,
+        y=y + along * sin + across * cos,
+        heading=direction + yaw,
+        speed=speed,
+        acceleration=jnp.append(acceleration, jnp.diff(speed) / DURATIONS),
+        curvature=tangent.curvature,
+        station=station,
+        offset=offset,
+        yaw=yaw,
+    )
+
+
+def limits(ego: Ego) -> Array:
+    """The car's physical limits after the present; feasible where all are <= 0."""
+    steering = jnp.arctan(vehicle.WHEELBASE * ego.curvature)
+    grip = ego.acceleration**2 + ego.lateral_acceleration**2
+    shares = (
+        ego.speed[1:] / vehicle.MAX_SPEED,
+        (ego.acceleration * ego.speed)[1:] / vehicle.POWER,
+        grip[1:] / vehicle.GRIP**2,
+        jnp.abs(steering[1:]) / vehicle.MAX_STEERING,
+        jnp.abs(jnp.diff(steering)) / DURATIONS / vehicle.MAX_STEERING_RATE,
+    )
+    return jnp.concatenate(shares) - 1
+
+
+def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The station and the offset of the ego's centre at each grid time, without its yaw."""
+    covered = progress(start, policy[ALONG], np)[1]
+    basis = bernstein(OFFSET_DEGREE, np.minimum(covered / start.span, 1))
+    return start.station + covered + vehicle.CENTRE, basis @ offset_points(
+        start, policy[ACROSS], np
+    )

@@ -1,0 +1,96 @@
+"""The reference path. A place has a station along it, and an offset to its left."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.driving.scenes.scene import Scene
+from jaxrb.driving.scenes.shapes import as_pairs, as_points, headings, resampled, stations
+
+# A plan sees so many points of the path, one for each metre, of which so many lie behind the ego.
+WINDOW, BEHIND = 256, 8
+# How far, as a root mean square in metres, the path may stray from the lanes' centres.
+SMOOTHING = 0.05
+# Where the road is looked for.
+OFFSETS = np.linspace(-15, 15, 301)
+# Offsets toward the centre of a bend stay within this share of its radius.
+INSIDE_BEND = 0.7
+
+
+class Stretch(NamedTuple):
+    """The path at whole stations. `left` and `right` are the offsets of the road's edges."""
+
+    x: np.ndarray
+    y: np.ndarray
+    heading: np.ndarray
+    curvature: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+class Path:
+    """It runs straight on at both ends, so that every window is full. The lanes stop at `end`."""
+
+    def __init__(self, scene: Scene, line: np.ndarray) -> None:
+        smooth = _smoothed(line)
+        first, last = np.exp(1j * headings(smooth)[[0, -1]])
+        before, after = np.arange(-2 * BEHIND, 0), np.arange(1, 2 * WINDOW)
+        self.points = np.concatenate(
+            [smooth[0] + first * before, smooth, smooth[-1] + last * after]
+        )
+        self.stations = np.arange(len(self.points))
+        self.end = len(before) + float(stations(line)[-1])
+        self.heading = headings(self.points)
+        self.curvature = np.gradient(self.heading)
+        mapped = self.stations[len(before) + 1 : len(before) + max(len(smooth) - 1, 2)]
+        is_road = scene.is_on_road(self.place(mapped[:, None], OFFSETS))
+        self.left = self._edge(mapped, is_road, self.curvature)
+        self.right = -self._edge(mapped, is_road[:, ::-1], -self.curvature)
+
+    def place(self, station: np.ndarray | float, offset: np.ndarray | float) -> np.ndarray:
+        normal = 1j * np.exp(1j * self.heading_at(station))
+        return np.interp(station, self.stations, self.points) + offset * normal
+
+    def heading_at(self, station: np.ndarray | float) -> np.ndarray:
+        return np.interp(station, self.stations, self.heading)
+
+    def curvature_at(self, station: np.ndarray | float) -> np.ndarray:
+        return np.interp(station, self.stations, self.curvature)
+
+    def project(self, point: complex, first: float, last: float) -> tuple[float, float]:
+        """The station and offset of a point, whose station is about within these two."""
+        near = self.stations[max(int(first), 0) : int(last) + 2]
+        station = float(near[np.abs(self.points[near] - point).argmin()])
+        for _ in range(3):
+            local = (point - self.place(station, 0)) * np.exp(-1j * self.heading_at(station))
+            stretch = max(1 - self.curvature_at(station) * local.imag, 1 - INSIDE_BEND)
+            station += float(local.real / stretch)
+        return station, float(local.imag)
+
+    def window(self, first: int, origin: complex) -> Stretch:
+        rows = np.minimum(first + np.arange(WINDOW), len(self.points) - 1)
+        points = self.points[rows] - origin
+        columns = self.heading, self.curvature, self.left, self.right
+        return Stretch(points.real, points.imag, *(column[rows] for column in columns))
+
+    def _edge(self, mapped: np.ndarray, is_road: np.ndarray, bend: np.ndarray) -> np.ndarray:
+        """The last offset before the road stops, going from the path toward higher offsets."""
+        on_road = np.where(is_road, np.abs(OFFSETS), np.inf).argmin(axis=1)
+        is_beyond = ~is_road & (np.arange(len(OFFSETS)) > on_road[:, None])
+        edge = np.interp(self.stations, mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
+        edge = np.minimum(edge, INSIDE_BEND / np.maximum(bend, 1e-6))
+        # It narrows by at most a metre for each metre, so that no corner slips between two samples.
+        ahead = np.minimum.accumulate((edge + self.stations)[::-1])[::-1] - self.stations
+        return np.minimum.accumulate(ahead - self.stations) + self.stations
+
+
+def _smoothed(line: np.ndarray) -> np.ndarray:
+    """A spline near the line, at every metre of its length."""
+    from scipy.interpolate import splev, splprep
+
+    points = resampled(line, min(0.5, float(stations(line)[-1]) / 4)) - line[0]
+    limit = len(points) * SMOOTHING**2
+    (spline, _), *_ = splprep(as_pairs(points).T, s=limit, full_output=True)
+    fine = as_points(np.transpose(splev(np.linspace(0, 1, 4 * len(points)), spline)))
+    along = stations(fine)
+    return line[0] + np.interp(np.arange(max(int(along[-1]), 1) + 1), along, fine)

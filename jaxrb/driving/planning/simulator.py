@@ -1,0 +1,104 @@
+"""One plan in one future: the `violations` function of a step's problem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.driving.planning import curves, rules
+from jaxrb.driving.planning.aim import Aim
+from jaxrb.driving.planning.curves import DURATIONS, TIMES, Ego, Start
+from jaxrb.driving.planning.futures import Future
+from jaxrb.driving.planning.path import Stretch
+from jaxrb.driving.planning.rules import InLane, Others
+
+OwnRule = Callable[[Ego, Others], Any]
+LATER = TIMES[1:]
+# A later violation counts for less, since there will be new plans before it. A short headway that
+# the ego has been given cannot be mended at once, so the first moments count for less too.
+URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
+HEADWAY_URGENCY = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
+
+
+class Response(NamedTuple):
+    """What braking for the ego has cost each road user so far."""
+
+    distance: Array
+    speed: Array
+
+
+class PlanSimulator(eqx.Module):
+    """All that changes from one step to the next is data, so nothing is compiled again."""
+
+    start: Start
+    acceleration: np.ndarray
+    stretch: Stretch
+    aim: Aim
+    lengths: np.ndarray
+    widths: np.ndarray
+    own_rules: tuple[tuple[str, OwnRule], ...] = eqx.field(static=True)
+
+    def __call__(self, policy: Array, future: Future) -> dict[str, Array]:
+        ego = self.motion(policy)
+        violations, others = self._encounters(ego, future)
+        violations |= {
+            "road": self._off_road(ego),
+            "goal": self.aim.missed_by(ego),
+            "comfort": rules.discomfort(ego),
+        }
+        later = jax.tree.map(lambda values: values[1:], ego)
+        return violations | {name: rule(later, others) for name, rule in self.own_rules}
+
+    def motion(self, policy: Array) -> Ego:
+        return curves.motion(policy, self.start, self.stretch, self.acceleration)
+
+    def limits(self, policy: Array) -> Array:
+        return curves.limits(self.motion(policy))
+
+    def _off_road(self, ego: Ego) -> Array:
+        stations, path = rules.body_stations(ego), self.stretch
+        columns = curves.look_up(self.start, stations, path.curvature, path.left, path.right)
+        beside = rules.beyond_verge(ego, *columns)[:, 1:].max()
+        beyond = (stations[-1] + rules.VERGE - self.aim.road_end)[1:].max()
+        return jnp.maximum(jnp.maximum(beside, beyond), 0)
+
+    def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, Array], Others]:
+        """After its delay, a driver with the ego ahead in its lane brakes as much as it needs to."""
+
+        def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
+            lost, worst = state
+            ego, (x, y, *pose), seconds, urgency, headway_urgency = now
+            sizes = self.lengths, self.widths
+            free = Others.seen_from(ego.heading, x - ego.x, y - ego.y, *pose, *sizes)
+            others = free._replace(
+                ahead=free.ahead - lost.distance * free.cos,
+                aside=free.aside - lost.distance * free.sin,
+                speed=free.speed - lost.speed,
+            )
+            # Its own path may bend, so only the free future says which lane it is in.
+            lane = InLane.of(free)
+            lane = lane._replace(ahead=lane.ahead - lost.distance)
+            needed = rules.needed_braking(ego, others, lane)
+            violated = {
+                "collision": urgency * rules.intrusion(ego, others, seconds),
+                "forced_braking": urgency * needed,
+                "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
+            }
+            braking = jnp.where(ego.time >= future.delay, jnp.minimum(needed, future.braking), 0)
+            speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0))
+            lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)
+            return (lost, jax.tree.map(jnp.maximum, worst, violated)), others
+
+        zero = jnp.zeros(len(self.lengths), ego.x.dtype)
+        worst = dict.fromkeys(("collision", "forced_braking", "headway"), zero)
+        grid = (
+            jax.tree.map(lambda values: values[1:], ego),
+            (future.x, future.y, future.cos, future.sin, future.speed),
+            *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, URGENCY, HEADWAY_URGENCY)),
+        )
+        (_, worst), others = jax.lax.scan(step, (Response(zero, zero), worst), grid)
+        return {name: values.max() for name, values in worst.items()}, others

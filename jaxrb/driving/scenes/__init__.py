@@ -1,0 +1,1 @@
+"""What is driven through: roads, goals and traffic. It knows nothing of planning."""
