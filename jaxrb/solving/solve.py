@@ -1,9 +1,8 @@
 """`solve`: check the options, set up the loop, and return whatever happens."""
 
 import contextlib
-import gc
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
 from jaxrb.progress import Display
 from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.real_time import no_collections
 from jaxrb.results.result import Result
 from jaxrb.results.stopping import StopReason
 from jaxrb.search.budget import Budget, Meter, Usage
@@ -28,7 +28,7 @@ from jaxrb.solving.resuming import restore
 
 # The default cap on the cover keeps its boxes within about this many bytes.
 COVER_BYTES = 2**29
-# With JAX loaded, a garbage collection can take tenths of a second. So short a search holds it off.
+# So short a search holds off garbage collection.
 REAL_TIME_SECONDS = 5.0
 
 
@@ -123,7 +123,7 @@ def solve(
     constants = Constants.unset(problem.rulebook, problem.space.dtype)
     is_short = seconds is not None and seconds <= REAL_TIME_SECONDS
     display = Display(progress, has_end=min(budget.amounts()) < np.inf)
-    with display, _no_collections() if is_short else contextlib.nullcontext():
+    with display, no_collections() if is_short else contextlib.nullcontext():
         if resume is not None:
             try:
                 restore(state, constants, resume)
@@ -150,17 +150,6 @@ def solve(
         saving = checkpoint, checkpoint_seconds
         reporter = Reporter(box_bounds, budget.amounts(), confidence, callback, display, *saving)
         return _run(search, reporter)
-
-
-@contextlib.contextmanager
-def _no_collections() -> Iterator[None]:
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _method(method: str, bounds: str) -> Method:

@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrb.driving.geometry import namespace
 from jaxrb.driving.planning.course import Course
@@ -10,7 +12,9 @@ from jaxrb.driving.planning.curves import HORIZON, TIMES, Ego, Start
 
 # The ranges' rows. A miss of 1 m/s, or of a tenth of a radian, counts as a metre.
 STATION, OFFSET, SPEED, YAW = range(4)
-WEIGHTS = np.array([1.0, 2.0, 1.0, 10.0])
+WEIGHTS = np.array([1.0, 1.0, 1.0, 10.0])
+# The weights of a metre outside the corridor, and outside the own lanes from the first second on.
+STRAYING, TRESPASSING = 0.3, 10 * np.minimum(TIMES, 1)
 FREE = 1e4
 # How near a plan should end to a waypoint, and stay to the way there, in metres.
 WAYPOINT_REACH, CENTRED, CORRIDOR = 0.5, 0.15, 0.5
@@ -34,11 +38,12 @@ class Aim(NamedTuple):
     road_end: Any
     """The last station of the road at each grid time. It does not count after the drive's end."""
 
-    def missed_by(self, ego: Ego) -> Any:
-        xp = namespace(ego.station)
-        state = xp.stack([ego.station, ego.offset, ego.speed, ego.yaw]) @ self.when
-        straying = _outside(ego.offset, self.corridor).max()
-        return miss(state, self.ranges) + straying
+    def missed_by(self, ego: Ego, own_lanes: Array) -> Array:
+        """The least and the greatest offset in the own lanes are given for each grid time."""
+        state = jnp.stack([ego.station, ego.offset, ego.speed, ego.yaw]) @ self.when
+        straying = STRAYING * _outside(ego.offset, self.corridor).max()
+        trespassing = (TRESPASSING * _outside(ego.offset, own_lanes)).max()
+        return miss(state, self.ranges) + straying + trespassing
 
 
 def miss(state: Any, ranges: Any) -> Any:

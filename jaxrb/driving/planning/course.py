@@ -7,8 +7,8 @@ import numpy as np
 from jaxrb import InputError
 from jaxrb.driving import vehicle
 from jaxrb.driving.planning.path import BEHIND, OFFSETS, WINDOW, Path
-from jaxrb.driving.planning.route import Section, centre_line, routes
-from jaxrb.driving.scenes.scene import Goal, Range, Scene
+from jaxrb.driving.planning.route import Section, centre_line, lanes_along, routes
+from jaxrb.driving.scenes.scene import Goal, Lane, Range, Scene, is_on
 from jaxrb.driving.scenes.shapes import inside, wrapped
 
 LEAST_CRUISE_SPEED = 10.0
@@ -48,7 +48,8 @@ def course_of(scene: Scene) -> Course:
     for goal in scene.goals:
         found = routes(scene, goal, WINDOW if goal.area else reach)
         for route, _ in zip(found, range(ROUTES_TRIED), strict=False):
-            path = Path(scene, centre_line(scene.lanes, route))
+            line, own = centre_line(scene.lanes, route), lanes_along(scene.lanes, route)
+            path = Path(scene, line, own, _detours(scene, goal, line, own))
             first_lane = 2 * BEHIND + scene.lanes[route[0][-1]].length
             station, _ = path.project(scene.start.rear_axle, 0, first_lane)
             if (target := _target(path, goal, station)) is not None:
@@ -60,6 +61,17 @@ def course_of(scene: Scene) -> Course:
         f"{scene.name} has no route: no lanes lead forward from the ego, at ({x:.1f}, {y:.1f}) "
         f"with heading {scene.start.heading:.2f}, to a goal"
     )
+
+
+def _detours(scene: Scene, goal: Goal, line: np.ndarray, own: list[Lane]) -> np.ndarray:
+    """Where other lanes are needed: at fixed obstacles in the way, and a start or a goal on them."""
+    users = next(scene.traffic.unfold(scene.first_step, scene.step)).users
+    fixed = users.take(users.is_fixed)
+    distances = np.abs(fixed.position[:, None] - line).min(axis=1)
+    is_in_the_way = distances < np.hypot(fixed.length, fixed.width) / 2 + vehicle.WIDTH
+    middles = [polygon[1:].mean() for polygon in goal.area if not inside([polygon], line).any()]
+    ends = np.array([scene.start.position, *middles])
+    return np.append(fixed.position[is_in_the_way], ends[~is_on(own, ends)])
 
 
 def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:

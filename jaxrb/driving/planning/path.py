@@ -1,10 +1,11 @@
 """The reference path. A place has a station along it, and an offset to its left."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.driving.scenes.scene import Scene
+from jaxrb.driving.scenes.scene import Lane, Scene, is_on
 from jaxrb.driving.scenes.shapes import as_pairs, as_points, headings, resampled, stations
 
 # A plan sees so many points of the path, one for each metre, of which so many lie behind the ego.
@@ -15,23 +16,36 @@ SMOOTHING = 0.05
 OFFSETS = np.linspace(-15, 15, 301)
 # Offsets toward the centre of a bend stay within this share of its radius.
 INSIDE_BEND = 0.7
+# In metres: other lanes may be used this near a detour; the offsets to keep within are so far
+# inside the own lanes, but at least so far from the path, and narrow by so much for each metre.
+DETOUR, HALF_A_CAR, LEAST_PLAY, FUNNEL = 45.0, 0.9, 0.4, 0.15
 
 
 class Stretch(NamedTuple):
-    """The path at whole stations. `left` and `right` are the offsets of the road's edges."""
+    """The path at whole stations."""
 
     x: np.ndarray
     y: np.ndarray
     heading: np.ndarray
     curvature: np.ndarray
     left: np.ndarray
+    """The offset of the road's edge, as is `right`."""
     right: np.ndarray
+    leftmost: np.ndarray
+    """The offset that the ego should keep within, as is `rightmost`; see `Path`."""
+    rightmost: np.ndarray
 
 
 class Path:
-    """It runs straight on at both ends, so that every window is full. The lanes stop at `end`."""
+    """It runs straight on at both ends, so that every window is full. The lanes stop at `end`.
 
-    def __init__(self, scene: Scene, line: np.ndarray) -> None:
+    The ego should keep to `own` lanes, except near `detours`, and leave one that ends while there
+    is still room to steer.
+    """
+
+    def __init__(
+        self, scene: Scene, line: np.ndarray, own: Iterable[Lane], detours: np.ndarray
+    ) -> None:
         smooth = _smoothed(line)
         first, last = np.exp(1j * headings(smooth)[[0, -1]])
         before, after = np.arange(-2 * BEHIND, 0), np.arange(1, 2 * WINDOW)
@@ -43,9 +57,15 @@ class Path:
         self.heading = headings(self.points)
         self.curvature = np.gradient(self.heading)
         mapped = self.stations[len(before) + 1 : len(before) + max(len(smooth) - 1, 2)]
-        is_road = scene.is_on_road(self.place(mapped[:, None], OFFSETS))
-        self.left = self._edge(mapped, is_road, self.curvature)
-        self.right = -self._edge(mapped, is_road[:, ::-1], -self.curvature)
+        grid = self.place(mapped[:, None], OFFSETS)
+        is_road, is_own = scene.is_on_road(grid), is_on(own, grid)
+        is_detour = (np.abs(self.points[mapped, None] - detours) < DETOUR).any(axis=1)
+        is_own[is_detour] = is_road[is_detour]
+        self.left, self.right = (side * self._edge(mapped, is_road, side, 1) for side in (1, -1))
+        self.leftmost, self.rightmost = (
+            side * np.maximum(self._edge(mapped, is_own, side, FUNNEL) - HALF_A_CAR, LEAST_PLAY)
+            for side in (1, -1)
+        )
 
     def place(self, station: np.ndarray | float, offset: np.ndarray | float) -> np.ndarray:
         normal = 1j * np.exp(1j * self.heading_at(station))
@@ -70,18 +90,23 @@ class Path:
     def window(self, first: int, origin: complex) -> Stretch:
         rows = np.minimum(first + np.arange(WINDOW), len(self.points) - 1)
         points = self.points[rows] - origin
-        columns = self.heading, self.curvature, self.left, self.right
+        columns = self.heading, self.curvature, self.left, self.right, self.leftmost, self.rightmost
         return Stretch(points.real, points.imag, *(column[rows] for column in columns))
 
-    def _edge(self, mapped: np.ndarray, is_road: np.ndarray, bend: np.ndarray) -> np.ndarray:
-        """The last offset before the road stops, going from the path toward higher offsets."""
-        on_road = np.where(is_road, np.abs(OFFSETS), np.inf).argmin(axis=1)
-        is_beyond = ~is_road & (np.arange(len(OFFSETS)) > on_road[:, None])
+    def _edge(self, mapped: np.ndarray, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
+        """How far an area reaches to the left (1) or the right (-1).
+
+        It narrows by at most `taper` for each metre, and widens by at most a metre, so that no
+        corner slips between two samples.
+        """
+        is_in = is_in[:, ::side]
+        nearest = np.where(is_in, np.abs(OFFSETS), np.inf).argmin(axis=1)
+        is_beyond = ~is_in & (np.arange(len(OFFSETS)) > nearest[:, None])
         edge = np.interp(self.stations, mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
-        edge = np.minimum(edge, INSIDE_BEND / np.maximum(bend, 1e-6))
-        # It narrows by at most a metre for each metre, so that no corner slips between two samples.
-        ahead = np.minimum.accumulate((edge + self.stations)[::-1])[::-1] - self.stations
-        return np.minimum.accumulate(ahead - self.stations) + self.stations
+        edge = np.minimum(edge, INSIDE_BEND / np.maximum(side * self.curvature, 1e-6))
+        ramp = taper * self.stations
+        edge = np.minimum.accumulate((edge + ramp)[::-1])[::-1] - ramp
+        return np.minimum.accumulate(edge - self.stations) + self.stations
 
 
 def _smoothed(line: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxrb.driving.planning.futures import Forecast, Future, Predictor, recorded
 from jaxrb.driving.planning.simulator import OwnRule, PlanSimulator
 from jaxrb.driving.scenes.scene import Users
 from jaxrb.labels import Labelled
+from jaxrb.real_time import no_collections
 
 _motion = jax.jit(PlanSimulator.motion)
 
@@ -85,6 +86,7 @@ class Replanner:
         self._problem = self._problem.replace(violations=simulator, scenarios=futures)
         return self._problem
 
+    @no_collections()
     def plan(self, state: vehicle.State, users: Users, step: int) -> Plan:
         began, last, origin = time.perf_counter(), self.last, self.scene.start.position
         place = self.course.locate(state, last.start.station if last else self.course.first_station)

@@ -19,13 +19,18 @@ NEARBY, ALIGNED = 6.0, 1.0
 LANE_CHANGE, CHANGE_LENGTH, LATENESS = 10.0, 40.0, 0.01
 # Of a metre, or a tenth of a radian, between a lane and the start or the goal; of being off it.
 MISMATCH, OFF_LANE = 30.0, 1000.0
+# Of a radian in the first lane, if the goal is nowhere in particular.
+BEND = 100.0
 
 
 def routes(scene: Scene, goal: Goal, length: float) -> Iterator[list[Section]]:
     """The cheapest first. Each goes on for `length` metres beyond its goal, if the lanes do."""
     lanes = scene.lanes
     ends = _goal_lanes(lanes, goal) if goal.area else dict.fromkeys(lanes, 0.0)
-    queue = [(cost, False, [[number]]) for number, cost in _start_lanes(lanes, scene.start).items()]
+    queue = [
+        (cost + (0 if goal.area else BEND * _bend(lanes[number])), False, [[number]])
+        for number, cost in _start_lanes(lanes, scene.start).items()
+    ]
     heapq.heapify(queue)
     visited = set()
     while queue:
@@ -55,6 +60,17 @@ def centre_line(lanes: Lanes, route: list[Section]) -> np.ndarray:
         share = np.minimum(phase * max(len(left) / (CHANGE_LENGTH * len(section)), 1), 1)
         parts.append((beside + share**2 * (3 - 2 * share) * (left - beside))[1:])
     return np.concatenate(parts)
+
+
+def lanes_along(lanes: Lanes, route: list[Section]) -> list[Lane]:
+    """The route's lanes, those beside them that run the same way, and links between these."""
+    found = [number for section in route for number in section]
+    for number in found:
+        found += [other for other in lanes[number].neighbours if other not in found]
+    beside = set(found)
+    for number in beside:
+        found += [n for n in lanes[number].successors if beside.intersection(lanes[n].successors)]
+    return [lanes[number] for number in set(found)]
 
 
 def _start_lanes(lanes: Lanes, start: State) -> dict[int, float]:
@@ -97,11 +113,14 @@ def _continued(
     while length > 0:
         lane, used = lanes[route[-1][-1]], {number for section in route for number in section}
         if ahead := [number for number in lane.successors if number not in used]:
-            bends = {number: np.ptp(headings(lanes[number].centre)) for number in ahead}
-            route.append([min(ahead, key=lambda number: (ends.get(number) != 0, bends[number]))])
+            route.append([min(ahead, key=lambda n: (ends.get(n) != 0, _bend(lanes[n])))])
             length -= lanes[route[-1][0]].length
         elif beside := [n for n in lane.neighbours if lanes[n].successors and n not in used]:
             route[-1].append(beside[0])
         else:
             break
     return route
+
+
+def _bend(lane: Lane) -> float:
+    return min(float(np.ptp(headings(lane.centre))), np.pi)

@@ -13,8 +13,10 @@ from jaxrb.driving.planning.curves import Ego
 CLEARANCE, VERGE, HEADWAY = 0.3, 0.2, 1.0
 # Below this speed, the headway asks for the same gap as at this speed.
 WALKING_PACE = 2.0
-# A follower brakes so as to keep this gap, plus so many seconds. It always has the least room.
-STANDSTILL_GAP, REAR_HEADWAY, LEAST_ROOM = 1.0, 0.2, 0.5
+# A follower brakes so as to stop closing at this gap, for which it always has the least room.
+STANDSTILL_GAP, LEAST_ROOM = 1.0, 0.5
+# It also brakes by so much for each metre that it lacks of this many seconds.
+GAP_GAIN, REAR_HEADWAY = 0.4, 0.8
 MOST_FORCED = 12.0
 # Two road users come to share a lane over this sideways distance.
 LANE_BLUR = 0.6
@@ -88,11 +90,12 @@ def intrusion(ego: Ego, others: Others, seconds: Any) -> Any:
 
 
 def needed_braking(ego: Ego, others: Others, lane: InLane) -> Any:
-    """The constant deceleration with which a follower would just keep its gap to the ego."""
+    """Of a follower: to stop closing on the ego in time, and to open a gap that is too short."""
     xp = namespace(lane.ahead)
-    kept = (vehicle.LENGTH + others.length) / 2 + STANDSTILL_GAP + REAR_HEADWAY * others.speed
+    room = -lane.ahead - (vehicle.LENGTH + others.length) / 2 - STANDSTILL_GAP
     closing = xp.maximum(others.speed - ego.speed, 0)
-    needed = closing**2 / (2 * xp.maximum(-lane.ahead - kept, LEAST_ROOM))
+    lacking = xp.maximum(REAR_HEADWAY * others.speed - xp.maximum(room, 0), 0)
+    needed = closing**2 / (2 * xp.maximum(room, LEAST_ROOM)) + GAP_GAIN * lacking
     return lane.share * xp.clip(-lane.ahead, 0, 1) * xp.minimum(needed, MOST_FORCED)
 
 

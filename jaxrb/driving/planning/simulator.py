@@ -45,9 +45,11 @@ class PlanSimulator(eqx.Module):
     def __call__(self, policy: Array, future: Future) -> dict[str, Array]:
         ego = self.motion(policy)
         violations, others = self._encounters(ego, future)
+        sides = self.stretch.rightmost, self.stretch.leftmost
+        own_lanes = jnp.stack(curves.look_up(self.start, ego.station, *sides), axis=-1)
         violations |= {
             "road": self._off_road(ego),
-            "goal": self.aim.missed_by(ego),
+            "goal": self.aim.missed_by(ego, own_lanes),
             "comfort": rules.discomfort(ego),
         }
         later = jax.tree.map(lambda values: values[1:], ego)

@@ -1,7 +1,7 @@
 """A road, the ego's start and goals, and the other road users."""
 
 import functools
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -11,8 +11,8 @@ from jaxrb.driving.scenes.shapes import inside, resampled
 from jaxrb.driving.vehicle import State
 
 Range = tuple[float, float]
-# Slivers of this width between lanes are flaws of the map, and count as road.
-SEAM = 0.1
+# Slivers between lanes are flaws of the map. A point with road this far to both sides is on it.
+SEAM = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +122,19 @@ class Scene:
         return max(goal.steps[1] for goal in self.goals)
 
     def is_on_road(self, points: np.ndarray) -> np.ndarray:
-        around = points[..., None] + SEAM / 2 * np.array([1, 1j, -1, -1j])
-        found = inside([lane.outline for lane in self.lanes.values()], around)
-        return (found[..., :2] & found[..., 2:]).any(axis=-1)
+        return is_on(self.lanes.values(), points)
 
     def __repr__(self) -> str:
         seconds = (self.last_step - self.first_step) * self.step
         return f"Scene({self.name!r}, {len(self.lanes)} lanes, up to {seconds:g} s)"
+
+
+def is_on(lanes: Iterable[Lane], points: np.ndarray) -> np.ndarray:
+    """Whether each point is on one of the lanes, or in a seam between two of them."""
+    outlines = [lane.outline for lane in lanes]
+    found = inside(outlines, points)
+    for across in (SEAM, 1j * SEAM):
+        is_near = ~found
+        is_near[is_near] = inside(outlines, points[is_near] + across)
+        found[is_near] = inside(outlines, points[is_near] - across)
+    return found
