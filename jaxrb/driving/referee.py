@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb.driving import vehicle
 from jaxrb.driving.planning import rules
-from jaxrb.driving.planning.aim import miss
+from jaxrb.driving.planning.aim import AT_GOAL, outside
 from jaxrb.driving.planning.course import Course
 from jaxrb.driving.planning.curves import Ego
 from jaxrb.driving.planning.futures import FAR_AWAY
@@ -84,14 +84,13 @@ def as_driven(
     forced = [moment.forced_braking for moment in moments]
     stations = rules.body_stations(ego)
     edges = (np.interp(stations, path.stations, c) for c in (path.curvature, path.left, path.right))
+    end = ego.station[-1], ego.offset[-1], ego.speed[-1], ego.yaw[-1]
     worst = {
         "collision": rules.intrusion(column, others, 0),
         "road": rules.beyond_verge(ego, *edges),
         "forced_braking": rules.needed_braking(column, others, lane) if None in forced else forced,
         "headway": rules.headway_shortfall(column, others, lane),
-        "goal": 0
-        if has_reached
-        else miss(np.array([ego.station, ego.offset, ego.speed, ego.yaw])[:, -1], course.target),
+        "goal": 0 if has_reached else outside(np.array(end), course.target) @ AT_GOAL,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
     }
     found = {name: float(np.max(values, initial=0)) for name, values in worst.items()}
@@ -133,7 +132,6 @@ def _side_by_side(steps: Sequence[Users], origin: complex) -> Users:
 
 def _seen_from(position: np.ndarray, heading: np.ndarray, users: Users) -> Others:
     apart = users.position - position
-    directions = np.cos(users.heading), np.sin(users.heading)
-    return Others.seen_from(
-        heading, apart.real, apart.imag, *directions, users.speed, users.length, users.width
-    )
+    ours, theirs = ((np.cos(angle), np.sin(angle)) for angle in (heading, users.heading))
+    rest = users.speed, users.length, users.width
+    return Others.seen_from(ours, apart.real, apart.imag, *theirs, *rest)

@@ -7,19 +7,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.driving.geometry import namespace
-from jaxrb.driving.planning.course import Course
+from jaxrb.driving.planning.course import FREE, OFFSET, SPEED, STATION, Course
 from jaxrb.driving.planning.curves import HORIZON, TIMES, Ego, Start
+from jaxrb.driving.vehicle import MAX_SPEED
 
-# The ranges' rows. A miss of 1 m/s, or of a tenth of a radian, counts as a metre.
-STATION, OFFSET, SPEED, YAW = range(4)
-WEIGHTS = np.array([1.0, 1.0, 1.0, 10.0])
-# The weights of a metre outside the corridor, and outside the own lanes from the first second on.
-STRAYING, TRESPASSING = 0.3, 10 * np.minimum(TIMES, 1)
-FREE = 1e4
-# How near a plan should end to a waypoint, and stay to the way there, in metres.
+# How many metres a miss of one unit counts as, by the ranges' rows. Before a waypoint there is
+# time to change lanes again, so its offset matters less.
+AT_GOAL, AT_WAYPOINT = np.array([1.0, 2.0, 1.0, 10.0]), np.array([1.0, 0.5, 1.0, 10.0])
+# The same for ending between two lanes, for leaving the corridor, and for leaving the own lanes.
+STRADDLING, STRAYING, TRESPASSING = 2.0, 0.3, 30 * np.minimum(TIMES, 1)
+# How near a plan should end to a waypoint and to a lane's centre, and stay to the way there.
 WAYPOINT_REACH, CENTRED, CORRIDOR = 0.5, 0.15, 0.5
-# One plan is asked for one lane change at most.
-LANE_WIDTH = 3.7
+NARROWEST_LANE = 2.5
 # Cruising changes speed at this rate, and is worked out in steps of so many seconds.
 GENTLE, CRUISE_STEP = 1.5, 0.25
 # Arriving a second later is worth this integral of the squared acceleration. The last part of a
@@ -33,70 +32,86 @@ class Aim(NamedTuple):
     when: Any
     """Weights that interpolate between the grid times."""
     ranges: Any
-    corridor: Any
-    """The least and the greatest offset."""
+    weights: Any
+    lanes: Any
+    """The offsets of the lane aimed for, of those that may be near it, and of the ego's own."""
     road_end: Any
-    """The last station of the road at each grid time. It does not count after the drive's end."""
+    """The last station of the road at each grid time. It does not count after the arrival."""
 
     def missed_by(self, ego: Ego, own_lanes: Array) -> Array:
         """The least and the greatest offset in the own lanes are given for each grid time."""
         state = jnp.stack([ego.station, ego.offset, ego.speed, ego.yaw]) @ self.when
-        straying = STRAYING * _outside(ego.offset, self.corridor).max()
-        trespassing = (TRESPASSING * _outside(ego.offset, own_lanes)).max()
-        return miss(state, self.ranges) + straying + trespassing
+        now, wanted = ego.offset[0], self.lanes[0]
+        corridor = jnp.stack(
+            [jnp.minimum(now, wanted - CORRIDOR), jnp.maximum(now, wanted + CORRIDOR)]
+        )
+        return (
+            outside(state, self.ranges) @ self.weights
+            + STRADDLING * jnp.maximum(jnp.abs(ego.offset[-1] - self.lanes).min() - CENTRED, 0)
+            + STRAYING * outside(ego.offset, corridor).max()
+            + (TRESPASSING * outside(ego.offset, own_lanes)).max()
+        )
 
 
-def miss(state: Any, ranges: Any) -> Any:
-    return _outside(state, ranges) @ WEIGHTS
-
-
-def _outside(values: Any, ranges: Any) -> Any:
+def outside(values: Any, ranges: Any) -> Any:
     xp = namespace(values)
     return xp.maximum(xp.maximum(ranges[..., 0] - values, values - ranges[..., 1]), 0)
 
 
 def aim_from(course: Course, start: Start, step: int) -> Aim:
-    """The goal itself if it is within the horizon; else a waypoint on an easy way to it.
+    """The goal itself if it is within the horizon; else a waypoint on an easy way to it."""
+    arrival, waypoint = _schedule(course, start, step)
+    lanes = _lanes(course, start, may_skip=arrival < 2 * HORIZON)
+    if arrival <= HORIZON and not course.goal.is_only_time:
+        when, ranges, weights = arrival, course.target, AT_GOAL
+    else:
+        when, ranges, weights = HORIZON, np.array([FREE] * 4), AT_WAYPOINT
+        ranges[STATION] = waypoint - WAYPOINT_REACH, waypoint + WAYPOINT_REACH
+        ranges[OFFSET] = lanes[0] - CENTRED, lanes[0] + CENTRED
+        # The less time there is to change lanes afterwards, the more the offset matters.
+        if course.goal.area:
+            weights = weights + (AT_GOAL - weights) * max(3 - 2 * arrival / HORIZON, 0)
+    beyond_arrival = np.maximum(TIMES - arrival, 0) * MAX_SPEED
+    return Aim(
+        when=np.array([np.interp(when, TIMES, row) for row in np.eye(len(TIMES))]),
+        ranges=ranges,
+        weights=weights,
+        lanes=lanes,
+        road_end=course.path.end + beyond_arrival,
+    )
+
+
+def _lanes(course: Course, start: Start, may_skip: bool) -> np.ndarray:
+    """A plan is asked for one lane change, unless time is short."""
+    width = course.lane_widths[int(np.clip(start.station, 0, len(course.lane_widths) - 1))]
+    width, target = max(width, NARROWEST_LANE), course.target_offset
+    own = round((start.offsets[0] - target) / width)
+    wanted = 0 if may_skip else own - np.sign(own)
+    return target + width * np.array([wanted, own - 1, own + 1, own])
+
+
+def _schedule(course: Course, start: Start, step: int) -> tuple[float, float]:
+    """The seconds until it is easiest to arrive, and the station at the horizon on the way there.
 
     That way is to cruise, plus the cubic that mends what cruising would miss the goal by.
     """
-    goal, target, offset = course.goal, course.target, start.offsets[0]
-    steps = np.arange(max(goal.steps[0], step + 1), max(goal.steps[1], step + 1) + 1)
-    times = (steps - step) * course.scene.step
-    if not goal.area:
-        times = times[-1:]
-    reserved = int(RESERVE * (goal.steps[1] - goal.steps[0]))
-    times = times[: max(len(times) - reserved, 1)]
+    (first, last), target, offset = course.goal.steps, course.target, start.offsets[0]
+    latest = last if course.goal.is_only_time else last - int(RESERVE * (last - first))
+    earliest = last if course.goal.is_only_time else first
+    times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * course.scene.step
     grid, stations, speeds = _cruising(course, start, max(times[-1], HORIZON))
     station, speed = (np.interp(times, grid, values) for values in (stations, speeds))
     further = np.clip(station, *target[STATION]) - station
     faster = np.clip(speed, *target[SPEED]) - speed
     aside = np.clip(offset, *target[OFFSET]) - offset
     effort = 3 * (further**2 + 4 * aside**2) / times**3 + faster**2 / times + HASTE * times
-    best = int(effort.argmin())
-    arrival, ranges = times[best], target.copy()
-    centre = course.target_offset
-    if arrival > HORIZON or not goal.area:
-        # With a free end speed, the easiest cubic gains this much.
-        gained = np.clip(speed + 1.5 * further / times, *target[SPEED])[best] - speed[best]
-        phase = min(HORIZON / arrival, 1)
-        mended = phase**2 * ((3 - 2 * phase) * further[best] - (1 - phase) * arrival * gained)
-        waypoint = min(np.interp(HORIZON, grid, stations) + mended, target[STATION, 1])
-        centre = np.clip(centre, offset - LANE_WIDTH, offset + LANE_WIDTH)
-        ranges[OFFSET] = centre - CENTRED, centre + CENTRED
-        if arrival > HORIZON:
-            ranges[[SPEED, YAW]] = -FREE, FREE
-        if arrival > HORIZON or goal.is_only_time:
-            ranges[STATION] = max(waypoint, start.station) + WAYPOINT_REACH * np.array([-1, 1])
-    when = HORIZON if goal.is_only_time else min(arrival, HORIZON)
-    return Aim(
-        when=np.array([np.interp(when, TIMES, row) for row in np.eye(len(TIMES))]),
-        ranges=ranges,
-        corridor=np.array([min(offset, centre - CORRIDOR), max(offset, centre + CORRIDOR)]),
-        road_end=course.path.end
-        + FREE * (np.append(0, TIMES[:-1]) >= arrival)
-        + np.maximum(TIMES - arrival, 0) * start.rate,
-    )
+    arrival, further, speed = (values[effort.argmin()] for values in (times, further, speed))
+    # With a free end speed, the easiest cubic gains 1.5 times its mean speed.
+    faster = np.clip(speed + 1.5 * further / arrival, *target[SPEED]) - speed
+    phase = min(HORIZON / arrival, 1)
+    mended = phase**2 * ((3 - 2 * phase) * further - (1 - phase) * arrival * faster)
+    waypoint = min(np.interp(HORIZON, grid, stations) + mended, target[STATION, 1])
+    return float(arrival), float(max(waypoint, start.station))
 
 
 def _cruising(course: Course, start: Start, seconds: float) -> tuple[np.ndarray, ...]:

@@ -6,7 +6,8 @@ from jaxrb import Problem
 from jaxrb.driving import vehicle
 from jaxrb.driving.bezier import bernstein
 from jaxrb.driving.planning import curves
-from jaxrb.driving.planning.aim import LANE_WIDTH, OFFSET, SPEED, STATION, YAW, Aim
+from jaxrb.driving.planning.aim import Aim
+from jaxrb.driving.planning.course import OFFSET, SPEED, STATION, YAW
 from jaxrb.driving.planning.curves import ACROSS, ALONG, DURATIONS, HORIZON, TIMES, Start
 from jaxrb.driving.planning.path import OFFSETS
 from jaxrb.driving.planning.rules import JERK_SECONDS
@@ -14,11 +15,11 @@ from jaxrb.driving.planning.rules import JERK_SECONDS
 LOWER = np.repeat([-vehicle.MAX_BRAKING, OFFSETS[0]], 3)
 UPPER = np.repeat([vehicle.MAX_ACCELERATION, OFFSETS[-1]], 3)
 # Policies in the first round, in each later one, and the later rounds.
-FIRST_ROUND, LATER_ROUND, LATER_ROUNDS = 96, 64, 2
+FIRST_ROUND, LATER_ROUND, LATER_ROUNDS = 96, 64, 3
 # Steady accelerations, then letting a car pass, and getting ahead of one.
 PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [3, 0, -3]]
-# Sideways moves, in lanes.
-SHIFTS = -1, -0.25, 0, 0.25, 1
+# A sideways move within a lane, in metres.
+SIDESTEP = 1.0
 # Variations have a spread between these shares of SPREAD, in m/s² and metres.
 SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 1.0, 1.0, 1.0]), (0.02, 1.0)
 PHASES = np.linspace(0, 1, 25)
@@ -27,11 +28,12 @@ AIM_WEIGHT = 100.0
 
 
 def search(
-    problem: Problem, seeds: np.ndarray, offset: float, rng: np.random.Generator
+    problem: Problem, seeds: np.ndarray, lanes: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The best policy and its risks; None if none was feasible. The first seed wins ties."""
     along = [*seeds[:, ALONG], *PACES]
-    across = [*seeds[:, ACROSS], *(np.full(3, offset + LANE_WIDTH * shift) for shift in SHIFTS)]
+    offsets = [*lanes[1:], *(lanes[-1] + SIDESTEP * np.array([-1, 1]))]
+    across = [*seeds[:, ACROSS], *(np.full(3, offset) for offset in offsets)]
     new = np.array([[*first, *second] for first in along for second in across])
     new = np.vstack([new, _variations(seeds[0], seeds, FIRST_ROUND - len(new), rng)])
     policies, risks = np.empty((0, len(LOWER))), np.empty((0, len(problem.rulebook)))

@@ -16,7 +16,9 @@ LEAST_CRUISE_SPEED = 10.0
 IN_BENDS, BEFORE_BENDS, OF_STEERING = 2.5, 1.5, 0.6
 # Plans aim inside a goal's ranges by this share of them, up to so many metres, m/s and radians.
 INSET, MOST_INSET = 0.3, (3.0, 1.0, 1.0, 0.1)
-UNBOUNDED = -1e4, 1e4
+# The rows of a target, and a range that asks for nothing.
+STATION, OFFSET, SPEED, YAW = range(4)
+FREE = -1e6, 1e6
 GOAL_SPACING, ROUTES_TRIED = 0.2, 8
 
 
@@ -30,6 +32,7 @@ class Course:
     """The ranges of station, offset, speed and yaw that lie safely within the goal."""
     speeds: np.ndarray
     """For cruising, at each whole station."""
+    lane_widths: np.ndarray
 
     def locate(self, state: vehicle.State, last_station: float) -> tuple[float, float]:
         """The rear axle's station and offset, one time step after it was at this station."""
@@ -38,7 +41,7 @@ class Course:
 
     @property
     def target_offset(self) -> float:
-        return float(np.clip(0, *self.target[1]))
+        return float(np.clip(0, *self.target[OFFSET]))
 
 
 def course_of(scene: Scene) -> Course:
@@ -53,8 +56,10 @@ def course_of(scene: Scene) -> Course:
             first_lane = 2 * BEHIND + scene.lanes[route[0][-1]].length
             station, _ = path.project(scene.start.rear_axle, 0, first_lane)
             if (target := _target(path, goal, station)) is not None:
+                lanes = _lane_at_each_station(scene, route, path)
+                widths = np.array([lane.width for lane in lanes])
                 return Course(
-                    scene, goal, path, station, target, _speeds(scene, route, path, target)
+                    scene, goal, path, station, target, _speeds(scene, lanes, path), widths
                 )
     x, y = scene.start.position.real, scene.start.position.imag
     raise InputError(
@@ -76,9 +81,9 @@ def _detours(scene: Scene, goal: Goal, line: np.ndarray, own: list[Lane]) -> np.
 
 def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
     """None if the path does not pass the goal."""
-    along: Range = UNBOUNDED
-    across: Range = UNBOUNDED
-    yaw: Range = UNBOUNDED
+    along: Range = FREE
+    across: Range = FREE
+    yaw: Range = FREE
     if goal.area:
         stations = np.arange(start + vehicle.CENTRE, path.end, GOAL_SPACING)
         is_in = inside(goal.area, path.place(stations[:, None], OFFSETS))
@@ -91,14 +96,14 @@ def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
         rows = _run(is_in[:, column], is_in[:, column].argmax())
         row = (rows[0] + rows[1]) // 2
         across = tuple(OFFSETS[list(_run(is_in[row], column))])
-        column = np.abs(OFFSETS - np.clip(0, *_inset(across, MOST_INSET[1]))).argmin()
+        column = np.abs(OFFSETS - np.clip(0, *_inset(across, MOST_INSET[OFFSET]))).argmin()
         along = tuple(stations[list(_run(is_in[:, column], row))] - vehicle.CENTRE)
         if goal.heading[1] < np.inf:
             middle = wrapped(np.mean(goal.heading) - path.heading_at(np.mean(along)))
             yaw = tuple(middle + np.ptp(goal.heading) * np.array([-0.5, 0.5]))
     # A standstill is no edge to keep away from.
-    slowest = goal.speed[0] if goal.speed[0] > 0 else -min(goal.speed[1], UNBOUNDED[1])
-    ranges = along, across, (slowest, min(goal.speed[1], UNBOUNDED[1])), yaw
+    slowest = goal.speed[0] if goal.speed[0] > 0 else -min(goal.speed[1], FREE[1])
+    ranges = along, across, (slowest, min(goal.speed[1], FREE[1])), yaw
     return np.array(list(map(_inset, ranges, MOST_INSET)))
 
 
@@ -113,12 +118,15 @@ def _inset(limits: Range, most: float) -> Range:
     return limits[0] + inset, limits[1] - inset
 
 
-def _speeds(scene: Scene, route: list[Section], path: Path, target: np.ndarray) -> np.ndarray:
+def _lane_at_each_station(scene: Scene, route: list[Section], path: Path) -> list[Lane]:
     lanes = [scene.lanes[section[-1]] for section in route]
     ends = 2 * BEHIND + np.cumsum([lane.length for lane in lanes])
-    limits = np.array([lane.speed_limit for lane in lanes])
+    return [lanes[number] for number in np.searchsorted(ends[:-1], path.stations)]
+
+
+def _speeds(scene: Scene, lanes: list[Lane], path: Path) -> np.ndarray:
     cruise = scene.cruise_speed or max(scene.start.speed, LEAST_CRUISE_SPEED)
-    speeds = np.minimum(cruise, limits[np.searchsorted(ends[:-1], path.stations)])
+    speeds = np.minimum(cruise, [lane.speed_limit for lane in lanes])
     speeds = np.minimum(speeds, np.sqrt(IN_BENDS / np.maximum(np.abs(path.curvature), 1e-9)))
     steering = np.abs(np.gradient(np.arctan(vehicle.WHEELBASE * path.curvature)))
     speeds = np.minimum(speeds, OF_STEERING * vehicle.MAX_STEERING_RATE / (steering + 1e-9))

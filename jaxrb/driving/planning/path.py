@@ -96,13 +96,14 @@ class Path:
     def _edge(self, mapped: np.ndarray, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
         """How far an area reaches to the left (1) or the right (-1).
 
-        It narrows by at most `taper` for each metre, and widens by at most a metre, so that no
-        corner slips between two samples.
+        Each sample is the least of three, so that no corner slips between them. The result narrows
+        by at most `taper` for each metre, and widens by at most a metre.
         """
         is_in = is_in[:, ::side]
         nearest = np.where(is_in, np.abs(OFFSETS), np.inf).argmin(axis=1)
         is_beyond = ~is_in & (np.arange(len(OFFSETS)) > nearest[:, None])
         edge = np.interp(self.stations, mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
+        edge = np.minimum.reduce([edge, np.roll(edge, 1), np.roll(edge, -1)])
         edge = np.minimum(edge, INSIDE_BEND / np.maximum(side * self.curvature, 1e-6))
         ramp = taper * self.stations
         edge = np.minimum.accumulate((edge + ramp)[::-1])[::-1] - ramp

@@ -109,7 +109,7 @@ class Replanner:
         )
         problem = self._problem_of(simulator, forecast.futures)
         rng = np.random.default_rng([self.settings.seed, step - self.scene.first_step])
-        found = candidates.search(problem, np.array([warm, direct]), start.offsets[0], rng)
+        found = candidates.search(problem, np.array([warm, direct]), aim.lanes, rng)
         policy, risks = found or (None, None)
         driven = (
             np.append(candidates.LOWER[curves.ALONG], warm[curves.ACROSS])

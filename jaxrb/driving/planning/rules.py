@@ -22,8 +22,8 @@ MOST_FORCED = 12.0
 LANE_BLUR = 0.6
 # Jerk counts as the acceleration that it builds up in so many seconds.
 JERK_SECONDS = 0.4
-# The ego's rear, middle and front, from its rear axle.
-BODY = vehicle.CENTRE + vehicle.LENGTH * np.array([-0.5, 0, 0.5])
+# Places along the ego, from its rear axle, where it is checked against the road's edges.
+BODY = vehicle.CENTRE + vehicle.LENGTH * np.linspace(-0.5, 0.5, 5)
 
 
 def driving_rulebook() -> Rulebook:
@@ -55,9 +55,11 @@ class Others(NamedTuple):
     width: Any
 
     @classmethod
-    def seen_from(cls, heading: Any, dx: Any, dy: Any, cos: Any, sin: Any, *rest: Any) -> "Others":
-        """From the ego's heading, and the way to them. The rest is speed, length and width."""
-        c, s = namespace(heading).cos(heading), namespace(heading).sin(heading)
+    def seen_from(
+        cls, facing: tuple[Any, Any], dx: Any, dy: Any, cos: Any, sin: Any, *rest: Any
+    ) -> "Others":
+        """From the cosine and sine of the ego's heading. The rest is speed, length and width."""
+        c, s = facing
         return cls(dx * c + dy * s, dy * c - dx * s, cos * c + sin * s, sin * c - cos * s, *rest)
 
     def overlap(self, added_length: Any = 0.0, added_width: Any = 0.0) -> Any:

@@ -73,9 +73,9 @@ class PlanSimulator(eqx.Module):
 
         def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
             lost, worst = state
-            ego, (x, y, *pose), seconds, urgency, headway_urgency = now
+            ego, facing, (x, y, *pose), seconds, urgency, headway_urgency = now
             sizes = self.lengths, self.widths
-            free = Others.seen_from(ego.heading, x - ego.x, y - ego.y, *pose, *sizes)
+            free = Others.seen_from(facing, x - ego.x, y - ego.y, *pose, *sizes)
             others = free._replace(
                 ahead=free.ahead - lost.distance * free.cos,
                 aside=free.aside - lost.distance * free.sin,
@@ -83,8 +83,9 @@ class PlanSimulator(eqx.Module):
             )
             # Its own path may bend, so only the free future says which lane it is in.
             lane = InLane.of(free)
-            lane = lane._replace(ahead=lane.ahead - lost.distance)
-            needed = rules.needed_braking(ego, others, lane)
+            # Without the barriers, XLA repeats this work for each use of it.
+            lane = jax.lax.optimization_barrier(lane._replace(ahead=lane.ahead - lost.distance))
+            needed = jax.lax.optimization_barrier(rules.needed_braking(ego, others, lane))
             violated = {
                 "collision": urgency * rules.intrusion(ego, others, seconds),
                 "forced_braking": urgency * needed,
@@ -99,6 +100,7 @@ class PlanSimulator(eqx.Module):
         worst = dict.fromkeys(("collision", "forced_braking", "headway"), zero)
         grid = (
             jax.tree.map(lambda values: values[1:], ego),
+            (jnp.cos(ego.heading[1:]), jnp.sin(ego.heading[1:])),
             (future.x, future.y, future.cos, future.sin, future.speed),
             *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, URGENCY, HEADWAY_URGENCY)),
         )

@@ -1,7 +1,8 @@
 """Drivers who keep their lanes and react to what is ahead, the ego included.
 
-They follow the Intelligent Driver Model (Treiber, Hennecke and Helbing, 2000), which is not the
-model that the planner has of them.
+They follow the Intelligent Driver Model, which is not the model that the planner has of them. At
+a short gap that is not closing, it would brake far too hard, so it is blended with the braking
+that is needed, as in adaptive cruise control.
 """
 
 from collections.abc import Generator, Sequence
@@ -16,6 +17,7 @@ from jaxrb.driving.scenes.shapes import headings, stations
 from jaxrb.driving.vehicle import State
 
 ACCELERATION, GENTLE_BRAKING, MAX_BRAKING, STANDSTILL_GAP = 1.5, 2.0, 7.0, 2.0
+COOLNESS = 0.99
 # A driver heeds the ego once their sides are this close, in metres.
 NOTICED_WITHIN = 0.3
 
@@ -97,7 +99,9 @@ def _leaders(cars: Driver) -> tuple[np.ndarray, np.ndarray]:
 def _acceleration(cars: Driver, gap: np.ndarray, speed_ahead: np.ndarray | float) -> np.ndarray:
     closing = (cars.speed - speed_ahead) / (2 * np.sqrt(ACCELERATION * GENTLE_BRAKING))
     wanted = STANDSTILL_GAP + cars.speed * np.maximum(cars.headway + closing, 0)
-    crowding = (wanted / np.maximum(gap, 0.1)) ** 2
-    return np.maximum(
-        ACCELERATION * (1 - (cars.speed / cars.desired_speed) ** 4 - crowding), -MAX_BRAKING
-    )
+    gap = np.maximum(gap, 0.1)
+    plain = ACCELERATION * (1 - (cars.speed / cars.desired_speed) ** 4 - (wanted / gap) ** 2)
+    needed = -(np.maximum(cars.speed - speed_ahead, 0) ** 2) / (2 * gap)
+    calm = needed + GENTLE_BRAKING * np.tanh((plain - needed) / GENTLE_BRAKING)
+    blended = np.where(plain < needed, COOLNESS * calm + (1 - COOLNESS) * plain, plain)
+    return np.maximum(blended, -MAX_BRAKING)

@@ -36,6 +36,10 @@ class Lane:
         return float(np.abs(np.diff(self.centre)).sum())
 
     @functools.cached_property
+    def width(self) -> float:
+        return float(np.median(np.abs(self.left - self.right)))
+
+    @functools.cached_property
     def outline(self) -> np.ndarray:
         return np.concatenate([self.left, self.right[::-1]])
 
