@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.driving.geometry import namespace
-from jaxrb.driving.planning.course import FREE, OFFSET, SPEED, STATION, Course
+from jaxrb.driving.planning.course import FREE, OFFSET, STATION, Course
 from jaxrb.driving.planning.curves import HORIZON, TIMES, Ego, Start
+from jaxrb.driving.planning.futures import Forecast
+from jaxrb.driving.planning.schedule import leader, schedule
 from jaxrb.driving.vehicle import MAX_SPEED
 
 # How many metres a miss of one unit counts as, by the ranges' rows. Before a waypoint there is
@@ -19,11 +21,6 @@ STRADDLING, STRAYING, TRESPASSING = 2.0, 0.3, 30 * np.minimum(TIMES, 1)
 # How near a plan should end to a waypoint and to a lane's centre, and stay to the way there.
 WAYPOINT_REACH, CENTRED, CORRIDOR = 0.5, 0.15, 0.5
 NARROWEST_LANE = 2.5
-# Cruising changes speed at this rate, and is worked out in steps of so many seconds.
-GENTLE, CRUISE_STEP = 1.5, 0.25
-# Arriving a second later is worth this integral of the squared acceleration. The last part of a
-# goal's time is kept in reserve.
-HASTE, RESERVE = 0.2, 0.2
 
 
 class Aim(NamedTuple):
@@ -58,10 +55,11 @@ def outside(values: Any, ranges: Any) -> Any:
     return xp.maximum(xp.maximum(ranges[..., 0] - values, values - ranges[..., 1]), 0)
 
 
-def aim_from(course: Course, start: Start, step: int) -> Aim:
+def aim_from(course: Course, start: Start, step: int, forecast: Forecast) -> Aim:
     """The goal itself if it is within the horizon; else a waypoint on an easy way to it."""
-    arrival, waypoint = _schedule(course, start, step)
-    lanes = _lanes(course, start, may_skip=arrival < 2 * HORIZON)
+    seconds_left = (course.goal.steps[1] - step) * course.scene.step
+    lanes = _lanes(course, start, may_skip=seconds_left < 2 * HORIZON)
+    arrival, waypoint = schedule(course, start, step, leader(course, start, forecast, lanes[0]))
     if arrival <= HORIZON and not course.goal.is_only_time:
         when, ranges, weights = arrival, course.target, AT_GOAL
     else:
@@ -88,39 +86,3 @@ def _lanes(course: Course, start: Start, may_skip: bool) -> np.ndarray:
     own = round((start.offsets[0] - target) / width)
     wanted = 0 if may_skip else own - np.sign(own)
     return target + width * np.array([wanted, own - 1, own + 1, own])
-
-
-def _schedule(course: Course, start: Start, step: int) -> tuple[float, float]:
-    """The seconds until it is easiest to arrive, and the station at the horizon on the way there.
-
-    That way is to cruise, plus the cubic that mends what cruising would miss the goal by.
-    """
-    (first, last), target, offset = course.goal.steps, course.target, start.offsets[0]
-    latest = last if course.goal.is_only_time else last - int(RESERVE * (last - first))
-    earliest = last if course.goal.is_only_time else first
-    times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * course.scene.step
-    grid, stations, speeds = _cruising(course, start, max(times[-1], HORIZON))
-    station, speed = (np.interp(times, grid, values) for values in (stations, speeds))
-    further = np.clip(station, *target[STATION]) - station
-    faster = np.clip(speed, *target[SPEED]) - speed
-    aside = np.clip(offset, *target[OFFSET]) - offset
-    effort = 3 * (further**2 + 4 * aside**2) / times**3 + faster**2 / times + HASTE * times
-    arrival, further, speed = (values[effort.argmin()] for values in (times, further, speed))
-    # With a free end speed, the easiest cubic gains 1.5 times its mean speed.
-    faster = np.clip(speed + 1.5 * further / arrival, *target[SPEED]) - speed
-    phase = min(HORIZON / arrival, 1)
-    mended = phase**2 * ((3 - 2 * phase) * further - (1 - phase) * arrival * faster)
-    waypoint = min(np.interp(HORIZON, grid, stations) + mended, target[STATION, 1])
-    return float(arrival), float(max(waypoint, start.station))
-
-
-def _cruising(course: Course, start: Start, seconds: float) -> tuple[np.ndarray, ...]:
-    """Times, and the stations and speeds of an ego that is alone and in no hurry."""
-    grid = np.arange(0, seconds + CRUISE_STEP, CRUISE_STEP)
-    stations, speeds, change = [float(start.station)], [float(start.rate)], GENTLE * CRUISE_STEP
-    for _ in grid[1:]:
-        station, speed = stations[-1], speeds[-1]
-        wanted = course.speeds[min(int(station + speed * CRUISE_STEP), len(course.speeds) - 1)]
-        speeds.append(min(max(wanted, speed - 2 * change), speed + change))
-        stations.append(station + (speed + speeds[-1]) / 2 * CRUISE_STEP)
-    return grid, np.array(stations), np.array(speeds)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxrb.driving import vehicle
 from jaxrb.driving.bezier import bernstein, bezier
 from jaxrb.driving.flatness import flat_map
-from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, WINDOW, Path, Stretch
+from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
 from jaxrb.driving.scenes.shapes import wrapped
 
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
@@ -23,6 +23,8 @@ TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2
 HORIZON, DURATIONS = float(TIMES[-1]), np.diff(TIMES)
 COLUMNS = "acceleration_0", "acceleration_1", "acceleration_2", "offset_3", "offset_4", "offset_5"
 ALONG, ACROSS, OFFSET_DEGREE = slice(0, 3), slice(3, 6), 7
+LOWER = np.repeat([-vehicle.MAX_BRAKING, OFFSETS[0]], 3)
+UPPER = np.repeat([vehicle.MAX_ACCELERATION, OFFSETS[-1]], 3)
 # The offset's curve spans the distance of one horizon at the present speed, and at least this.
 LEAST_SPAN = 16.0
 # A heading further from the path's than this is taken as this.

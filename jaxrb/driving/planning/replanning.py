@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrb import Problem, Rulebook
 from jaxrb.driving import vehicle
-from jaxrb.driving.planning import candidates, curves
-from jaxrb.driving.planning.aim import aim_from
+from jaxrb.driving.planning import candidates, curves, seeds
+from jaxrb.driving.planning.aim import Aim, aim_from
 from jaxrb.driving.planning.course import Course
 from jaxrb.driving.planning.curves import Ego, Start
 from jaxrb.driving.planning.futures import Forecast, Future, Predictor, recorded_forecast
@@ -24,16 +24,18 @@ _motion = jax.jit(PlanSimulator.motion)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """
+    """What was decided at one time step.
+
     Attributes:
-        problem: this step's problem, whose `initial` is the policy.
-        policy, risks: the best that was found. Both are None if nothing was feasible.
+        problem: this step's problem, which starts from the policy.
+        leaders: the best policy that was found, then the best for other lanes. It may be empty.
+        risks: of the best policy; None if nothing was feasible.
         ego: the planned motion; without a policy, that of braking.
         seconds: the wall time from seeing the traffic to having the plan.
     """
 
     problem: Problem
-    policy: np.ndarray | None
+    leaders: np.ndarray
     risks: np.ndarray | None
     ego: Ego
     start: Start
@@ -41,11 +43,16 @@ class Plan:
     seconds: float
 
     @property
+    def policy(self) -> np.ndarray | None:
+        return self.leaders[0] if len(self.leaders) else None
+
+    @property
     def giving_way(self) -> tuple[str, ...]:
         """The rules that it does not satisfy, highest first."""
-        rules = self.problem.rulebook
-        is_over = rules.thresholds < (np.inf if self.risks is None else self.risks)
-        return () if self.risks is None else tuple(np.array(rules.names)[is_over].tolist())
+        if self.risks is None:
+            return ()
+        pairs = zip(self.problem.rulebook, self.risks, strict=True)
+        return tuple(rule.name for rule, risk in pairs if risk > rule.threshold)
 
 
 class Settings(NamedTuple):
@@ -77,8 +84,8 @@ class Replanner:
             self._problem = Problem(
                 simulator,
                 self.settings.rulebook,
-                lower=Labelled(candidates.LOWER, curves.COLUMNS),
-                upper=candidates.UPPER,
+                lower=Labelled(curves.LOWER, curves.COLUMNS),
+                upper=curves.UPPER,
                 scenarios=futures,
                 constraints=simulator.limits,
                 dtype="float32",
@@ -88,41 +95,39 @@ class Replanner:
 
     @no_collections()
     def plan(self, state: vehicle.State, users: Users, step: int) -> Plan:
-        began, last, origin = time.perf_counter(), self.last, self.scene.start.position
-        place = self.course.locate(state, last.start.station if last else self.course.first_station)
-        start = curves.start_of(self.course.path, state, *place)
-        aim = aim_from(self.course, start, step)
-        direct = candidates.toward(aim, start, state.acceleration)
+        began, course, last = time.perf_counter(), self.course, self.last
+        place = course.locate(state, last.start.station if last else course.first_station)
+        start = curves.start_of(course.path, state, *place)
         if last is None or last.policy is None:
-            warm = direct
+            warm = np.repeat([[0, start.offsets[0]]], 3, axis=1)
         else:
-            warm = candidates.continued(last.policy, last.start, start, self.scene.step)
-        forecast = self._forecast(users, step, start, warm)
-        sizes = (
-            np.pad(size, (0, self.settings.road_users - len(size)))
-            for size in (forecast.users.length, forecast.users.width)
-        )
-        window = self.course.path.window(curves.first_station(start), origin)
-        data = start, state.acceleration, window, aim, *sizes
-        simulator = PlanSimulator(
-            *jax.tree.map(lambda x: np.asarray(x, np.float32), data), self.settings.own_rules
-        )
+            warm = seeds.continued(last.leaders, last.start, start, self.scene.step)
+        forecast = self._forecast(users, step, start, warm[0])
+        aim = aim_from(course, start, step, forecast)
+        simulator = self._simulator(start, state.acceleration, aim, forecast.users)
         problem = self._problem_of(simulator, forecast.futures)
+        starts = np.vstack([warm, seeds.toward(aim, start, state.acceleration)])
         rng = np.random.default_rng([self.settings.seed, step - self.scene.first_step])
-        found = candidates.search(problem, np.array([warm, direct]), aim.lanes, rng)
-        policy, risks = found or (None, None)
-        driven = (
-            np.append(candidates.LOWER[curves.ALONG], warm[curves.ACROSS])
-            if policy is None
-            else policy
-        )
-        driven = driven.clip(candidates.LOWER, candidates.UPPER).astype(np.float32)
-        ego = jax.tree.map(np.asarray, _motion(simulator, driven))
-        seconds = time.perf_counter() - began
+        leaders, risks = candidates.search(problem, starts, aim.lanes[1:], rng)
+        braking = np.append(curves.LOWER[curves.ALONG], warm[0, curves.ACROSS])
+        driven = leaders[0] if len(leaders) else braking.clip(curves.LOWER, curves.UPPER)
+        ego = jax.tree.map(np.asarray, _motion(simulator, driven.astype(np.float32)))
+        problem, seconds = problem.replace(initial=driven), time.perf_counter() - began
         self.last = Plan(
-            problem.replace(initial=driven), policy, risks, ego, start, forecast, seconds
+            problem, leaders, risks[0] if len(risks) else None, ego, start, forecast, seconds
         )
         return self.last
+
+    def _simulator(
+        self, start: Start, acceleration: float, aim: Aim, users: Users
+    ) -> PlanSimulator:
+        empty = self.settings.road_users - len(users.id)
+        sizes = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
+        window = self.course.path.window(curves.first_station(start), self.scene.start.position)
+        data = jax.tree.map(
+            lambda x: np.asarray(x, np.float32), (start, acceleration, window, aim, *sizes)
+        )
+        return PlanSimulator(*data, own_rules=self.settings.own_rules)
 
     def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
         ego = self.course.path.place(*curves.rough_places(start, policy))[1:]

@@ -34,7 +34,7 @@ def driving_rulebook() -> Rulebook:
             Rule("collision", tail, threshold=0.05, slack=0.02, unit="m"),
             Rule("road", threshold=0.05, slack=0.03, unit="m"),
             Rule("forced_braking", tail, threshold=2.0, slack=0.5, unit="m/s²"),
-            Rule("headway", tail, threshold=0.4, slack=0.05, unit="s"),
+            Rule("headway", tail, threshold=0.6, slack=0.05, unit="s"),
             Rule("goal", threshold=0.1, slack=0.3, unit="m"),
             Rule("comfort", threshold=2.0, unit="m/s²"),
         ]

@@ -1,0 +1,83 @@
+"""Where a plan's search starts: the last plans carried forward, and the easiest way to the aim."""
+
+import numpy as np
+
+from jaxrb.driving.bezier import bernstein
+from jaxrb.driving.planning import curves
+from jaxrb.driving.planning.aim import Aim
+from jaxrb.driving.planning.course import OFFSET, SPEED, STATION, YAW
+from jaxrb.driving.planning.curves import (
+    ACROSS,
+    ALONG,
+    DURATIONS,
+    HORIZON,
+    OFFSET_DEGREE,
+    TIMES,
+    Start,
+)
+from jaxrb.driving.planning.rules import JERK_SECONDS
+
+PHASES = np.linspace(0, 1, 25)
+ACCELERATION_BASIS, OFFSET_BASIS = bernstein(2, PHASES), bernstein(OFFSET_DEGREE, PHASES)
+BENDS = bernstein(OFFSET_DEGREE - 2, PHASES) @ np.diff(np.eye(OFFSET_DEGREE + 1), 2, axis=0)
+# How much more the aim counts than the effort, when a curve is fitted to it.
+AIM_WEIGHT = 100.0
+
+
+def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> np.ndarray:
+    """The policies that come nearest to going on with these earlier ones."""
+    later = bernstein(2, np.minimum(PHASES + seconds / HORIZON, 1))
+    phases = np.clip((now.station + PHASES * now.span - then.station) / then.span, 0, 1)
+    further, found = bernstein(OFFSET_DEGREE, phases), []
+    for policy in policies:
+        accelerations = _fit(ACCELERATION_BASIS, later @ policy[ALONG])
+        offsets = further @ curves.offset_points(then, policy[ACROSS], np)
+        found.append([*accelerations, *_fit_offsets(now, OFFSET_BASIS, offsets)])
+    return np.array(found)
+
+
+def toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
+    """The policy that meets the aim with the least effort, if nothing is in its way."""
+    accelerations = _accelerations_toward(aim, start, acceleration)
+    phase = min(float(curves.progress(start, accelerations, np)[1] @ aim.when) / start.span, 1)
+    rises = np.diff(np.eye(OFFSET_DEGREE + 1), axis=0) * OFFSET_DEGREE / start.span
+    place, slope = bernstein(OFFSET_DEGREE, phase), bernstein(OFFSET_DEGREE - 1, phase) @ rises
+    rows = np.vstack([BENDS, AIM_WEIGHT * place, AIM_WEIGHT * slope])
+    goals = np.clip(aim.lanes[0], *aim.ranges[OFFSET]), np.clip(0, *aim.ranges[YAW])
+    wanted = np.append(np.zeros(len(BENDS)), AIM_WEIGHT * np.array(goals))
+    return np.append(accelerations, _fit_offsets(start, rows, wanted))
+
+
+def _accelerations_toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
+    """Least squares, with a row for each range that the solution would otherwise miss."""
+    means = np.diff(curves.SPEED_GAIN, axis=0) / DURATIONS[:, None]
+    weights = np.sqrt(DURATIONS)[:, None]
+    jerks = JERK_SECONDS * np.diff(means, axis=0, prepend=0) / DURATIONS[:, None]
+    rows, wanted = [*(weights * means), *(weights * jerks)], [0.0] * (2 * len(DURATIONS))
+    wanted[len(DURATIONS)] = JERK_SECONDS * acceleration / np.sqrt(DURATIONS[0])
+    effects = {
+        STATION: (
+            start.station + start.rate * (TIMES @ aim.when),
+            aim.when @ curves.INTEGRAL @ curves.SPEED_GAIN,
+        ),
+        SPEED: (start.rate, aim.when @ curves.SPEED_GAIN),
+    }
+    found = _fit(np.array(rows), np.array(wanted))
+    for row in (STATION, SPEED, STATION):
+        coasting, effect = effects[row]
+        value = coasting + effect @ found
+        if value != (nearest := np.clip(value, *aim.ranges[row])):
+            rows.append(AIM_WEIGHT * effect)
+            wanted.append(AIM_WEIGHT * (nearest - coasting))
+            found = _fit(np.array(rows), np.array(wanted))
+    return found.clip(curves.LOWER[ALONG], curves.UPPER[ALONG])
+
+
+def _fit_offsets(start: Start, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The free control points, for rows that weigh all of them."""
+    free = np.column_stack([rows[:, 3:5], rows[:, 5:].sum(axis=1)])
+    return _fit(free, wanted - rows[:, :3] @ start.offsets)
+
+
+def _fit(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(rows, wanted)[0]
