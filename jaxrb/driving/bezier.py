@@ -1,4 +1,4 @@
-"""Bezier curves of any degree."""
+"""Bezier curves of any degree, and chains of cubic ones."""
 
 import math
 from typing import Any
@@ -9,6 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxrb.driving.geometry import namespace
+
+# Four neighbouring points of a uniform cubic B-spline, to the Bezier points of their segment.
+TO_BEZIER = np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6
 
 
 def bernstein(degree: int, phase: ArrayLike) -> Any:
@@ -33,6 +36,22 @@ def bezier(points: ArrayLike, phase: ArrayLike, derivative: int = 0) -> Float[Ar
         control = degree * jnp.diff(control, axis=0) if degree else jnp.zeros_like(control)
     basis = jnp.asarray(bernstein(len(control) - 1, phase), control.dtype)
     return jnp.tensordot(basis, control, axes=1, precision="highest")
+
+
+def spline(points: Any, phase: Any, derivative: int = 0) -> Any:
+    """A uniform cubic B-spline, whose phase counts its segments: one cubic Bezier curve each.
+
+    Before the first segment and after the last, it and each derivative keep their last values.
+
+    >>> spline(np.array([0.0, 0.0, 0.0, 6.0, 6.0]), np.array([0.0, 1.0, 2.0])).tolist()
+    [0.0, 1.0, 5.0]
+    """
+    xp, count = namespace(points, phase), len(points) - 3
+    segments = TO_BEZIER @ np.array([np.eye(4, count + 3, first) for first in range(count)])
+    control = math.perm(3, derivative) * np.diff(segments, derivative, axis=1) @ points
+    # Adding up what each segment has gained so far needs no index that depends on the phase.
+    basis = bernstein(3 - derivative, xp.clip(phase[:, None] - np.arange(count), 0, 1))
+    return control[0, 0] + xp.tensordot(basis, control - control[:, :1], axes=2)
 
 
 def elevate(points: ArrayLike, degree: int) -> np.ndarray:

@@ -82,12 +82,15 @@ def as_driven(
     others = _seen_from(position[:, None], ego.heading[:, None], users)
     column, lane = Ego(*(values[:, None] for values in ego)), InLane.of(others)
     forced = [moment.forced_braking for moment in moments]
-    stations = rules.body_stations(ego)
-    edges = (np.interp(stations, path.stations, c) for c in (path.curvature, path.left, path.right))
+    whole = path.stretch(path.stations, course.scene.start.position)
+
+    def path_at(stations: np.ndarray, *names: str) -> list[np.ndarray]:
+        return [np.interp(stations, path.stations, getattr(whole, name)) for name in names]
+
     end = ego.station[-1], ego.offset[-1], ego.speed[-1], ego.yaw[-1]
     worst = {
         "collision": rules.intrusion(column, others, 0),
-        "road": rules.beyond_verge(ego, *edges),
+        "road": rules.beyond_verge(ego, path_at)[0],
         "forced_braking": rules.needed_braking(column, others, lane) if None in forced else forced,
         "headway": rules.headway_shortfall(column, others, lane),
         "goal": 0 if has_reached else outside(np.array(end), course.target) @ AT_GOAL,

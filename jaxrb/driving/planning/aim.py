@@ -18,9 +18,11 @@ from jaxrb.driving.vehicle import MAX_SPEED
 AT_GOAL, AT_WAYPOINT = np.array([1.0, 2.0, 1.0, 10.0]), np.array([1.0, 0.5, 1.0, 10.0])
 # The same for ending between two lanes, for leaving the corridor, and for leaving the own lanes.
 STRADDLING, STRAYING, TRESPASSING = 2.0, 0.3, 30 * np.minimum(TIMES, 1)
-# How near a plan should end to a waypoint and to a lane's centre, and stay to the way there.
+# How near a plan should end to a waypoint, along and across, and how far it may be from any lane.
 WAYPOINT_REACH, CENTRED, CORRIDOR = 0.5, 0.15, 0.5
 NARROWEST_LANE = 2.5
+# From this time on, the ego should be in a lane.
+SETTLED = 2.5
 
 
 class Aim(NamedTuple):
@@ -42,9 +44,10 @@ class Aim(NamedTuple):
         corridor = jnp.stack(
             [jnp.minimum(now, wanted - CORRIDOR), jnp.maximum(now, wanted + CORRIDOR)]
         )
+        from_lanes = jnp.abs(ego.offset[TIMES >= SETTLED, None] - self.lanes).min(axis=1)
         return (
             outside(state, self.ranges) @ self.weights
-            + STRADDLING * jnp.maximum(jnp.abs(ego.offset[-1] - self.lanes).min() - CENTRED, 0)
+            + STRADDLING * jnp.maximum(from_lanes - CORRIDOR, 0).mean()
             + STRAYING * outside(ego.offset, corridor).max()
             + (TRESPASSING * outside(ego.offset, own_lanes)).max()
         )
@@ -66,6 +69,9 @@ def aim_from(course: Course, start: Start, step: int, forecast: Forecast) -> Aim
         when, ranges, weights = HORIZON, np.array([FREE] * 4), AT_WAYPOINT
         ranges[STATION] = waypoint - WAYPOINT_REACH, waypoint + WAYPOINT_REACH
         ranges[OFFSET] = lanes[0] - CENTRED, lanes[0] + CENTRED
+        # An ego that waits in its goal must not creep out of it for the sake of a waypoint.
+        if waypoint + WAYPOINT_REACH > course.target[STATION, 1]:
+            ranges[[STATION, OFFSET]] = course.target[[STATION, OFFSET]]
         # The less time there is to change lanes afterwards, the more the offset matters.
         if course.goal.area:
             weights = weights + (AT_GOAL - weights) * max(3 - 2 * arrival / HORIZON, 0)
@@ -83,6 +89,6 @@ def _lanes(course: Course, start: Start, may_skip: bool) -> np.ndarray:
     """A plan is asked for one lane change, unless time is short."""
     width = course.lane_widths[int(np.clip(start.station, 0, len(course.lane_widths) - 1))]
     width, target = max(width, NARROWEST_LANE), course.target_offset
-    own = round((start.offsets[0] - target) / width)
+    own = round((start.offset - target) / width)
     wanted = 0 if may_skip else own - np.sign(own)
     return target + width * np.array([wanted, own - 1, own + 1, own])

@@ -1,6 +1,6 @@
-"""The search of one plan: a lattice of manoeuvres, then variations of the best in each lane.
+"""The search of one plan: a lattice of manoeuvres, then evolution of the best in each lane.
 
-It evaluates a few hundred policies in the time of three steps of `solve`. Traffic leaves many
+It evaluates a few hundred policies in the time of a few steps of `solve`. Traffic leaves many
 basins, and the search goes on from plan to plan, so breadth is worth more here than the last digit.
 """
 
@@ -11,45 +11,51 @@ import numpy as np
 from jaxrb import Problem, Rulebook
 from jaxrb.driving.planning.curves import ACROSS, ALONG, LOWER, UPPER
 
-# Policies in the first round, in each later one, and the later rounds.
-FIRST_ROUND, LATER_ROUND, LATER_ROUNDS = 96, 64, 2
+FIRST_ROUND, LATER_ROUNDS = 96, 3
+# A later round has about so many pairs of a policy and a future, within these numbers of policies.
+ROLLOUTS, LATER_ROUND = 6400, (64, 512)
 # Steady accelerations; then letting a car pass, in two ways, and getting ahead of one.
 PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
-# A sideways move within a lane, in metres.
-SIDESTEP = 1.0
-# Variations have a spread between these shares of SPREAD, in m/s² and metres.
-SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 1.0, 1.0, 1.0]), (0.02, 1.0)
+# The shares of the way to another lane at the offset's control points: gently, and at once.
+CHANGES = np.array([[0.2, 0.55, 0.9, 1], [0.6, 1, 1, 1]])
+# Random moves have a spread between these shares of SPREAD, in m/s² and metres.
+SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 0.5, 0.8, 0.8, 0.8]), (0.02, 1.0)
+# This share of the moves go some of the way between two of a lane's best few policies, and so
+# follow the ridges where rules tie.
+DIFFERENTIAL, STRIDES, ELITE = 0.67, (0.3, 1.2), 10
 
 
 class Found(NamedTuple):
-    """The best feasible policy, then the best of those that end in each other lane."""
-
     policies: np.ndarray
     risks: np.ndarray
 
 
 def search(
-    problem: Problem, seeds: np.ndarray, lanes: np.ndarray, rng: np.random.Generator
+    problem: Problem,
+    seeds: np.ndarray,
+    offset: float,
+    lanes: np.ndarray,
+    futures: int,
+    rng: np.random.Generator,
 ) -> Found:
-    """The first and the last seed join the lattice. The last of the lanes' offsets is the ego's."""
-    offsets = [*lanes, lanes[-1] - SIDESTEP, lanes[-1] + SIDESTEP]
-    along = [*seeds[[0, -1], ALONG], *PACES]
-    across = [*seeds[[0, -1], ACROSS], *([offset] * 3 for offset in offsets)]
-    new = np.array([*([*first, *second] for first in along for second in across), *seeds[1:-1]])
-    new = np.vstack([new, _variations(seeds[:1], seeds, FIRST_ROUND - len(new), rng)])
-    tried = Found(np.empty((0, len(LOWER)), np.float32), np.empty((0, len(problem.rulebook))))
-    for _ in range(1 + LATER_ROUNDS):
-        new = new.clip(LOWER, UPPER).astype(np.float32)
-        risks = problem.risks(new)
-        usable = problem.feasible(new) & np.isfinite(risks).all(axis=1)
-        tried = Found(
-            np.vstack([tried.policies, new[usable]]), np.vstack([tried.risks, risks[usable]])
-        )
-        leaders = _leaders(problem.rulebook, tried, lanes)
-        new = _variations(
-            leaders.policies if len(leaders.policies) else seeds, seeds, LATER_ROUND, rng
-        )
-    return leaders
+    """The best feasible policy, then the best of those that end in each other lane.
+
+    Args:
+        seeds: the first and the last join the lattice.
+        lanes: the offsets of the lane to the right, of that to the left, and of the ego's own.
+    """
+    new = _lattice(seeds, offset, lanes)
+    new = np.vstack([new, _varied(seeds[0], seeds, FIRST_ROUND - len(new), rng)])
+    tried, count = _feasible(problem, new), int(np.clip(ROLLOUTS // futures, *LATER_ROUND))
+    for _ in range(LATER_ROUNDS):
+        elites = [tried.policies[rows] for rows in _elites(problem.rulebook, tried, lanes)]
+        # The best lane has as many children as the others together.
+        elites = elites[:1] * (len(elites) - 2) + elites or [seeds]
+        shares = np.diff(np.linspace(0, count, len(elites) + 1).astype(int))
+        new = [_children(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)]
+        tried = Found(*map(np.vstack, zip(tried, _feasible(problem, np.vstack(new)), strict=True)))
+    leaders = [rows[0] for rows in _elites(problem.rulebook, tried, lanes)]
+    return Found(tried.policies[leaders], tried.risks[leaders])
 
 
 def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
@@ -62,30 +68,55 @@ def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
     return int(rows[np.lexsort(risks[rows].T)[0]])
 
 
-def _leaders(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> Found:
+def _feasible(problem: Problem, policies: np.ndarray) -> Found:
+    policies = policies.clip(LOWER, UPPER).astype(np.float32)
+    risks = problem.risks(policies).astype(float)
+    is_usable = problem.feasible(policies) & np.isfinite(risks).all(axis=1)
+    return Found(policies[is_usable], risks[is_usable])
+
+
+def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndarray]:
+    """For each lane that a policy ends in, the rows of its best few. The best of all is first."""
     if not len(tried.policies):
-        return tried
+        return []
+    floors = np.append(rulebook.thresholds[:-1], -np.inf)
+    order = np.lexsort(np.maximum(tried.risks, floors).T[::-1])
     ends_in = np.abs(tried.policies[:, -1:] - lanes).argmin(axis=1)
-    rows = [best_of(rulebook, tried.risks)]
-    for lane in set(ends_in) - {ends_in[rows[0]]}:
-        members = np.flatnonzero(ends_in == lane)
-        rows.append(members[best_of(rulebook, tried.risks[members])])
-    return Found(tried.policies[rows], tried.risks[rows])
+    best, elites = best_of(rulebook, tried.risks), []
+    for lane in dict.fromkeys([ends_in[best], *np.unique(ends_in)]):
+        rows = order[ends_in[order] == lane]
+        leader = best if lane == ends_in[best] else rows[best_of(rulebook, tried.risks[rows])]
+        elites.append(np.append(leader, rows[rows != leader][: ELITE - 1]))
+    return elites
 
 
-def _variations(
-    parents: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
+def _lattice(seeds: np.ndarray, offset: float, lanes: np.ndarray) -> np.ndarray:
+    right, left, own = lanes - offset
+    moves = np.vstack([CHANGES * right, CHANGES * left, CHANGES[0] * own])
+    along, across = [*seeds[[0, -1], ALONG], *PACES], [*seeds[[0, -1], ACROSS], *offset + moves]
+    return np.array([*([*first, *second] for first in along for second in across), *seeds[1:-1]])
+
+
+def _children(
+    elite: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of one curve or both: at random, or some of the way toward a seed.
+    differential = int(DIFFERENTIAL * count) if len(elite) > 1 else 0
+    better, worse = np.sort(rng.random((differential, len(elite))).argsort()[:, :2]).T.reshape(
+        2, -1
+    )
+    moves = rng.uniform(*STRIDES, (differential, 1)) * (elite[better] - elite[worse])
+    return np.vstack([elite[0] + moves, _varied(elite[0], seeds, count - differential, rng)])
 
-    The first parent has as many as the others together.
-    """
-    chosen = np.vstack([parents[[0] * (len(parents) - 2)], parents])
-    chosen = chosen[rng.integers(len(chosen), size=count)]
+
+def _varied(
+    parent: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Along, across or both: at random, or some of the way toward a seed."""
     scales = np.exp(rng.uniform(*np.log(SCALES), (count, 1)))
-    moves = scales * SPREAD * rng.standard_normal(chosen.shape)
-    blended = count // 5
-    to_seed = seeds[rng.integers(len(seeds), size=blended)] - chosen[:blended]
+    moves = scales * SPREAD * rng.standard_normal((count, len(parent)))
+    moves[::2, ACROSS] = np.cumsum(moves[::2, ACROSS], axis=1)
+    blended = count // 4
+    to_seed = seeds[rng.integers(len(seeds), size=blended)] - parent
     moves[:blended] = rng.random((blended, 1)) * to_seed
     moves[0::3, ALONG] = moves[1::3, ACROSS] = 0
-    return chosen + moves
+    return parent + moves

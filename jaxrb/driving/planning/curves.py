@@ -1,9 +1,9 @@
-"""From a policy to the ego's motion: two Bezier curves along the path, and the flatness map.
+"""From a policy to the ego's motion: Bezier curves along the path, and the flatness map.
 
-The first curve is the acceleration of the station over time; the ego stops, and never reverses.
-The second is the offset over the station, not over time, so a standstill is no singularity. Its
+One curve is the acceleration of the station over time; the ego stops, and never reverses. A chain
+of cubic ones is the offset over the station, not over time, so a standstill is no singularity. Its
 first three control points continue the ego's offset, heading and curvature. The last three are
-equal, so that it ends parallel to the path. Where and how fast it ends is free.
+equal, so that it comes to run beside the path. Where the plan ends, and how fast, is free.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.driving import vehicle
-from jaxrb.driving.bezier import bernstein, bezier
+from jaxrb.driving.bezier import bernstein, spline
 from jaxrb.driving.flatness import flat_map
 from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
 from jaxrb.driving.scenes.shapes import wrapped
@@ -21,12 +21,13 @@ from jaxrb.driving.scenes.shapes import wrapped
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
 TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2.9, 3.25, 3.6, 4])
 HORIZON, DURATIONS = float(TIMES[-1]), np.diff(TIMES)
-COLUMNS = "acceleration_0", "acceleration_1", "acceleration_2", "offset_3", "offset_4", "offset_5"
-ALONG, ACROSS, OFFSET_DEGREE = slice(0, 3), slice(3, 6), 7
-LOWER = np.repeat([-vehicle.MAX_BRAKING, OFFSETS[0]], 3)
-UPPER = np.repeat([vehicle.MAX_ACCELERATION, OFFSETS[-1]], 3)
-# The offset's curve spans the distance of one horizon at the present speed, and at least this.
-LEAST_SPAN = 16.0
+COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 7))]
+ALONG, ACROSS = slice(0, 3), slice(3, 7)
+LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 4)
+UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 4)
+# The offset has so many segments. Each spans so many seconds at the present speed, and at least
+# so many metres.
+SEGMENTS, SPAN_SECONDS, LEAST_SPAN = 6, 0.8, 3.5
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
 # The acceleration's control points to the speed that is gained by each grid time.
@@ -42,9 +43,10 @@ class Start(NamedTuple):
     station: Any
     rate: Any
     """Of the station."""
+    offset: Any
     span: Any
-    offsets: Any
-    """The first three control points."""
+    points: Any
+    """The offset's first three control points."""
 
 
 class Ego(NamedTuple):
@@ -75,21 +77,19 @@ def start_of(path: Path, state: vehicle.State, station: float, offset: float) ->
     forward = max(1 - bend * offset, 1 - INSIDE_BEND)
     slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
     second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
-    span = max(state.speed / stretch * HORIZON, LEAST_SPAN)
-    rise = slope * span / OFFSET_DEGREE
-    curl = second * span**2 / (OFFSET_DEGREE * (OFFSET_DEGREE - 1))
-    return Start(
-        station, state.speed / stretch, span, offset + np.array([0, rise, 2 * rise + curl])
-    )
+    span = max(state.speed / stretch * SPAN_SECONDS, LEAST_SPAN)
+    rise, curl = slope * span, second * span**2
+    points = offset + np.array([curl / 3 - rise, -curl / 6, curl / 3 + rise])
+    return Start(station, state.speed / stretch, offset, span, points)
 
 
-def first_station(start: Start) -> int:
-    """Of the window that a plan from this start sees."""
-    return int(start.station) - BEHIND
+def window(start: Start) -> np.ndarray:
+    """The stations that a plan from this start sees."""
+    return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
 
 
 def offset_points(start: Start, free: Any, xp: Any) -> Any:
-    return xp.concatenate([start.offsets, free, free[-1:], free[-1:]])
+    return xp.concatenate([start.points, free, free[-1:], free[-1:]])
 
 
 def progress(start: Start, accelerations: Any, xp: Any) -> tuple[Any, Any]:
@@ -108,9 +108,10 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
 
 def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
     rate, covered = progress(start, policy[ALONG], jnp)
-    station, phase = start.station + covered, jnp.minimum(covered / start.span, 1)
-    points = offset_points(start, policy[ACROSS], jnp)
-    offset, slope, second = (bezier(points, phase, n) / start.span**n for n in range(3))
+    station, points = start.station + covered, offset_points(start, policy[ACROSS], jnp)
+    offset, slope, second = (
+        spline(points, covered / start.span, n) / start.span**n for n in range(3)
+    )
     x, y, direction, bend = look_up(
         start, station, stretch.x, stretch.y, stretch.heading, stretch.curvature
     )
@@ -151,7 +152,5 @@ def limits(ego: Ego) -> Array:
 def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
     covered = progress(start, policy[ALONG], np)[1]
-    basis = bernstein(OFFSET_DEGREE, np.minimum(covered / start.span, 1))
-    return start.station + covered + vehicle.CENTRE, basis @ offset_points(
-        start, policy[ACROSS], np
-    )
+    offsets = spline(offset_points(start, policy[ACROSS], np), covered / start.span)
+    return start.station + covered + vehicle.CENTRE, offsets

@@ -87,8 +87,8 @@ class Path:
             station += float(local.real / stretch)
         return station, float(local.imag)
 
-    def window(self, first: int, origin: complex) -> Stretch:
-        rows = np.minimum(first + np.arange(WINDOW), len(self.points) - 1)
+    def stretch(self, stations: np.ndarray, origin: complex) -> Stretch:
+        rows = stations.clip(0, len(self.points) - 1)
         points = self.points[rows] - origin
         columns = self.heading, self.curvature, self.left, self.right, self.leftmost, self.rightmost
         return Stretch(points.real, points.imag, *(column[rows] for column in columns))

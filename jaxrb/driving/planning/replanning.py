@@ -99,7 +99,8 @@ class Replanner:
         place = course.locate(state, last.start.station if last else course.first_station)
         start = curves.start_of(course.path, state, *place)
         if last is None or last.policy is None:
-            warm = np.repeat([[0, start.offsets[0]]], 3, axis=1)
+            warm = np.zeros((1, len(curves.COLUMNS)))
+            warm[:, curves.ACROSS] = start.offset
         else:
             warm = seeds.continued(last.leaders, last.start, start, self.scene.step)
         forecast = self._forecast(users, step, start, warm[0])
@@ -108,7 +109,9 @@ class Replanner:
         problem = self._problem_of(simulator, forecast.futures)
         starts = np.vstack([warm, seeds.toward(aim, start, state.acceleration)])
         rng = np.random.default_rng([self.settings.seed, step - self.scene.first_step])
-        leaders, risks = candidates.search(problem, starts, aim.lanes[1:], rng)
+        leaders, risks = candidates.search(
+            problem, starts, start.offset, aim.lanes[1:], len(forecast.futures.x), rng
+        )
         braking = np.append(curves.LOWER[curves.ALONG], warm[0, curves.ACROSS])
         driven = leaders[0] if len(leaders) else braking.clip(curves.LOWER, curves.UPPER)
         ego = jax.tree.map(np.asarray, _motion(simulator, driven.astype(np.float32)))
@@ -123,7 +126,7 @@ class Replanner:
     ) -> PlanSimulator:
         empty = self.settings.road_users - len(users.id)
         sizes = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
-        window = self.course.path.window(curves.first_station(start), self.scene.start.position)
+        window = self.course.path.stretch(curves.window(start), self.scene.start.position)
         data = jax.tree.map(
             lambda x: np.asarray(x, np.float32), (start, acceleration, window, aim, *sizes)
         )

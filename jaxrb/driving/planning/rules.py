@@ -1,5 +1,6 @@
 """The built-in rules. The same functions judge a plan, in JAX, and what was driven, in NumPy."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ MOST_FORCED = 12.0
 LANE_BLUR = 0.6
 # Jerk counts as the acceleration that it builds up in so many seconds.
 JERK_SECONDS = 0.4
-# Places along the ego, from its rear axle, where it is checked against the road's edges.
-BODY = vehicle.CENTRE + vehicle.LENGTH * np.linspace(-0.5, 0.5, 5)
+# Places along the ego, from its centre, where it is checked against the road's edges.
+BODY = vehicle.LENGTH * np.linspace(-0.5, 0.5, 5)
 
 
 def driving_rulebook() -> Rulebook:
@@ -31,11 +32,11 @@ def driving_rulebook() -> Rulebook:
     tail = CVaR(tail=0.1)
     return Rulebook(
         [
-            Rule("collision", tail, threshold=0.05, slack=0.02, unit="m"),
-            Rule("road", threshold=0.05, slack=0.03, unit="m"),
+            Rule("collision", tail, threshold=0.05, slack=0.005, unit="m"),
+            Rule("road", threshold=0.01, slack=0.005, unit="m"),
             Rule("forced_braking", tail, threshold=2.0, slack=0.5, unit="m/s²"),
-            Rule("headway", tail, threshold=0.6, slack=0.05, unit="s"),
-            Rule("goal", threshold=0.1, slack=0.3, unit="m"),
+            Rule("headway", tail, threshold=0.7, slack=0.05, unit="s"),
+            Rule("goal", threshold=0.1, slack=0.15, unit="m"),
             Rule("comfort", threshold=2.0, unit="m/s²"),
         ]
     )
@@ -108,15 +109,19 @@ def headway_shortfall(ego: Ego, others: Others, lane: InLane) -> Any:
     return lane.share * xp.clip(lane.ahead, 0, 1) * shortfall
 
 
-def body_stations(ego: Ego) -> Any:
-    return ego.station + BODY[:, None] * namespace(ego.yaw).cos(ego.yaw)
+def beyond_verge(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]:
+    """How far the body's sides pass the verge, and their stations; both (places, times).
 
-
-def beyond_verge(ego: Ego, bend: Any, left: Any, right: Any) -> Any:
-    """How far the body's sides pass the verge. The path's columns are at `body_stations`."""
+    `path_at(stations, *names)` gives columns of the path.
+    """
     xp, along = namespace(ego.yaw), BODY[:, None]
-    middle = ego.offset + along * xp.sin(ego.yaw) - bend * along**2 / 2
-    return xp.maximum(middle - left, right - middle) + vehicle.WIDTH / 2 + VERGE
+    guess = ego.station + (vehicle.CENTRE + along) * xp.cos(ego.yaw)
+    x, y, heading = path_at(guess, "x", "y", "heading")
+    dx, dy = ego.x + along * xp.cos(ego.heading) - x, ego.y + along * xp.sin(ego.heading) - y
+    cos, sin = xp.cos(heading), xp.sin(heading)
+    station, offset = guess + dx * cos + dy * sin, dy * cos - dx * sin
+    left, right = path_at(station, "left", "right")
+    return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + VERGE, station
 
 
 def discomfort(ego: Ego) -> Any:

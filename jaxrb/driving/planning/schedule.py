@@ -51,7 +51,7 @@ def schedule(course: Course, start: Start, step: int, ahead: Leader) -> tuple[fl
 
     That way is to cruise, plus the cubic that mends what cruising would miss the goal by.
     """
-    (first, last), target, offset = course.goal.steps, course.target, start.offsets[0]
+    (first, last), target, offset = course.goal.steps, course.target, start.offset
     latest = last if course.goal.is_only_time else last - int(RESERVE * (last - first))
     earliest = last if course.goal.is_only_time else first
     times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * course.scene.step

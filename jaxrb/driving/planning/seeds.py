@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrb.driving.bezier import bernstein
+from jaxrb.driving.bezier import bernstein, spline
 from jaxrb.driving.planning import curves
 from jaxrb.driving.planning.aim import Aim
 from jaxrb.driving.planning.course import OFFSET, SPEED, STATION, YAW
@@ -11,15 +11,16 @@ from jaxrb.driving.planning.curves import (
     ALONG,
     DURATIONS,
     HORIZON,
-    OFFSET_DEGREE,
+    SEGMENTS,
     TIMES,
     Start,
 )
 from jaxrb.driving.planning.rules import JERK_SECONDS
 
 PHASES = np.linspace(0, 1, 25)
-ACCELERATION_BASIS, OFFSET_BASIS = bernstein(2, PHASES), bernstein(OFFSET_DEGREE, PHASES)
-BENDS = bernstein(OFFSET_DEGREE - 2, PHASES) @ np.diff(np.eye(OFFSET_DEGREE + 1), 2, axis=0)
+POINTS = np.eye(SEGMENTS + 3)
+ACCELERATION_BASIS = bernstein(2, PHASES)
+OFFSET_BASIS, BENDS = (spline(POINTS, SEGMENTS * PHASES, derivative) for derivative in (0, 2))
 # How much more the aim counts than the effort, when a curve is fitted to it.
 AIM_WEIGHT = 100.0
 
@@ -27,8 +28,8 @@ AIM_WEIGHT = 100.0
 def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> np.ndarray:
     """The policies that come nearest to going on with these earlier ones."""
     later = bernstein(2, np.minimum(PHASES + seconds / HORIZON, 1))
-    phases = np.clip((now.station + PHASES * now.span - then.station) / then.span, 0, 1)
-    further, found = bernstein(OFFSET_DEGREE, phases), []
+    phases = (now.station + SEGMENTS * PHASES * now.span - then.station) / then.span
+    further, found = spline(POINTS, phases), []
     for policy in policies:
         accelerations = _fit(ACCELERATION_BASIS, later @ policy[ALONG])
         offsets = further @ curves.offset_points(then, policy[ACROSS], np)
@@ -39,9 +40,8 @@ def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> 
 def toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
     """The policy that meets the aim with the least effort, if nothing is in its way."""
     accelerations = _accelerations_toward(aim, start, acceleration)
-    phase = min(float(curves.progress(start, accelerations, np)[1] @ aim.when) / start.span, 1)
-    rises = np.diff(np.eye(OFFSET_DEGREE + 1), axis=0) * OFFSET_DEGREE / start.span
-    place, slope = bernstein(OFFSET_DEGREE, phase), bernstein(OFFSET_DEGREE - 1, phase) @ rises
+    phase = np.array([curves.progress(start, accelerations, np)[1] @ aim.when / start.span])
+    place, slope = spline(POINTS, phase), spline(POINTS, phase, 1) / start.span
     rows = np.vstack([BENDS, AIM_WEIGHT * place, AIM_WEIGHT * slope])
     goals = np.clip(aim.lanes[0], *aim.ranges[OFFSET]), np.clip(0, *aim.ranges[YAW])
     wanted = np.append(np.zeros(len(BENDS)), AIM_WEIGHT * np.array(goals))
@@ -75,8 +75,8 @@ def _accelerations_toward(aim: Aim, start: Start, acceleration: float) -> np.nda
 
 def _fit_offsets(start: Start, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The free control points, for rows that weigh all of them."""
-    free = np.column_stack([rows[:, 3:5], rows[:, 5:].sum(axis=1)])
-    return _fit(free, wanted - rows[:, :3] @ start.offsets)
+    free = np.column_stack([rows[:, 3:-3], rows[:, -3:].sum(axis=1)])
+    return _fit(free, wanted - rows[:, :3] @ start.points)
 
 
 def _fit(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ LATER = TIMES[1:]
 # the ego has been given cannot be mended at once, so the first moments count for less too.
 URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
 HEADWAY_URGENCY = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
+# An ego that is on the verge already has two seconds to leave it.
+EXCUSED = np.interp(TIMES, [0.4, 2], [1, 0])
 
 
 class Response(NamedTuple):
@@ -45,8 +47,7 @@ class PlanSimulator(eqx.Module):
     def __call__(self, policy: Array, future: Future) -> dict[str, Array]:
         ego = self.motion(policy)
         violations, others = self._encounters(ego, future)
-        sides = self.stretch.rightmost, self.stretch.leftmost
-        own_lanes = jnp.stack(curves.look_up(self.start, ego.station, *sides), axis=-1)
+        own_lanes = jnp.stack(self._path_at(ego.station, "rightmost", "leftmost"), axis=-1)
         violations |= {
             "road": self._off_road(ego),
             "goal": self.aim.missed_by(ego, own_lanes),
@@ -61,10 +62,12 @@ class PlanSimulator(eqx.Module):
     def limits(self, policy: Array) -> Array:
         return curves.limits(self.motion(policy))
 
+    def _path_at(self, stations: Array, *names: str) -> list[Array]:
+        return curves.look_up(self.start, stations, *(getattr(self.stretch, n) for n in names))
+
     def _off_road(self, ego: Ego) -> Array:
-        stations, path = rules.body_stations(ego), self.stretch
-        columns = curves.look_up(self.start, stations, path.curvature, path.left, path.right)
-        beside = rules.beyond_verge(ego, *columns)[:, 1:].max()
+        beside, stations = rules.beyond_verge(ego, self._path_at)
+        beside = (beside.max(axis=0) - EXCUSED * jnp.maximum(beside[:, 0].max(), 0))[1:].max()
         beyond = (stations[-1] + rules.VERGE - self.aim.road_end)[1:].max()
         return jnp.maximum(jnp.maximum(beside, beyond), 0)
 
