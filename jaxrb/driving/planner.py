@@ -66,9 +66,7 @@ class Planner:
             Replanner(self.settings, course),
         )
         states, moments, plans = [scene.start], [next(traffic)], []
-        # A rehearsal does the compiling, so that no plan waits for it.
-        replanner.plan(scene.start, moments[0].users, step)
-        replanner.forget()
+        replanner.rehearse(moments[0].users)
         setup_seconds = time.perf_counter() - began
         # A scene may start the ego with a corner beyond the edge of its map.
         excused, ending = referee.corners_off_road(scene, scene.start), None

@@ -79,7 +79,7 @@ def as_driven(
     ego, path = _driven(course, states), course.path
     users = _side_by_side([moment.users for moment in moments], course.scene.start.position)
     position = np.array([state.position for state in states])
-    others = _seen_from(position[:, None], ego.heading[:, None], users)
+    others = _seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
     column, lane = Ego(*(values[:, None] for values in ego)), InLane.of(others)
     forced = [moment.forced_braking for moment in moments]
     whole = path.stretch(path.stations, course.scene.start.position)
@@ -112,7 +112,8 @@ def _driven(course: Course, states: Sequence[State]) -> Ego:
         time=np.arange(len(states)) * course.scene.step,
         x=position.real,
         y=position.imag,
-        heading=heading,
+        cos=np.cos(heading),
+        sin=np.sin(heading),
         speed=speed,
         acceleration=acceleration,
         curvature=np.array([state.curvature for state in states]),

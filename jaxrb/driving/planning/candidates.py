@@ -11,9 +11,8 @@ import numpy as np
 from jaxrb import Problem, Rulebook
 from jaxrb.driving.planning.curves import ACROSS, ALONG, LOWER, UPPER
 
-FIRST_ROUND, LATER_ROUNDS = 96, 3
-# A later round has about so many pairs of a policy and a future, within these numbers of policies.
-ROLLOUTS, LATER_ROUND = 6400, (64, 512)
+# The policies in each round: for many futures, and for so few that a policy costs a tenth.
+ROUNDS, CHEAP_ROUNDS, FEW_FUTURES = (128, 64, 64), (128, 512, 512, 512, 512), 4
 # Steady accelerations; then letting a car pass, in two ways, and getting ahead of one.
 PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
 # The shares of the way to another lane at the offset's control points: gently, and at once.
@@ -38,22 +37,22 @@ def search(
     futures: int,
     rng: np.random.Generator,
 ) -> Found:
-    """The best feasible policy, then the best of those that end in each other lane.
+    """The best policy, then the best of those that end in each other lane.
 
     Args:
         seeds: the first and the last join the lattice.
         lanes: the offsets of the lane to the right, of that to the left, and of the ego's own.
     """
+    first, *later = CHEAP_ROUNDS if futures <= FEW_FUTURES else ROUNDS
     new = _lattice(seeds, offset, lanes)
-    new = np.vstack([new, _varied(seeds[0], seeds, FIRST_ROUND - len(new), rng)])
-    tried, count = _feasible(problem, new), int(np.clip(ROLLOUTS // futures, *LATER_ROUND))
-    for _ in range(LATER_ROUNDS):
+    tried = _evaluated(problem, np.vstack([new, _varied(seeds[0], seeds, first - len(new), rng)]))
+    for count in later:
         elites = [tried.policies[rows] for rows in _elites(problem.rulebook, tried, lanes)]
         # The best lane has as many children as the others together.
         elites = elites[:1] * (len(elites) - 2) + elites or [seeds]
         shares = np.diff(np.linspace(0, count, len(elites) + 1).astype(int))
         new = [_children(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)]
-        tried = Found(*map(np.vstack, zip(tried, _feasible(problem, np.vstack(new)), strict=True)))
+        tried = Found(*map(np.vstack, zip(tried, _evaluated(problem, np.vstack(new)), strict=True)))
     leaders = [rows[0] for rows in _elites(problem.rulebook, tried, lanes)]
     return Found(tried.policies[leaders], tried.risks[leaders])
 
@@ -68,10 +67,10 @@ def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
     return int(rows[np.lexsort(risks[rows].T)[0]])
 
 
-def _feasible(problem: Problem, policies: np.ndarray) -> Found:
+def _evaluated(problem: Problem, policies: np.ndarray) -> Found:
     policies = policies.clip(LOWER, UPPER).astype(np.float32)
     risks = problem.risks(policies).astype(float)
-    is_usable = problem.feasible(policies) & np.isfinite(risks).all(axis=1)
+    is_usable = np.isfinite(risks).all(axis=1)
     return Found(policies[is_usable], risks[is_usable])
 
 

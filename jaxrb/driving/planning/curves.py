@@ -8,6 +8,7 @@ equal, so that it comes to run beside the path. Where the plan ends, and how fas
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -55,7 +56,9 @@ class Ego(NamedTuple):
     time: Any
     x: Any
     y: Any
-    heading: Any
+    cos: Any
+    """Of its heading."""
+    sin: Any
     speed: Any
     acceleration: Any
     """Since the time before."""
@@ -103,7 +106,15 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
     place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
     row = jnp.floor(place)
     index = row.astype(jnp.int32)
-    return [c[index] + (place - row) * jnp.diff(c)[index] for c in map(jnp.asarray, columns)]
+    table = jnp.stack(columns, axis=-1)
+    found = (
+        jnp.concatenate([table[:-1], jnp.diff(table, axis=0)], axis=-1)
+        .at[index]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+    return [
+        found[..., i] + (place - row) * found[..., len(columns) + i] for i in range(len(columns))
+    ]
 
 
 def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
@@ -112,26 +123,30 @@ def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> 
     offset, slope, second = (
         spline(points, covered / start.span, n) / start.span**n for n in range(3)
     )
-    x, y, direction, bend = look_up(
-        start, station, stretch.x, stretch.y, stretch.heading, stretch.curvature
-    )
+    # Without the barriers, XLA repeats this work for each use of it.
+    station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
+    columns = stretch.x, stretch.y, stretch.cos, stretch.sin, stretch.curvature
+    x, y, cos, sin, bend = look_up(start, station, *columns)
     # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
     forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
     tangent = flat_map(forward, slope, -2 * bend * slope, bend * forward + second)
     yaw, speed = jnp.arctan(slope / forward), tangent.speed * rate
     along, across = vehicle.CENTRE * tangent.cos, offset + vehicle.CENTRE * tangent.sin
-    cos, sin = jnp.cos(direction), jnp.sin(direction)
-    return Ego(
+    ego = Ego(
         time=jnp.asarray(TIMES, speed.dtype),
         x=x + along * cos - across * sin,
         y=y + along * sin + across * cos,
-        heading=direction + yaw,
+        cos=cos * tangent.cos - sin * tangent.sin,
+        sin=sin * tangent.cos + cos * tangent.sin,
         speed=speed,
         acceleration=jnp.append(acceleration, jnp.diff(speed) / DURATIONS),
         curvature=tangent.curvature,
         station=station,
         offset=offset,
         yaw=yaw,
+    )
+    return ego._replace(
+        **jax.lax.optimization_barrier({n: getattr(ego, n) for n in ("x", "y", "cos", "sin")})
     )
 
 

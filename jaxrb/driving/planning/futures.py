@@ -65,14 +65,13 @@ class Predictor:
         self._speeds: list[dict[int, float]] = []
         self._draws = functools.cache(self._draw)
 
-    def observe(self, users: Users) -> None:
+    def forget(self) -> None:
+        self._speeds = []
+
+    def forecast(self, users: Users, ego: np.ndarray, slots: int, origin: complex) -> Forecast:
+        """For those who come closest to an ego at these places at the later grid times."""
         kept = max(round(LOOKING_BACK / self.step), 1)
         self._speeds = [*self._speeds[-kept:], dict(zip(users.id, users.speed, strict=True))]
-        self.users = users
-
-    def forecast(self, ego: np.ndarray, slots: int, origin: complex) -> Forecast:
-        """For those who come closest to an ego at these places at the later grid times."""
-        users = self.users
         straight = users.position + LATER[:, None] * users.speed * np.exp(1j * users.heading)
         users = users.take(_most_relevant(ego, straight, users, slots))
         numbers = np.reshape(

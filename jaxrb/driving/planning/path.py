@@ -26,7 +26,9 @@ class Stretch(NamedTuple):
 
     x: np.ndarray
     y: np.ndarray
-    heading: np.ndarray
+    cos: np.ndarray
+    """Of its heading."""
+    sin: np.ndarray
     curvature: np.ndarray
     left: np.ndarray
     """The offset of the road's edge, as is `right`."""
@@ -90,8 +92,15 @@ class Path:
     def stretch(self, stations: np.ndarray, origin: complex) -> Stretch:
         rows = stations.clip(0, len(self.points) - 1)
         points = self.points[rows] - origin
-        columns = self.heading, self.curvature, self.left, self.right, self.leftmost, self.rightmost
-        return Stretch(points.real, points.imag, *(column[rows] for column in columns))
+        heading = self.heading[rows]
+        columns = self.curvature, self.left, self.right, self.leftmost, self.rightmost
+        return Stretch(
+            points.real,
+            points.imag,
+            np.cos(heading),
+            np.sin(heading),
+            *(column[rows] for column in columns),
+        )
 
     def _edge(self, mapped: np.ndarray, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
         """How far an area reaches to the left (1) or the right (-1).

@@ -1,58 +1,27 @@
-"""A receding-horizon planner: one `Problem` for each time step, started from the last plan."""
+"""One plan for each time step, which starts from the last."""
 
+import functools
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrb import Problem, Rulebook
+from jaxrb import Problem, Rule, Rulebook
 from jaxrb.driving import vehicle
 from jaxrb.driving.planning import candidates, curves, seeds
 from jaxrb.driving.planning.aim import Aim, aim_from
 from jaxrb.driving.planning.course import Course
-from jaxrb.driving.planning.curves import Ego, Start
-from jaxrb.driving.planning.futures import Forecast, Future, Predictor, recorded_forecast
-from jaxrb.driving.planning.simulator import OwnRule, PlanSimulator
+from jaxrb.driving.planning.curves import ACROSS, ALONG, LOWER, UPPER, Ego, Start
+from jaxrb.driving.planning.futures import Forecast, Predictor, recorded_forecast
+from jaxrb.driving.planning.simulator import LIMITS, OwnRule, PlanSimulator
+from jaxrb.driving.scenes.recording import Recording
 from jaxrb.driving.scenes.scene import Users
 from jaxrb.labels import Labelled
 from jaxrb.real_time import no_collections
 
 _motion = jax.jit(PlanSimulator.motion)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Plan:
-    """What was decided at one time step.
-
-    Attributes:
-        problem: this step's problem, which starts from the policy.
-        leaders: the best policy that was found, then the best for other lanes. It may be empty.
-        risks: of the best policy; None if nothing was feasible.
-        ego: the planned motion; without a policy, that of braking.
-        seconds: the wall time from seeing the traffic to having the plan.
-    """
-
-    problem: Problem
-    leaders: np.ndarray
-    risks: np.ndarray | None
-    ego: Ego
-    start: Start
-    forecast: Forecast
-    seconds: float
-
-    @property
-    def policy(self) -> np.ndarray | None:
-        return self.leaders[0] if len(self.leaders) else None
-
-    @property
-    def giving_way(self) -> tuple[str, ...]:
-        """The rules that it does not satisfy, highest first."""
-        if self.risks is None:
-            return ()
-        pairs = zip(self.problem.rulebook, self.risks, strict=True)
-        return tuple(rule.name for rule, risk in pairs if risk > rule.threshold)
 
 
 class Settings(NamedTuple):
@@ -64,78 +33,121 @@ class Settings(NamedTuple):
     seed: int
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What was decided at one time step.
+
+    Attributes:
+        policy, risks: the best that was found; None if nothing was feasible.
+        ego: the planned motion; without a policy, that of braking.
+        seconds: the wall time from seeing the traffic to having the plan.
+        template: the problem of another step, as it was traced.
+    """
+
+    policy: np.ndarray | None
+    risks: np.ndarray | None
+    ego: Ego
+    seconds: float
+    forecast: Forecast
+    simulator: PlanSimulator
+    template: Problem
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """It starts from the policy."""
+        futures = self.forecast.futures
+        return self.template.replace(violations=self.simulator, scenarios=futures, initial=self.policy)
+
+    @property
+    def giving_way(self) -> tuple[str, ...]:
+        """The rules that it does not satisfy, highest first."""
+        if self.risks is None:
+            return ()
+        pairs = zip(self.template.rulebook, self.risks, strict=True)
+        return tuple(rule.name for rule, risk in pairs if risk > rule.threshold)
+
+
 class Replanner:
     """What the planner remembers during one drive."""
 
     def __init__(self, settings: Settings, course: Course) -> None:
         self.settings, self.course, self.scene = settings, course, course.scene
-        self.last: Plan | None = None
-        self._problem: Problem | None = None
-        self.forget()
+        self._templates: tuple[Problem, Problem] | None = None
+        self._predictor = Predictor(self.scene.lanes, self.scene.step, settings.futures, settings.seed)
+        self._last: tuple[Start, np.ndarray] | None = None
 
-    def forget(self) -> None:
-        """All but the compiled code."""
-        scene, settings = self.scene, self.settings
-        self.last = None
-        self.predictor = Predictor(scene.lanes, scene.step, settings.futures, settings.seed)
-
-    def _problem_of(self, simulator: PlanSimulator, futures: Future) -> Problem:
-        if self._problem is None:
-            self._problem = Problem(
-                simulator,
-                self.settings.rulebook,
-                lower=Labelled(curves.LOWER, curves.COLUMNS),
-                upper=curves.UPPER,
-                scenarios=futures,
-                constraints=simulator.limits,
-                dtype="float32",
-            )
-        self._problem = self._problem.replace(violations=simulator, scenarios=futures)
-        return self._problem
+    def rehearse(self, users: Users) -> None:
+        """Do all compiling now, so that no plan waits for it."""
+        self.plan(self.scene.start, users, self.scene.first_step)
+        self._predictor.forget()
+        self._last = None
 
     @no_collections()
     def plan(self, state: vehicle.State, users: Users, step: int) -> Plan:
-        began, course, last = time.perf_counter(), self.course, self.last
-        place = course.locate(state, last.start.station if last else course.first_station)
-        start = curves.start_of(course.path, state, *place)
-        if last is None or last.policy is None:
-            warm = np.zeros((1, len(curves.COLUMNS)))
-            warm[:, curves.ACROSS] = start.offset
-        else:
-            warm = seeds.continued(last.leaders, last.start, start, self.scene.step)
+        began = time.perf_counter()
+        start, warm = self._carried_forward(state)
         forecast = self._forecast(users, step, start, warm[0])
-        aim = aim_from(course, start, step, forecast)
+        aim = aim_from(self.course, start, step, forecast)
         simulator = self._simulator(start, state.acceleration, aim, forecast.users)
-        problem = self._problem_of(simulator, forecast.futures)
-        starts = np.vstack([warm, seeds.toward(aim, start, state.acceleration)])
-        rng = np.random.default_rng([self.settings.seed, step - self.scene.first_step])
+        if self._templates is None:
+            self._templates = _problems(simulator, forecast, self.settings.rulebook)
+        template, searched = self._templates
         leaders, risks = candidates.search(
-            problem, starts, start.offset, aim.lanes[1:], len(forecast.futures.x), rng
+            searched.replace(violations=simulator, scenarios=forecast.futures),
+            np.vstack([warm, seeds.toward(aim, start, state.acceleration)]),
+            start.offset,
+            aim.lanes[1:],
+            len(forecast.futures.x),
+            np.random.default_rng([self.settings.seed, step - self.scene.first_step]),
         )
-        braking = np.append(curves.LOWER[curves.ALONG], warm[0, curves.ACROSS])
-        driven = leaders[0] if len(leaders) else braking.clip(curves.LOWER, curves.UPPER)
-        ego = jax.tree.map(np.asarray, _motion(simulator, driven.astype(np.float32)))
-        problem, seconds = problem.replace(initial=driven), time.perf_counter() - began
-        self.last = Plan(
-            problem, leaders, risks[0] if len(risks) else None, ego, start, forecast, seconds
-        )
-        return self.last
+        found: Any = None, None
+        if len(leaders) and risks[0, 0] <= 0:
+            found = leaders[0], risks[0, 1:]
+        else:
+            leaders = np.append(LOWER[ALONG], warm[0, ACROSS])[None].clip(LOWER, UPPER)
+        self._last = start, leaders
+        ego = jax.tree.map(np.asarray, _motion(simulator, leaders[0].astype(np.float32)))
+        return Plan(found[0], found[1], ego, time.perf_counter() - began, forecast, simulator, template)
 
-    def _simulator(
-        self, start: Start, acceleration: float, aim: Aim, users: Users
-    ) -> PlanSimulator:
+    def _carried_forward(self, state: vehicle.State) -> tuple[Start, np.ndarray]:
+        """Where the ego is now, and the policies that go on with the last plan's best."""
+        course = self.course
+        place = course.locate(state, self._last[0].station if self._last else course.first_station)
+        start = curves.start_of(course.path, state, *place)
+        if self._last:
+            return start, seeds.continued(self._last[1], self._last[0], start, self.scene.step)
+        coasting = np.zeros((1, len(curves.COLUMNS)))
+        coasting[:, ACROSS] = start.offset
+        return start, coasting
+
+    def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
+        ego, traffic = self.course.path.place(*curves.rough_places(start, policy))[1:], self.scene.traffic
+        slots, origin = self.settings.road_users, self.scene.start.position
+        if self.settings.known_future and isinstance(traffic, Recording):
+            return recorded_forecast(traffic, step, self.scene.step, ego, slots, origin)
+        return self._predictor.forecast(users, ego, slots, origin)
+
+    def _simulator(self, start: Start, acceleration: float, aim: Aim, users: Users) -> PlanSimulator:
         empty = self.settings.road_users - len(users.id)
         sizes = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
         window = self.course.path.stretch(curves.window(start), self.scene.start.position)
-        data = jax.tree.map(
-            lambda x: np.asarray(x, np.float32), (start, acceleration, window, aim, *sizes)
-        )
-        return PlanSimulator(*data, own_rules=self.settings.own_rules)
+        data = start, acceleration, window, aim, *sizes
+        data = jax.tree.map(lambda values: np.asarray(values, np.float32), data)
+        return PlanSimulator(*data, self.settings.own_rules)
 
-    def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
-        ego = self.course.path.place(*curves.rough_places(start, policy))[1:]
-        slots, origin = self.settings.road_users, self.scene.start.position
-        if self.settings.known_future:
-            return recorded_forecast(self.scene.traffic, step, self.scene.step, ego, slots, origin)
-        self.predictor.observe(users)
-        return self.predictor.forecast(ego, slots, origin)
+
+def _problems(simulator: PlanSimulator, forecast: Forecast, rulebook: Rulebook) -> tuple[Problem, Problem]:
+    """A step's problem; and the one that is searched, whose highest rule is the constraints.
+
+    That leads the search toward feasible policies, and gives all values in one call.
+    """
+    problem = functools.partial(
+        Problem,
+        simulator,
+        lower=Labelled(LOWER, curves.COLUMNS),
+        upper=UPPER,
+        scenarios=forecast.futures,
+        dtype="float32",
+    )
+    searched = Rulebook([Rule(LIMITS), *rulebook.refine()])
+    return problem(rulebook, constraints=simulator.limits), problem(searched)

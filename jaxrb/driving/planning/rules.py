@@ -115,10 +115,9 @@ def beyond_verge(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]
     `path_at(stations, *names)` gives columns of the path.
     """
     xp, along = namespace(ego.yaw), BODY[:, None]
-    guess = ego.station + (vehicle.CENTRE + along) * xp.cos(ego.yaw)
-    x, y, heading = path_at(guess, "x", "y", "heading")
-    dx, dy = ego.x + along * xp.cos(ego.heading) - x, ego.y + along * xp.sin(ego.heading) - y
-    cos, sin = xp.cos(heading), xp.sin(heading)
+    guess = ego.station + vehicle.CENTRE + along
+    x, y, cos, sin = path_at(guess, "x", "y", "cos", "sin")
+    dx, dy = ego.x + along * ego.cos - x, ego.y + along * ego.sin - y
     station, offset = guess + dx * cos + dy * sin, dy * cos - dx * sin
     left, right = path_at(station, "left", "right")
     return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + VERGE, station

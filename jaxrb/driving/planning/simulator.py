@@ -17,6 +17,8 @@ from jaxrb.driving.planning.path import Stretch
 from jaxrb.driving.planning.rules import InLane, Others
 
 OwnRule = Callable[[Ego, Others], Any]
+# The largest constraint, as an output.
+LIMITS = "physical limits"
 LATER = TIMES[1:]
 # A later violation counts for less, since there will be new plans before it. A short headway that
 # the ego has been given cannot be mended at once, so the first moments count for less too.
@@ -52,6 +54,7 @@ class PlanSimulator(eqx.Module):
             "road": self._off_road(ego),
             "goal": self.aim.missed_by(ego, own_lanes),
             "comfort": rules.discomfort(ego),
+            LIMITS: curves.limits(ego).max(),
         }
         later = jax.tree.map(lambda values: values[1:], ego)
         return violations | {name: rule(later, others) for name, rule in self.own_rules}
@@ -76,9 +79,9 @@ class PlanSimulator(eqx.Module):
 
         def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
             lost, worst = state
-            ego, facing, (x, y, *pose), seconds, urgency, headway_urgency = now
+            ego, (x, y, *pose), seconds, urgency, headway_urgency = now
             sizes = self.lengths, self.widths
-            free = Others.seen_from(facing, x - ego.x, y - ego.y, *pose, *sizes)
+            free = Others.seen_from((ego.cos, ego.sin), x - ego.x, y - ego.y, *pose, *sizes)
             others = free._replace(
                 ahead=free.ahead - lost.distance * free.cos,
                 aside=free.aside - lost.distance * free.sin,
@@ -103,7 +106,6 @@ class PlanSimulator(eqx.Module):
         worst = dict.fromkeys(("collision", "forced_braking", "headway"), zero)
         grid = (
             jax.tree.map(lambda values: values[1:], ego),
-            (jnp.cos(ego.heading[1:]), jnp.sin(ego.heading[1:])),
             (future.x, future.y, future.cos, future.sin, future.speed),
             *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, URGENCY, HEADWAY_URGENCY)),
         )
