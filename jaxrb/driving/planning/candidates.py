@@ -12,7 +12,8 @@ from jaxrb import Problem, Rulebook
 from jaxrb.driving.planning.curves import ACROSS, ALONG, LOWER, UPPER
 
 # The policies in each round: for many futures, and for so few that a policy costs a tenth.
-ROUNDS, CHEAP_ROUNDS, FEW_FUTURES = (128, 64, 64), (128, 512, 512, 512, 512), 4
+# They nearly fill a few of the oracle's batches, which then run side by side.
+ROUNDS, CHEAP_ROUNDS, FEW_FUTURES = (124, 64, 64), (124, *[252] * 6), 4
 # Steady accelerations; then letting a car pass, in two ways, and getting ahead of one.
 PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
 # The shares of the way to another lane at the offset's control points: gently, and at once.

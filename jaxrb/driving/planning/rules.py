@@ -35,8 +35,8 @@ def driving_rulebook() -> Rulebook:
             Rule("collision", tail, threshold=0.05, slack=0.005, unit="m"),
             Rule("road", threshold=0.01, slack=0.005, unit="m"),
             Rule("forced_braking", tail, threshold=2.0, slack=0.5, unit="m/s²"),
-            Rule("headway", tail, threshold=0.7, slack=0.05, unit="s"),
-            Rule("goal", threshold=0.1, slack=0.15, unit="m"),
+            Rule("headway", tail, threshold=0.75, slack=0.05, unit="s"),
+            Rule("goal", threshold=0.1, slack=0.25, unit="m"),
             Rule("comfort", threshold=2.0, unit="m/s²"),
         ]
     )
