@@ -1,9 +1,10 @@
-"""The `jaxrb` command: the highway merge, its Lipschitz audit, and the scoring of policies."""
+"""The `jaxrb` command: the highway merge, its audit and scoring, and driving a scene."""
 
 import argparse
 import json
 import os
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from jaxrb.files.atomic import write_atomically
 from jaxrb.files.policies import read_policies
 from jaxrb.methods.table import METHODS
 
-FEASIBLE, INFEASIBLE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -73,6 +74,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print JSON instead of a table")
     add = command("evaluate", _evaluate, "score merge policies and write CSV")
     add("-o", "--output", metavar="FILE", help="default: standard output")
+    summary = "drive through a scene in closed loop"
+    drive = commands.add_parser("drive", help=summary, description=summary)
+    drive.set_defaults(run=_drive)
+    add = drive.add_argument
+    add("scene", nargs="?", metavar="SCENE.xml", help="CommonRoad's; default: the built-in scene")
+    add("--known-future", action="store_true", help="give the planner the recorded futures")
+    add("--rulebook", metavar="FILE", help="another order of the rules, or other thresholds")
+    add("--futures", type=int, default=100, metavar="N", help="how many to sample (default: 100)")
+    add("--seed", type=int, default=0, metavar="N", help="also of the built-in scene (default: 0)")
+    add("--solution", metavar="F.xml", help="write the drive for CommonRoad's checker")
+    add("--animation", metavar="F.gif", help="write the drive as an animation")
+    add("--json", action="store_true", help="print JSON instead of a table")
     return parser
 
 
@@ -141,7 +154,7 @@ def _merge(options: argparse.Namespace) -> int:
         plots.merge_summary(problem, result).savefig(options.plot)
     elif options.plot:
         print(f"jaxrb: there is no policy to draw in {options.plot}", file=sys.stderr)
-    return FEASIBLE if result.feasible else INFEASIBLE
+    return SUCCESS if result.feasible else FAILURE
 
 
 def _lipschitz(options: argparse.Namespace) -> int:
@@ -151,10 +164,7 @@ def _lipschitz(options: argparse.Namespace) -> int:
 
 
 def _evaluate(options: argparse.Namespace) -> int:
-    if options.output:
-        checks.writable_file("--output", options.output)
-        if os.path.realpath(options.output) == os.path.realpath(options.policies):
-            raise rb.InputError(f"--output {options.output} would overwrite the policies")
+    _check_output("--output", options.output, policies=options.policies)
     config, problem = _problem(options)
     columns, space = driving.policy_columns(config), problem.space
     policies = read_policies(options.policies, columns)
@@ -177,3 +187,42 @@ def _evaluate(options: argparse.Namespace) -> int:
     else:
         write(sys.stdout)
     return 0
+
+
+def _drive(options: argparse.Namespace) -> int:
+    inputs = {"scene": options.scene, "rulebook": options.rulebook}
+    _check_output("--solution", options.solution, **inputs)
+    _check_output("--animation", options.animation, solution=options.solution, **inputs)
+    if options.animation:
+        checks.one_of("--animation format", Path(options.animation).suffix.lower(), [".gif"])
+    if options.solution and options.scene is None:
+        raise rb.InputError("--solution needs a CommonRoad scene, and none is given")
+    planner = driving.Planner(
+        None if options.rulebook is None else rb.Rulebook.from_file(options.rulebook),
+        futures=options.futures,
+        known_future=options.known_future,
+        seed=options.seed,
+    )
+    is_builtin = options.scene is None
+    trip = planner.drive(
+        driving.builtin_scene(options.seed) if is_builtin else driving.read_scene(options.scene)
+    )
+    if options.solution:
+        trip.write_solution(options.solution)
+    print(json.dumps(trip.to_dict(), indent=2) if options.json else trip, flush=True)
+    if options.animation:
+        from jaxrb import plots
+
+        with tempfile.TemporaryDirectory() as folder:
+            gif = Path(folder, "drive.gif")
+            plots.trip_animation(trip).save(gif, writer="pillow", dpi=80)
+            write_atomically(options.animation, lambda file: file.write(gif.read_bytes()))
+    return SUCCESS if trip.succeeded else FAILURE
+
+
+def _check_output(flag: str, path: str | None, **others: str | None) -> None:
+    if path:
+        checks.writable_file(flag, path)
+        for name, other in others.items():
+            if other and os.path.realpath(path) == os.path.realpath(other):
+                raise rb.InputError(f"{flag} {path} would overwrite the {name}")

@@ -1,7 +1,7 @@
-"""Matplotlib pictures of rulebooks, results, audits and the highway merge.
+"""Matplotlib pictures of rulebooks, results, audits, the highway merge and drives.
 
 Each function draws on `ax`, or on a new figure without it, and returns the axes. The exceptions
-are `merge_animation`, which returns an animation, and `merge_summary`, which returns a figure.
+are the two animations, which return one, and `merge_summary`, which returns a figure.
 """
 
 from jaxrb.plots.audit import lipschitz_audit
@@ -12,6 +12,7 @@ from jaxrb.plots.merge.limits import merge_limits
 from jaxrb.plots.merge.road import merge_animation, merge_road
 from jaxrb.plots.merge.summary import merge_summary
 from jaxrb.plots.progress import certificates, incumbents
+from jaxrb.plots.trip import trip_animation, trip_step
 
 __all__ = [
     "certificates",
@@ -23,5 +24,7 @@ __all__ = [
     "merge_road",
     "merge_summary",
     "rulebook_graph",
+    "trip_animation",
+    "trip_step",
     "violation_histogram",
 ]

@@ -12,7 +12,7 @@ from jaxrb.driving.scenes.scene import Lane, Users
 from jaxrb.driving.scenes.shapes import as_pairs, headings, resampled, wrapped
 
 LATER = TIMES[1:]
-FAR_AWAY = 1e4
+FAR_AWAY = 1e5
 # A present acceleration fades over so many seconds. It is measured over the last half second.
 FADING, LOOKING_BACK = 1.5, 0.5
 # Standard deviations: of an acceleration that sets in, and of a sideways speed.
@@ -118,7 +118,7 @@ def recorded_forecast(
 ) -> Forecast:
     """The one future that was recorded. A driver only responds once its track has ended."""
     users, seconds_left = recording.ahead(now, LATER, step)
-    position = np.where(np.isnan(users.position), origin + FAR_AWAY, users.position)
+    position = np.where(np.isnan(users.position), origin + FAR_AWAY * (1 + 1j), users.position)
     largest = users.take(0)._replace(length=users.length.max(0), width=users.width.max(0))
     chosen = _most_relevant(ego, position, largest, slots)
     poses = position - origin, np.exp(1j * users.heading), users.speed

@@ -56,7 +56,9 @@ class Plan:
     def problem(self) -> Problem:
         """It starts from the policy."""
         futures = self.forecast.futures
-        return self.template.replace(violations=self.simulator, scenarios=futures, initial=self.policy)
+        return self.template.replace(
+            violations=self.simulator, scenarios=futures, initial=self.policy
+        )
 
     @property
     def giving_way(self) -> tuple[str, ...]:
@@ -73,7 +75,9 @@ class Replanner:
     def __init__(self, settings: Settings, course: Course) -> None:
         self.settings, self.course, self.scene = settings, course, course.scene
         self._templates: tuple[Problem, Problem] | None = None
-        self._predictor = Predictor(self.scene.lanes, self.scene.step, settings.futures, settings.seed)
+        self._predictor = Predictor(
+            self.scene.lanes, self.scene.step, settings.futures, settings.seed
+        )
         self._last: tuple[Start, np.ndarray] | None = None
 
     def rehearse(self, users: Users) -> None:
@@ -107,7 +111,9 @@ class Replanner:
             leaders = np.append(LOWER[ALONG], warm[0, ACROSS])[None].clip(LOWER, UPPER)
         self._last = start, leaders
         ego = jax.tree.map(np.asarray, _motion(simulator, leaders[0].astype(np.float32)))
-        return Plan(found[0], found[1], ego, time.perf_counter() - began, forecast, simulator, template)
+        return Plan(
+            found[0], found[1], ego, time.perf_counter() - began, forecast, simulator, template
+        )
 
     def _carried_forward(self, state: vehicle.State) -> tuple[Start, np.ndarray]:
         """Where the ego is now, and the policies that go on with the last plan's best."""
@@ -121,13 +127,18 @@ class Replanner:
         return start, coasting
 
     def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
-        ego, traffic = self.course.path.place(*curves.rough_places(start, policy))[1:], self.scene.traffic
+        ego, traffic = (
+            self.course.path.place(*curves.rough_places(start, policy))[1:],
+            self.scene.traffic,
+        )
         slots, origin = self.settings.road_users, self.scene.start.position
         if self.settings.known_future and isinstance(traffic, Recording):
             return recorded_forecast(traffic, step, self.scene.step, ego, slots, origin)
         return self._predictor.forecast(users, ego, slots, origin)
 
-    def _simulator(self, start: Start, acceleration: float, aim: Aim, users: Users) -> PlanSimulator:
+    def _simulator(
+        self, start: Start, acceleration: float, aim: Aim, users: Users
+    ) -> PlanSimulator:
         empty = self.settings.road_users - len(users.id)
         sizes = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
         window = self.course.path.stretch(curves.window(start), self.scene.start.position)
@@ -136,7 +147,9 @@ class Replanner:
         return PlanSimulator(*data, self.settings.own_rules)
 
 
-def _problems(simulator: PlanSimulator, forecast: Forecast, rulebook: Rulebook) -> tuple[Problem, Problem]:
+def _problems(
+    simulator: PlanSimulator, forecast: Forecast, rulebook: Rulebook
+) -> tuple[Problem, Problem]:
     """A step's problem; and the one that is searched, whose highest rule is the constraints.
 
     That leads the search toward feasible policies, and gives all values in one call.

@@ -1,0 +1,127 @@
+"""A drive from above, still or moving. The view follows the ego and turns with its route."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+from matplotlib.transforms import Affine2D
+
+from jaxrb import checks
+from jaxrb.driving import vehicle
+from jaxrb.driving.planning.futures import FAR_AWAY
+from jaxrb.driving.scenes.shapes import as_pairs
+from jaxrb.driving.trip import Trip
+from jaxrb.plots import style
+from jaxrb.plots.arguments import require
+
+# Metres behind and ahead of the ego, and to each side.
+BEHIND, AHEAD, ASIDE = 35, 70, 15
+FUTURES_SHOWN = 25
+# The view turns with the route's mean heading within so many metres.
+TURNING = 25
+
+
+def trip_step(trip: Trip, step: int, *, ax: Axes | None = None) -> Axes:
+    """The road, the cars, some sampled futures, the plan, and the rules that give way in it."""
+    require("trip", trip, Trip)
+    step = checks.whole_number("step", step, maximum=len(trip.plans))
+    view = _View(trip, ax)
+    view.show(step)
+    return view.ax
+
+
+def trip_animation(trip: Trip, *, ax: Axes | None = None) -> FuncAnimation:
+    """`trip_step` for every step, in real time.
+
+    `.save("drive.gif")` writes it, and `.to_jshtml()` gives a player for notebooks.
+    """
+    require("trip", trip, Trip)
+    view = _View(trip, ax)
+    figure: Any = view.ax.figure.figure
+    view.show(0)
+    return FuncAnimation(
+        figure, view.show, len(trip.states), interval=round(1000 * trip.scene.step)
+    )
+
+
+class _View:
+    def __init__(self, trip: Trip, ax: Axes | None) -> None:
+        self.trip, self.ax, self.camera = trip, style.axes(ax, (9, 3.6)), Affine2D()
+        ax, scene = self.ax, trip.scene
+        lanes = [as_pairs(lane.outline) for lane in scene.lanes.values()]
+        goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
+        self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
+        self._add(PolyCollection(goals, facecolors=to_rgba(style.GREEN, 0.35)))
+        self.futures = self._add(
+            LineCollection([], colors=style.ORANGE, linewidths=0.7, alpha=0.35)
+        )
+        self.others = self._add(PolyCollection([], facecolors=style.GREY, zorder=3, gid="others"))
+        self.plan = self._add(LineCollection([], colors=style.BLUE, linewidths=2, zorder=4))
+        self.ego = self._add(PolyCollection([], facecolors=style.BLUE, zorder=5, gid="ego"))
+        ax.set(xlim=(-BEHIND, AHEAD), ylim=(-ASIDE, ASIDE), aspect="equal", xticks=[], yticks=[])
+        keys = {
+            "ego and its plan": style.BLUE,
+            "other road users": style.GREY,
+            "recorded future" if trip.settings.known_future else "sampled futures": style.ORANGE,
+        } | ({"goal": to_rgba(style.GREEN, 0.35)} if goals else {})
+        style.legend_above(ax, 4, handles=[Patch(color=c, label=key) for key, c in keys.items()])
+        self.clock = ax.text(0.01, 0.97, "", transform=ax.transAxes, va="top", zorder=6)
+        self.clock.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1})
+        self.rules = trip.settings.rulebook.refine()
+        self.labels = [
+            ax.text(
+                (i + 0.5) / len(self.rules),
+                -0.04,
+                "",
+                transform=ax.transAxes,
+                ha="center",
+                va="top",
+                size="small",
+            )
+            for i in range(len(self.rules))
+        ]
+
+    def _add(self, collection: Any) -> Any:
+        collection.set_transform(self.camera + self.ax.transData)
+        return self.ax.add_collection(collection, autolim=False)
+
+    def show(self, step: int) -> list[Any]:
+        trip, origin = self.trip, self.trip.scene.start.position
+        state, users = trip.states[step], trip.moments[step].users
+        plan = trip.plans[step] if step < len(trip.plans) else None
+        latest = plan or (trip.plans[-1] if trip.plans else None)
+        station = latest.ego.station[0] if latest else trip.course.first_station
+        heading = trip.course.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
+        self.camera.clear().translate(-state.position.real, -state.position.imag).rotate(-heading)
+        self.ego.set_verts([as_pairs(vehicle.corners(state.position, state.heading))])
+        self.others.set_verts(
+            as_pairs(vehicle.corners(users.position, users.heading, users.length, users.width))
+        )
+        self.plan.set_segments([as_pairs(origin + plan.ego.x + 1j * plan.ego.y)] if plan else [])
+        self.futures.set_segments([])
+        if plan:
+            futures, count = plan.forecast.futures, len(plan.forecast.users.id)
+            paths = (futures.x + 1j * futures.y.astype(float))[:FUTURES_SHOWN, :, :count]
+            paths[paths.real == FAR_AWAY] = np.nan
+            self.futures.set_segments(as_pairs(origin + np.concatenate(paths.transpose(0, 2, 1))))
+        status = (
+            trip.outcome if plan is None else "no feasible plan: braking" * (plan.policy is None)
+        )
+        self.clock.set_text(f"{step * trip.scene.step:.1f} s   {state.speed:.1f} m/s   {status}")
+        for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
+            gives_way = plan is not None and rule.name in plan.giving_way
+            risk = "-" if plan is None or plan.risks is None else f"{plan.risks[level]:.2f}"
+            lines = (
+                rule.name,
+                f"{risk} of {rule.threshold:g} {rule.unit}",
+                "giving way" if gives_way else " ",
+            )
+            label.set(
+                text=style.literal("\n".join(lines)),
+                color=style.VERMILION if gives_way else style.BLACK,
+            )
+        return []
