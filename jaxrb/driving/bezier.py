@@ -1,6 +1,7 @@
 """Bezier curves of any degree, and chains of cubic ones."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxrb.driving.geometry import namespace
-
-# Four neighbouring points of a uniform cubic B-spline, to the Bezier points of their segment.
-TO_BEZIER = np.array([[1, 4, 1, 0], [0, 4, 2, 0], [0, 2, 4, 0], [0, 1, 4, 1]]) / 6
 
 
 def bernstein(degree: int, phase: ArrayLike) -> Any:
@@ -38,20 +36,33 @@ def bezier(points: ArrayLike, phase: ArrayLike, derivative: int = 0) -> Float[Ar
     return jnp.tensordot(basis, control, axes=1, precision="highest")
 
 
-def spline(points: Any, phase: Any, derivative: int = 0) -> Any:
-    """A uniform cubic B-spline, whose phase counts its segments: one cubic Bezier curve each.
+class Spline:
+    """A cubic B-spline: a chain of Bezier curves of these lengths, with continuous curvature.
 
-    Before the first segment and after the last, it and each derivative keep their last values.
+    It has three more control points than curves. Beyond its ends, it and each derivative keep
+    their last values.
 
-    >>> spline(np.array([0.0, 0.0, 0.0, 6.0, 6.0]), np.array([0.0, 1.0, 2.0])).tolist()
+    >>> Spline([1.0, 1.0])(np.array([0.0, 0, 0, 6, 6]), np.array([0.0, 1, 2])).round(9).tolist()
     [0.0, 1.0, 5.0]
     """
-    xp, count = namespace(points, phase), len(points) - 3
-    segments = TO_BEZIER @ np.array([np.eye(4, count + 3, first) for first in range(count)])
-    control = math.perm(3, derivative) * np.diff(segments, derivative, axis=1) @ points
-    # Adding up what each segment has gained so far needs no index that depends on the phase.
-    basis = bernstein(3 - derivative, xp.clip(phase[:, None] - np.arange(count), 0, 1))
-    return control[0, 0] + xp.tensordot(basis, control - control[:, :1], axes=2)
+
+    def __init__(self, lengths: Sequence[float]) -> None:
+        self.lengths, self.starts = np.array(lengths), np.cumsum(lengths) - lengths
+        self.length, self.points = float(sum(lengths)), np.eye(len(lengths) + 3)
+        # Boehm's construction, with one more curve at each end, as weights of the control points.
+        padded = np.pad(self.lengths, 2, "edge")[:, None]
+        before, own, after = padded[:-2], padded[1:-1], padded[2:]
+        leg = np.diff(self.points, axis=0) / (before + own + after)
+        second, third = self.points[:-1] + before * leg, self.points[1:] - after * leg
+        joints = (own[1:] * third[:-1] + own[:-1] * second[1:]) / (own[:-1] + own[1:])
+        self._to_bezier = np.stack([joints[:-1], second[1:-1], third[1:-1], joints[1:]], axis=1)
+
+    def __call__(self, points: Any, at: Any, derivative: int = 0) -> Any:
+        xp, scale = namespace(points, at), math.perm(3, derivative) / self.lengths**derivative
+        control = scale[:, None, None] * np.diff(self._to_bezier, derivative, axis=1) @ points
+        # Adding up what each curve has gained so far needs no index that depends on the place.
+        basis = bernstein(3 - derivative, xp.clip((at[:, None] - self.starts) / self.lengths, 0, 1))
+        return control[0, 0] + xp.tensordot(basis, control - control[:, :1], axes=2)
 
 
 def elevate(points: ArrayLike, degree: int) -> np.ndarray:

@@ -51,8 +51,7 @@ def course_of(scene: Scene) -> Course:
     for goal in scene.goals:
         found = routes(scene, goal, WINDOW if goal.area else reach)
         for route, _ in zip(found, range(ROUTES_TRIED), strict=False):
-            line, own = centre_line(scene.lanes, route), lanes_along(scene.lanes, route)
-            path = Path(scene, line, own, _detours(scene, goal, line, own))
+            path = _path_along(scene, goal, route)
             first_lane = 2 * BEHIND + scene.lanes[route[0][-1]].length
             station, _ = path.project(scene.start.rear_axle, 0, first_lane)
             if (target := _target(path, goal, station)) is not None:
@@ -68,15 +67,25 @@ def course_of(scene: Scene) -> Course:
     )
 
 
-def _detours(scene: Scene, goal: Goal, line: np.ndarray, own: list[Lane]) -> np.ndarray:
-    """Where other lanes are needed: at fixed obstacles in the way, and a start or a goal on them."""
+def _obstacles_on(scene: Scene, line: np.ndarray) -> np.ndarray:
+    """The corners of the fixed obstacles that an ego on this line would touch."""
     users = next(scene.traffic.unfold(scene.first_step, scene.step)).users
     fixed = users.take(users.is_fixed)
-    distances = np.abs(fixed.position[:, None] - line).min(axis=1)
-    is_in_the_way = distances < np.hypot(fixed.length, fixed.width) / 2 + vehicle.WIDTH
+    local = (line[:, None] - fixed.position) * np.exp(-1j * fixed.heading)
+    gaps = np.maximum(abs(local.real) - fixed.length / 2, abs(local.imag) - fixed.width / 2)
+    fixed = fixed.take(gaps.min(axis=0) < vehicle.WIDTH / 2)
+    return vehicle.corners(fixed.position, fixed.heading, fixed.length, fixed.width)
+
+
+def _path_along(scene: Scene, goal: Goal, route: list[Section]) -> Path:
+    """Other lanes are needed at obstacles, and for a start or a goal that lies on them."""
+    line, own = centre_line(scene.lanes, route), lanes_along(scene.lanes, route)
     middles = [polygon[1:].mean() for polygon in goal.area if not inside([polygon], line).any()]
-    ends = np.array([scene.start.position, *middles])
-    return np.append(fixed.position[is_in_the_way], ends[~is_on(own, ends)])
+    ends, obstacles = np.array([scene.start.position, *middles]), _obstacles_on(scene, line)
+    path = Path(scene, line, own, np.append(obstacles, ends[~is_on(own, ends)]))
+    for corners in obstacles:
+        path.lead_around(corners)
+    return path
 
 
 def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.driving import vehicle
-from jaxrb.driving.bezier import bernstein, spline
+from jaxrb.driving.bezier import Spline, bernstein
 from jaxrb.driving.flatness import flat_map
 from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
 from jaxrb.driving.scenes.shapes import wrapped
@@ -26,9 +26,10 @@ COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in ra
 ALONG, ACROSS = slice(0, 3), slice(3, 7)
 LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 4)
 UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 4)
-# The offset has so many segments. Each spans so many seconds at the present speed, and at least
-# so many metres.
-SEGMENTS, SPAN_SECONDS, LEAST_SPAN = 6, 0.8, 3.5
+# The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
+CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.9, 1.0, 1.0]), 4.5
+# The offset and its two derivatives at the start, to the first three control points.
+TO_FIRST_POINTS = np.linalg.inv([CHAIN(CHAIN.points, np.zeros(1), n)[0, :3] for n in range(3)])
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
 # The acceleration's control points to the speed that is gained by each grid time.
@@ -45,7 +46,7 @@ class Start(NamedTuple):
     rate: Any
     """Of the station."""
     offset: Any
-    span: Any
+    pace: Any
     points: Any
     """The offset's first three control points."""
 
@@ -80,10 +81,9 @@ def start_of(path: Path, state: vehicle.State, station: float, offset: float) ->
     forward = max(1 - bend * offset, 1 - INSIDE_BEND)
     slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
     second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
-    span = max(state.speed / stretch * SPAN_SECONDS, LEAST_SPAN)
-    rise, curl = slope * span, second * span**2
-    points = offset + np.array([curl / 3 - rise, -curl / 6, curl / 3 + rise])
-    return Start(station, state.speed / stretch, offset, span, points)
+    pace = max(state.speed / stretch, LEAST_PACE)
+    points = TO_FIRST_POINTS @ [offset, slope * pace, second * pace**2]
+    return Start(station, state.speed / stretch, offset, pace, points)
 
 
 def window(start: Start) -> np.ndarray:
@@ -121,7 +121,7 @@ def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> 
     rate, covered = progress(start, policy[ALONG], jnp)
     station, points = start.station + covered, offset_points(start, policy[ACROSS], jnp)
     offset, slope, second = (
-        spline(points, covered / start.span, n) / start.span**n for n in range(3)
+        CHAIN(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
     # Without the barriers, XLA repeats this work for each use of it.
     station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
@@ -167,5 +167,5 @@ def limits(ego: Ego) -> Array:
 def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
     covered = progress(start, policy[ALONG], np)[1]
-    offsets = spline(offset_points(start, policy[ACROSS], np), covered / start.span)
+    offsets = CHAIN(offset_points(start, policy[ACROSS], np), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.driving import vehicle
 from jaxrb.driving.scenes.scene import Lane, Scene, is_on
 from jaxrb.driving.scenes.shapes import as_pairs, as_points, headings, resampled, stations
 
@@ -19,6 +20,8 @@ INSIDE_BEND = 0.7
 # In metres: other lanes may be used this near a detour; the offsets to keep within are so far
 # inside the own lanes, but at least so far from the path, and narrow by so much for each metre.
 DETOUR, HALF_A_CAR, LEAST_PLAY, FUNNEL = 45.0, 0.9, 0.4, 0.15
+# They narrow by so much before an obstacle.
+AROUND = 0.3
 
 
 class Stretch(NamedTuple):
@@ -68,6 +71,20 @@ class Path:
             side * np.maximum(self._edge(mapped, is_own, side, FUNNEL) - HALF_A_CAR, LEAST_PLAY)
             for side in (1, -1)
         )
+
+    def lead_around(self, corners: np.ndarray) -> None:
+        """Narrow the offsets to keep within toward the wider side of an obstacle, if that has room."""
+        station, offset = np.transpose([self.project(c, 0, self.end) for c in corners])
+        first, last = station.min() - vehicle.CENTRE - vehicle.LENGTH / 2, station.max()
+        beside = (first <= self.stations) & (self.stations <= last + 1)
+        rooms = self.left[beside].min() - offset.max(), offset.min() - self.right[beside].max()
+        if max(rooms) > 2 * HALF_A_CAR + LEAST_PLAY:
+            before = np.where(self.stations <= last, np.maximum(first - self.stations, 0), np.inf)
+            clearance = HALF_A_CAR - AROUND * before
+            if rooms[0] >= rooms[1]:
+                self.rightmost = np.maximum(self.rightmost, offset.max() + clearance)
+            else:
+                self.leftmost = np.minimum(self.leftmost, offset.min() - clearance)
 
     def place(self, station: np.ndarray | float, offset: np.ndarray | float) -> np.ndarray:
         normal = 1j * np.exp(1j * self.heading_at(station))

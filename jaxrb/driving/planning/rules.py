@@ -94,12 +94,22 @@ def intrusion(ego: Ego, others: Others, seconds: Any) -> Any:
 
 def needed_braking(ego: Ego, others: Others, lane: InLane) -> Any:
     """Of a follower: to stop closing on the ego in time, and to open a gap that is too short."""
-    xp = namespace(lane.ahead)
-    room = -lane.ahead - (vehicle.LENGTH + others.length) / 2 - STANDSTILL_GAP
+    xp, (share, room) = namespace(lane.ahead), _following(others, lane)
     closing = xp.maximum(others.speed - ego.speed, 0)
     lacking = xp.maximum(REAR_HEADWAY * others.speed - xp.maximum(room, 0), 0)
     needed = closing**2 / (2 * xp.maximum(room, LEAST_ROOM)) + GAP_GAIN * lacking
-    return lane.share * xp.clip(-lane.ahead, 0, 1) * xp.minimum(needed, MOST_FORCED)
+    return share * xp.minimum(needed, MOST_FORCED)
+
+
+def holding_back(others: Others, lane: InLane) -> Any:
+    """From 0 to 1: how far a follower has used up its room, and will not creep any closer."""
+    share, room = _following(others, lane)
+    return share * namespace(room).clip(1 - room / LEAST_ROOM, 0, 1)
+
+
+def _following(others: Others, lane: InLane) -> tuple[Any, Any]:
+    share = lane.share * namespace(lane.ahead).clip(-lane.ahead, 0, 1)
+    return share, -lane.ahead - (vehicle.LENGTH + others.length) / 2 - STANDSTILL_GAP
 
 
 def headway_shortfall(ego: Ego, others: Others, lane: InLane) -> Any:

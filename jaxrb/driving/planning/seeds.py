@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrb.driving.bezier import bernstein, spline
+from jaxrb.driving.bezier import bernstein
 from jaxrb.driving.planning import curves
 from jaxrb.driving.planning.aim import Aim
 from jaxrb.driving.planning.course import OFFSET, SPEED, STATION, YAW
@@ -11,16 +11,15 @@ from jaxrb.driving.planning.curves import (
     ALONG,
     DURATIONS,
     HORIZON,
-    SEGMENTS,
+    CHAIN,
     TIMES,
     Start,
 )
 from jaxrb.driving.planning.rules import JERK_SECONDS
 
 PHASES = np.linspace(0, 1, 25)
-POINTS = np.eye(SEGMENTS + 3)
 ACCELERATION_BASIS = bernstein(2, PHASES)
-OFFSET_BASIS, BENDS = (spline(POINTS, SEGMENTS * PHASES, derivative) for derivative in (0, 2))
+OFFSET_BASIS, BENDS = (CHAIN(CHAIN.points, CHAIN.length * PHASES, derivative) for derivative in (0, 2))
 # How much more the aim counts than the effort, when a curve is fitted to it.
 AIM_WEIGHT = 100.0
 
@@ -28,8 +27,8 @@ AIM_WEIGHT = 100.0
 def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> np.ndarray:
     """The policies that come nearest to going on with these earlier ones."""
     later = bernstein(2, np.minimum(PHASES + seconds / HORIZON, 1))
-    phases = (now.station + SEGMENTS * PHASES * now.span - then.station) / then.span
-    further, found = spline(POINTS, phases), []
+    phases = (now.station + CHAIN.length * PHASES * now.pace - then.station) / then.pace
+    further, found = CHAIN(CHAIN.points, phases), []
     for policy in policies:
         accelerations = _fit(ACCELERATION_BASIS, later @ policy[ALONG])
         offsets = further @ curves.offset_points(then, policy[ACROSS], np)
@@ -40,8 +39,8 @@ def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> 
 def toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
     """The policy that meets the aim with the least effort, if nothing is in its way."""
     accelerations = _accelerations_toward(aim, start, acceleration)
-    phase = np.array([curves.progress(start, accelerations, np)[1] @ aim.when / start.span])
-    place, slope = spline(POINTS, phase), spline(POINTS, phase, 1) / start.span
+    phase = np.array([curves.progress(start, accelerations, np)[1] @ aim.when / start.pace])
+    place, slope = CHAIN(CHAIN.points, phase), CHAIN(CHAIN.points, phase, 1) / start.pace
     rows = np.vstack([BENDS, AIM_WEIGHT * place, AIM_WEIGHT * slope])
     goals = np.clip(aim.lanes[0], *aim.ranges[OFFSET]), np.clip(0, *aim.ranges[YAW])
     wanted = np.append(np.zeros(len(BENDS)), AIM_WEIGHT * np.array(goals))

@@ -26,6 +26,8 @@ URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
 HEADWAY_URGENCY = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
 # An ego that is on the verge already has two seconds to leave it.
 EXCUSED = np.interp(TIMES, [0.4, 2], [1, 0])
+# A free future may gain this speed within a step, so a driver who holds back takes it off first.
+CREEP = 0.3
 
 
 class Response(NamedTuple):
@@ -97,8 +99,9 @@ class PlanSimulator(eqx.Module):
                 "forced_braking": urgency * needed,
                 "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
             }
-            braking = jnp.where(ego.time >= future.delay, jnp.minimum(needed, future.braking), 0)
-            speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0))
+            wanted = needed + rules.holding_back(others, lane) * (others.speed - ego.speed + CREEP) / seconds
+            braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
+            speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP)
             lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)
             return (lost, jax.tree.map(jnp.maximum, worst, violated)), others
 
