@@ -17,9 +17,9 @@ ROUNDS, CHEAP_ROUNDS, FEW_FUTURES = (124, 64, 64), (124, *[252] * 6), 4
 # Steady accelerations; then letting a car pass, in two ways, and getting ahead of one.
 PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
 # The shares of the way to another lane at the offset's control points: gently, and at once.
-CHANGES = np.array([[0.12, 0.4, 0.8, 1], [0.8, 1, 1, 1]])
+CHANGES = np.array([[0.12, 0.4, 0.75, 0.95, 1], [0.8, 1, 1, 1, 1]])
 # Random moves have a spread between these shares of SPREAD, in m/s² and metres.
-SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 0.5, 0.8, 0.8, 0.8]), (0.02, 1.0)
+SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 0.4, 0.6, 0.8, 0.8, 0.8]), (0.02, 1.0)
 # This share of the moves go some of the way between two of a lane's best few policies, and so
 # follow the ridges where rules tie.
 DIFFERENTIAL, STRIDES, ELITE = 0.67, (0.3, 1.2), 10

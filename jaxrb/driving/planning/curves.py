@@ -22,12 +22,12 @@ from jaxrb.driving.scenes.shapes import wrapped
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
 TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2.9, 3.25, 3.6, 4])
 HORIZON, DURATIONS = float(TIMES[-1]), np.diff(TIMES)
-COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 7))]
-ALONG, ACROSS = slice(0, 3), slice(3, 7)
-LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 4)
-UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 4)
+COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 8))]
+ALONG, ACROSS = slice(0, 3), slice(3, 8)
+LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
+UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
 # The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
-CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.9, 1.0, 1.0]), 4.5
+CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
 # The offset and its two derivatives at the start, to the first three control points.
 TO_FIRST_POINTS = np.linalg.inv([CHAIN(CHAIN.points, np.zeros(1), n)[0, :3] for n in range(3)])
 # A heading further from the path's than this is taken as this.
