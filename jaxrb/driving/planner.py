@@ -16,7 +16,8 @@ from jaxrb.driving.scenes.recording import Recording
 from jaxrb.driving.scenes.scene import Scene
 from jaxrb.driving.trip import Trip
 
-MAX_FUTURES, MAX_ROAD_USERS = 10_000, 1_000
+# Futures times road users. Every plan keeps 330 bytes for each.
+MAX_TRACKS = 100_000
 
 
 class Planner:
@@ -43,13 +44,18 @@ class Planner:
         seed: int = 0,
     ) -> None:
         rulebook = driving_rulebook() if rulebook is None else rulebook
+        futures = checks.whole_number("futures", futures, minimum=1)
+        road_users = checks.whole_number("road_users", road_users, minimum=1)
+        if futures * road_users > MAX_TRACKS:
+            raise InputError(
+                f"{futures:,} futures of {road_users:,} road users exceed the limit of "
+                f"{MAX_TRACKS:,} tracks"
+            )
         self.settings = Settings(
             rulebook=rulebook,
             own_rules=_checked_rules(rulebook, {} if rules is None else rules),
-            futures=checks.whole_number("futures", futures, minimum=1, maximum=MAX_FUTURES),
-            road_users=checks.whole_number(
-                "road_users", road_users, minimum=1, maximum=MAX_ROAD_USERS
-            ),
+            futures=futures,
+            road_users=road_users,
             known_future=bool(known_future),
             seed=checks.whole_number("seed", seed),
         )

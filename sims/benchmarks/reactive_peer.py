@@ -1,4 +1,4 @@
-"""commonroad-reactive-planner on one scene. Run by bench_commonroad.py, in an environment of its own.
+"""commonroad-reactive-planner on one scene, for bench_commonroad.py, in its own environment.
 
     python reactive_peer.py SCENE.xml SOLUTION.xml {default,timed}
 

@@ -52,8 +52,11 @@ def search(
         # The best lane has as many children as the others together.
         elites = elites[:1] * (len(elites) - 2) + elites or [seeds]
         shares = np.diff(np.linspace(0, count, len(elites) + 1).astype(int))
-        new = [_children(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)]
-        tried = Found(*map(np.vstack, zip(tried, _evaluated(problem, np.vstack(new)), strict=True)))
+        children = [
+            _children(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)
+        ]
+        found = _evaluated(problem, np.vstack(children))
+        tried = Found(*map(np.vstack, zip(tried, found, strict=True)))
     leaders = [rows[0] for rows in _elites(problem.rulebook, tried, lanes)]
     return Found(tried.policies[leaders], tried.risks[leaders])
 
@@ -93,7 +96,10 @@ def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndar
 def _lattice(seeds: np.ndarray, offset: float, lanes: np.ndarray) -> np.ndarray:
     right, left, own = lanes - offset
     moves = np.vstack([CHANGES * right, CHANGES * left, CHANGES[0] * own])
-    along, across = [*seeds[[0, -1], ALONG], *PACES], [*seeds[[0, -1], ACROSS], *offset + moves]
+    along, across = (
+        [*seeds[[0, -1], ALONG], *PACES],
+        [*seeds[[0, -1], ACROSS], *list(offset + moves)],
+    )
     return np.array([*([*first, *second] for first in along for second in across), *seeds[1:-1]])
 
 
@@ -112,7 +118,7 @@ def _varied(
     parent: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Along, across or both: at random, or some of the way toward a seed."""
-    scales = np.exp(rng.uniform(*np.log(SCALES), (count, 1)))
+    scales = SCALES[0] * (SCALES[1] / SCALES[0]) ** rng.random((count, 1))
     moves = scales * SPREAD * rng.standard_normal((count, len(parent)))
     moves[::2, ACROSS] = np.cumsum(moves[::2, ACROSS], axis=1)
     blended = count // 4

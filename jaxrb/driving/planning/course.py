@@ -108,7 +108,7 @@ def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
         column = np.abs(OFFSETS - np.clip(0, *_inset(across, MOST_INSET[OFFSET]))).argmin()
         along = tuple(stations[list(_run(is_in[:, column], row))] - vehicle.CENTRE)
         if goal.heading[1] < np.inf:
-            middle = wrapped(np.mean(goal.heading) - path.heading_at(np.mean(along)))
+            middle = wrapped(np.mean(goal.heading) - path.heading_at(sum(along) / 2))
             yaw = tuple(middle + np.ptp(goal.heading) * np.array([-0.5, 0.5]))
     # A standstill is no edge to keep away from.
     slowest = goal.speed[0] if goal.speed[0] > 0 else -min(goal.speed[1], FREE[1])

@@ -28,7 +28,7 @@ WAY_LENGTH, MOST_WAYS = 220, 6
 
 
 class Future(NamedTuple):
-    """Arrays are (futures, later grid times, road users), and the last two (futures, road users)."""
+    """Arrays are (futures, later grid times, road users). The last two have no times."""
 
     x: Any
     y: Any
@@ -81,7 +81,7 @@ class Predictor:
         speed, covered = self._progress(users, draws)
         position, direction = self.ways.follow(users, covered, draws, origin)
         response = draws.delay[:, 0], draws.braking[:, 0]
-        return Forecast(_in_slots(position, direction, speed, *response, slots), users)
+        return Forecast(_in_slots(slots, position, direction, speed, *response), users)
 
     def _progress(self, users: Users, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         faded = FADING * -np.expm1(-TIMES[:, None] / FADING)
@@ -124,7 +124,7 @@ def recorded_forecast(
     poses = position - origin, np.exp(1j * users.heading), users.speed
     response = seconds_left, np.full(len(seconds_left), BRAKING[1])
     columns = (values[None][..., chosen] for values in (*poses, *response))
-    return Forecast(_in_slots(*columns, slots), largest.take(chosen))
+    return Forecast(_in_slots(slots, *columns), largest.take(chosen))
 
 
 def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int) -> np.ndarray:
@@ -137,7 +137,7 @@ def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int
 
 
 def _in_slots(
-    position: Any, direction: Any, speed: Any, delay: Any, braking: Any, slots: int
+    slots: int, position: Any, direction: Any, speed: Any, delay: Any, braking: Any
 ) -> Future:
     def padded(values: np.ndarray, empty: float) -> np.ndarray:
         full = np.full((*values.shape[:-1], slots), empty, np.float32)
@@ -154,20 +154,22 @@ class Ways:
     def __init__(self, lanes: Mapping[int, Lane]) -> None:
         from scipy.spatial import KDTree
 
-        lines, firsts, counts, places = [], [], [], []
+        lines: list[np.ndarray] = []
+        rows, strides, counts, first = [], [], [], 0
         for number, lane in lanes.items():
             ways = [_evenly(line, lane.length + WAY_LENGTH) for line in _ways_on(lanes, number)]
             own = np.arange(int(lane.length) + 1)
-            places.append(sum(map(len, lines)) + own)
-            firsts.append(np.full(len(own), len(ways[0])))
+            rows.append(first + own)
+            strides.append(np.full(len(own), len(ways[0])))
             counts.append(np.full(len(own), len(ways)))
             lines += ways
+            first += len(ways) * len(ways[0])
         self.points = np.concatenate(lines)
         self.directions = np.exp(1j * np.concatenate(list(map(headings, lines)))).astype(
             np.complex64
         )
         # For each metre of each lane: its row in the first way, the rows of a way, and the ways.
-        self.rows, self.strides, self.counts = map(np.concatenate, (places, firsts, counts))
+        self.rows, self.strides, self.counts = map(np.concatenate, (rows, strides, counts))
         self.tree = KDTree(_poses(self.points[self.rows], self.directions[self.rows]))
 
     def follow(

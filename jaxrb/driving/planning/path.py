@@ -73,7 +73,7 @@ class Path:
         )
 
     def lead_around(self, corners: np.ndarray) -> None:
-        """Narrow the offsets to keep within toward the wider side of an obstacle, if that has room."""
+        """Narrow the offsets to keep within toward an obstacle's wider side, if that has room."""
         station, offset = np.transpose([self.project(c, 0, self.end) for c in corners])
         first, last = station.min() - vehicle.CENTRE - vehicle.LENGTH / 2, station.max()
         beside = (first <= self.stations) & (self.stations <= last + 1)

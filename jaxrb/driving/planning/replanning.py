@@ -140,11 +140,12 @@ class Replanner:
         self, start: Start, acceleration: float, aim: Aim, users: Users
     ) -> PlanSimulator:
         empty = self.settings.road_users - len(users.id)
-        sizes = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
+        lengths, widths = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
         window = self.course.path.stretch(curves.window(start), self.scene.start.position)
-        data = start, acceleration, window, aim, *sizes
-        data = jax.tree.map(lambda values: np.asarray(values, np.float32), data)
-        return PlanSimulator(*data, self.settings.own_rules)
+        simulator = PlanSimulator(
+            start, acceleration, window, aim, lengths, widths, self.settings.own_rules
+        )
+        return jax.tree.map(lambda values: np.asarray(values, np.float32), simulator)
 
 
 def _problems(

@@ -27,7 +27,7 @@ class Leader(NamedTuple):
 
 
 def leader(course: Course, start: Start, forecast: Forecast, lane: float) -> Leader:
-    """Of the lane at this offset, in the median future. A fixed obstacle is passed, not followed."""
+    """Of the lane at this offset, in the median future. A fixed obstacle is none."""
     users, futures, path = forecast.users, forecast.futures, course.path
     found = Leader(FREE[1], 0.0)
     first, last = start.station - 10, start.station + WINDOW

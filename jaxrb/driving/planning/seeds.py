@@ -9,9 +9,9 @@ from jaxrb.driving.planning.course import OFFSET, SPEED, STATION, YAW
 from jaxrb.driving.planning.curves import (
     ACROSS,
     ALONG,
+    CHAIN,
     DURATIONS,
     HORIZON,
-    CHAIN,
     TIMES,
     Start,
 )
@@ -19,7 +19,9 @@ from jaxrb.driving.planning.rules import JERK_SECONDS
 
 PHASES = np.linspace(0, 1, 25)
 ACCELERATION_BASIS = bernstein(2, PHASES)
-OFFSET_BASIS, BENDS = (CHAIN(CHAIN.points, CHAIN.length * PHASES, derivative) for derivative in (0, 2))
+OFFSET_BASIS, BENDS = (
+    CHAIN(CHAIN.points, CHAIN.length * PHASES, derivative) for derivative in (0, 2)
+)
 # How much more the aim counts than the effort, when a curve is fitted to it.
 AIM_WEIGHT = 100.0
 

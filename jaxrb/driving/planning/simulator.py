@@ -41,7 +41,7 @@ class PlanSimulator(eqx.Module):
     """All that changes from one step to the next is data, so nothing is compiled again."""
 
     start: Start
-    acceleration: np.ndarray
+    acceleration: Any
     stretch: Stretch
     aim: Aim
     lengths: np.ndarray
@@ -77,7 +77,7 @@ class PlanSimulator(eqx.Module):
         return jnp.maximum(jnp.maximum(beside, beyond), 0)
 
     def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, Array], Others]:
-        """After its delay, a driver with the ego ahead in its lane brakes as much as it needs to."""
+        """After its delay, a driver with the ego ahead in its lane brakes as much as it must."""
 
         def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
             lost, worst = state
@@ -99,7 +99,10 @@ class PlanSimulator(eqx.Module):
                 "forced_braking": urgency * needed,
                 "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
             }
-            wanted = needed + rules.holding_back(others, lane) * (others.speed - ego.speed + CREEP) / seconds
+            wanted = (
+                needed
+                + rules.holding_back(others, lane) * (others.speed - ego.speed + CREEP) / seconds
+            )
             braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
             speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP)
             lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)

@@ -45,7 +45,7 @@ class ReactingDrivers:
     drivers: Sequence[Driver]
 
     def unfold(self, first: int, step: float) -> Generator[Moment, State, None]:
-        cars = Driver(*map(np.array, zip(*self.drivers, strict=True)))
+        cars = Driver._make(map(np.array, zip(*self.drivers, strict=True)))
         time, forced, watched = 0.0, 0.0, np.zeros(len(self.drivers))
         while True:
             ego = yield Moment(self._users(cars), forced)
@@ -71,8 +71,8 @@ class ReactingDrivers:
             here, along = np.asarray(cars.lane) == number, stations(line)
             position[here] = np.interp(np.asarray(cars.station)[here], along, line)
             heading[here] = np.interp(np.asarray(cars.station)[here], along, headings(line))
-        sizes = map(np.asarray, (cars.speed, cars.length, cars.width))
-        users = Users(np.arange(1, count + 1), position, heading, *sizes, np.zeros(count, bool))
+        rest = map(np.asarray, (cars.speed, cars.length, cars.width, [False] * count))
+        users = Users(np.arange(1, count + 1), position, heading, *rest)
         ends = np.array([stations(line)[-1] for line in self.lines])
         return users.take(cars.station < ends[cars.lane])
 

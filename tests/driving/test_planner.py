@@ -1,0 +1,261 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import shapely
+
+import jaxrb as rb
+from jaxrb import driving, plots
+from jaxrb.driving import vehicle
+from jaxrb.driving.scenes.scene import Goal
+from jaxrb.driving.scenes.shapes import as_pairs
+from jaxrb.progress import compilations
+from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
+
+PLANNER = driving.Planner()
+
+
+def drive(scene, planner=PLANNER):
+    """The goal is reached; and by shapely, on the road and without touching anyone."""
+    trip = planner.drive(scene)
+    assert trip.outcome == "goal reached" and not trip.emergency_steps, trip
+    surface = shapely.union_all(
+        [shapely.Polygon(as_pairs(x.outline)) for x in scene.lanes.values()]
+    )
+    for state, (users, _) in zip(trip.states, trip.moments, strict=True):
+        ego = shapely.Polygon(as_pairs(vehicle.corners(state.position, state.heading)))
+        others = vehicle.corners(users.position, users.heading, users.length, users.width)
+        assert surface.buffer(0.05).contains(ego)
+        assert not any(ego.intersects(shapely.Polygon(as_pairs(other))) for other in others)
+    return trip
+
+
+def column(trip, name):
+    return np.array([getattr(state, name) for state in trip.states])
+
+
+def test_an_empty_road_is_driven_straight_and_steadily():
+    trip = drive(scene(road(), 20))
+    assert np.abs(column(trip, "speed") - 10).max() < 0.2
+    assert np.abs(column(trip, "position").imag).max() < 0.05
+    assert max(trip.violations.values()) < 0.1 and trip.distance == pytest.approx(40, abs=0.5)
+
+
+def test_two_lane_changes_into_a_small_timed_goal():
+    goal = Goal((38, 42), box(95 + 7j, 3, 1.6), speed=(11, 15), heading=(-0.1, 0.1))
+    trip = drive(scene(road(3), goal, car(1, -4 + 3.5j, 9), car(2, 40 + 7j, 13)))
+    end = trip.states[-1]
+    assert abs(end.position - 95 - 7j) < 1.8 and 11 <= end.speed <= 15 and len(trip.plans) >= 38
+
+
+def test_a_turn_is_taken_slowly_and_after_oncoming_traffic():
+    oncoming = car(1, 50 + 3.5j, 10, heading=np.pi)
+    trip = drive(scene(junction(), Goal((0, 90), box(9 + 35j, 3, 10)), oncoming, position=-35 + 0j))
+    assert trip.states[-1].heading == pytest.approx(np.pi / 2, abs=0.1)
+    assert (column(trip, "speed") ** 2 * np.abs(column(trip, "curvature"))).max() < 5
+
+
+def test_stop_and_go():
+    leader = car(1, 25, lambda t: np.interp(t, [0, 2, 5, 12, 18], [10, 10, 0, 0, 10]))
+    trip = drive(scene(road(), 100, leader))
+    speed = column(trip, "speed")
+    assert speed[40:60].min() < 0.3 and speed[-1] > 7 and speed.min() >= 0
+
+
+def test_starting_from_a_standstill_behind_a_parked_car():
+    drive(scene(road(2), Goal((0, 70), box(55)), parked(1, 16), speed=0.0))
+
+
+def test_a_queue_is_not_passed_on_the_oncoming_lane_but_a_parked_car_is():
+    lanes = {0: lane(straight(-60, 300)), 1: lane(straight(300, -60) + 1j * WIDTH)}
+    waiting, passing = (drive(scene(lanes, 50, x)) for x in (car(1, 45, 0), parked(1, 45)))
+    assert column(waiting, "position").imag.max() < 1.1 and waiting.distance < 41
+    assert passing.distance > 70 and abs(passing.states[-1].position.imag) < 0.8
+
+
+def test_it_waits_with_room_to_steer_until_it_can_pass():
+    lanes = {0: lane(straight(-60, 300)), 1: lane(straight(300, -60) + 1j * WIDTH)}
+    stream = [car(i, 20 * i + 3.5j, 10, heading=np.pi) for i in range(2, 8)]
+    trip = drive(scene(lanes, Goal((0, 150), box(70)), parked(1, 35), *stream))
+    assert column(trip, "speed").min() < 1
+
+
+def test_a_goal_at_a_standstill():
+    trip = drive(scene(road(), Goal((55, 60), box(40, 2.5, 2), speed=(0, 0.5))))
+    assert abs(trip.states[-1].position - 40) < 1.3
+
+
+def test_far_from_the_origin():
+    far = 690_000 + 5_330_000j
+    lanes = {0: lane(far + 1j * straight(-60, 200))}
+    leader = car(1, far + 30j, 5, heading=np.pi / 2)
+    drive(
+        scene(lanes, Goal((0, 60), box(far + 50j, 3, 6)), leader, position=far, heading=np.pi / 2)
+    )
+
+
+def test_more_road_users_than_slots_and_no_compiling():
+    drive(scene(road(), 2))
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event) if "backend_compile" in event else None
+    )
+    count = compilations.count
+    rows = [parked(i, 3 * i + side * 3.2j, (1, 1)) for i in range(-5, 40) for side in (1, -1)]
+    rows = [track._replace(id=number) for number, track in enumerate(rows)]
+    trip = drive(scene(road(), 45, *rows, car(500, 60, 0), car(501, 150, 3, first=10, steps=9)))
+    assert 45 < trip.distance < 56 and trip.violations["collision"] < 0.1
+    assert compilations.count == count and not compiled
+
+
+def test_the_planner_sees_no_future_unless_it_is_given_one():
+    def trips(planner):
+        braking = car(1, 20, lambda t: np.interp(t, [2, 3.5], [10, 0]))
+        return [planner.drive(scene(road(), 20, x)) for x in (car(1, 20, 10), braking)]
+
+    steady, braking = trips(PLANNER)
+    assert steady.states[:12] == braking.states[:12] and steady.states[13] != braking.states[13]
+    steady, braking = trips(driving.Planner(known_future=True))
+    assert braking.states[8].speed < steady.states[8].speed - 1 and braking.succeeded
+
+
+def test_without_a_feasible_plan_it_brakes_and_says_so():
+    # Its steering cannot be undone before the tyres give way.
+    skidding = scene(road(9), 12, speed=30.0)
+    skidding = dataclasses.replace(skidding, start=skidding.start._replace(steering=0.12))
+    trip = PLANNER.drive(skidding)
+    assert trip.emergency_steps[0] == 0 and trip.plans[0].policy is None
+    assert trip.states[1].acceleration < -5 and "No feasible plan" in repr(trip)
+
+
+@pytest.mark.parametrize(
+    ("other", "text"),
+    [
+        (parked(7, 9), "the ego ran into road user 7 with its front"),
+        (car(7, -12, 45), "road user 7 ran into the ego's rear"),
+        (car(7, 1, 20), "at step 0"),
+    ],
+)
+def test_a_collision_is_reported_with_who_ran_into_whom(other, text):
+    trip = PLANNER.drive(scene(road(), 20, other, speed=20.0))
+    assert trip.outcome == "collision" and not trip.succeeded and text in repr(trip)
+    assert trip.violations["collision"] > 0.3 and trip.to_dict()["collision"]["other"] == 7
+    plots.trip_step(trip, len(trip.plans))
+
+
+def test_a_goal_out_of_reach_is_missed():
+    trip = PLANNER.drive(scene(road(), Goal((5, 10), box(100))))
+    assert trip.outcome == "goal missed" and trip.violations["goal"] > 60
+    assert all("goal" in plan.giving_way for plan in trip.plans)
+
+
+def test_leaving_the_road_ends_the_drive():
+    trip = PLANNER.drive(scene(road(), 20, speed=30.0, heading=0.3))
+    assert trip.outcome == "left the road" and trip.violations["road"] > 0.2
+
+
+def test_the_order_of_the_rules_decides(tmp_path):
+    rules = driving.driving_rulebook().with_rule("headway", threshold=0.1)
+    order = "collision", "road", "goal", "headway", "forced_braking", "comfort"
+    rb.Rulebook([rules[name] for name in order]).to_file(tmp_path / "hasty.toml")
+    close = scene(road(), Goal((30, 30), box(75, 4)), car(1, 22, 10))
+    assert PLANNER.drive(close).succeeded
+    assert driving.Planner(rules).drive(close).outcome == "goal missed"
+    hasty = driving.Planner(rb.Rulebook.from_file(tmp_path / "hasty.toml")).drive(close)
+    assert hasty.succeeded and hasty.violations["headway"] > 0.3
+
+
+def test_rules_of_ones_own():
+    own = {
+        "speeding": lambda ego, others: (ego.speed - 12).max(),
+        "crowding": lambda ego, others: (1.5 + others.overlap()).max(),
+    }
+    *safety, goal, comfort = driving.driving_rulebook()
+    rulebook = rb.Rulebook([*safety, rb.Rule("speeding"), rb.Rule("crowding"), goal, comfort])
+    fast = scene(road(2), 35, parked(1, 45 - 2.4j), cruise_speed=20.0)
+    usual, careful = drive(fast), drive(fast, driving.Planner(rulebook, rules=own))
+    assert column(usual, "speed").max() > 15 and column(careful, "speed").max() < 12.05
+    assert careful.violations["speeding"] == pytest.approx(column(careful, "speed").max() - 12)
+    assert careful.violations["crowding"] < 0.15 and careful.distance > 60
+
+
+def test_the_builtin_scene_is_merged_into_reproducibly():
+    first, again = drive(driving.builtin_scene(1)), PLANNER.drive(driving.builtin_scene(1))
+    assert first.states == again.states and first.violations["forced_braking"] < 3.5
+
+
+@pytest.fixture(scope="module")
+def cut_off():
+    """At 20 m/s, 19 m behind a wall across the road. Braking takes 22 m."""
+    return driving.Planner(futures=1).drive(scene(road(), 3, parked(1, 22, (1, 9)), speed=20.0))
+
+
+def test_a_steps_problem_gives_the_plans_risks(cut_off):
+    plan, problem = cut_off.plans[1], cut_off.problem(1)
+    assert problem.feasible([plan.policy]).all() and (problem.initial == plan.policy).all()
+    np.testing.assert_allclose(problem.risks([plan.policy])[0], plan.risks, rtol=1e-4, atol=1e-4)
+
+
+def test_it_is_proved_that_no_plan_could_have_satisfied_a_rule(cut_off):
+    problem = cut_off.problem(0, "headway")
+    result = rb.solve(problem, tolerance=0.1, seconds=40)
+    assert result.evidence == ("proved",) and result.lower_bounds[0] > 0
+    policies = problem.space.sample(20_000, np.random.default_rng(0))
+    policies[:, 3:] /= 10
+    sampled = problem.risks(policies[problem.feasible(policies)]).min() - 0.75
+    assert result.lower_bounds[0] <= min(sampled, result.excess[0])
+
+
+def test_enclosures_of_every_rule_hold_on_a_bend():
+    trip = driving.Planner(futures=10, road_users=2).drive(
+        scene(
+            junction(),
+            Goal((0, 2), box(9 + 35j, 3, 10)),
+            car(1, 2, 4),
+            car(2, -20, 12),
+            position=-10 + 0j,
+            speed=7.0,
+        )
+    )
+    problem, rng = trip.problem(1), np.random.default_rng(0)
+    centres = problem.initial + rng.normal(0, 0.5, (12, 8))
+    radii = np.geomspace(1e-4, 0.3, 12)[:, None]
+    low, high = rb.enclose(problem, centres - radii, centres + radii)
+    for _ in range(30):
+        risks = problem.risks(centres + radii * rng.uniform(-0.99, 0.99, centres.shape))
+        assert (low <= risks).all() and (risks <= high).all()
+    assert (high - low)[0].max() < 0.5
+
+
+def test_the_picture_shows_the_cars_and_the_rule_that_gives_way(cut_off):
+    ax = plots.trip_step(cut_off, 1)
+    assert any(
+        t.get_text().startswith("headway") and "giving way" in t.get_text() for t in ax.texts
+    )
+    (ego,) = (c for c in ax.collections if c.get_gid() == "ego")
+    seen = (ego.get_transform() - ax.transData).transform(ego.get_paths()[0].vertices[:4])
+    np.testing.assert_allclose(seen.mean(axis=0), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: driving.Planner(rb.Rulebook([rb.Rule("headwy")])), "did you mean 'headway'"),
+        (lambda: driving.Planner("rules.toml"), "Rulebook.from_file"),
+        (lambda: driving.Planner(rules={"mine": abs}), "does not rank 'mine'"),
+        (lambda: driving.Planner(rules={"mine": 3}), "dictionary of functions"),
+        (lambda: driving.Planner(futures=0), "futures must be at least 1"),
+        (lambda: driving.Planner(futures=10_000, road_users=1000), "10,000 futures of 1,000"),
+        (lambda: PLANNER.drive("scene.xml"), "read_scene"),
+        (lambda: driving.Planner(known_future=True).drive(driving.builtin_scene()), "react"),
+        (lambda: PLANNER.drive(scene(road(), Goal((0, 9), box(-40)))), "no route"),
+        (lambda: PLANNER.drive(scene(road(), Goal((0, 9), box(50 + 30j)))), "no route"),
+        (lambda: PLANNER.drive(scene(road(), 9, heading=np.pi)), "no route"),
+        (lambda: PLANNER.drive(scene(road(), 2)).problem(2), "step must be at most 1"),
+        (lambda: PLANNER.drive(scene(road(), 2)).write_solution("x.xml"), "only a CommonRoad"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(rb.InputError, match=message):
+        call()

@@ -1,0 +1,161 @@
+"""The planner's parts, each against something independent."""
+
+import jax
+import numpy as np
+import pytest
+import shapely
+from scipy.integrate import solve_ivp
+from scipy.interpolate import BSpline
+
+import jaxrb as rb
+from jaxrb.driving import referee, vehicle
+from jaxrb.driving.bezier import Spline
+from jaxrb.driving.geometry import penetration
+from jaxrb.driving.planning import curves
+from jaxrb.driving.planning.candidates import best_of
+from jaxrb.driving.planning.course import course_of
+from jaxrb.driving.planning.curves import TIMES
+from jaxrb.driving.planning.futures import Predictor
+from jaxrb.driving.scenes.reacting import Driver, ReactingDrivers
+from jaxrb.driving.scenes.recording import Recording
+from jaxrb.driving.scenes.scene import Goal, Moment
+from jaxrb.driving.scenes.shapes import as_pairs
+from jaxrb.driving.vehicle import State
+from tests.driving.scenes import STEP, box, car, junction, lane, parked, road, scene, straight
+
+
+@pytest.mark.parametrize("derivative", range(3))
+def test_spline_against_scipy(derivative):
+    rng = np.random.default_rng(0)
+    lengths, points = rng.uniform(0.3, 2, 5), rng.normal(size=8)
+    knots = np.cumsum([0, *np.pad(lengths, 3, "edge")]) - 3 * lengths[0]
+    at = np.linspace(0, lengths.sum(), 40)
+    expected = BSpline(knots, points, 3)(at, derivative)
+    np.testing.assert_allclose(Spline(lengths)(points, at, derivative), expected, atol=1e-10)
+
+
+def test_unequal_rectangles_overlap_where_shapely_says():
+    rng = np.random.default_rng(0)
+    for _ in range(400):
+        (dx, dy), turn, sizes = (
+            rng.uniform(-6, 6, 2),
+            rng.uniform(-4, 4),
+            rng.uniform(0.5, 9, (2, 2)),
+        )
+        shapes = vehicle.corners(dx + 1j * dy, 0, *sizes[0]), vehicle.corners(0j, turn, *sizes[1])
+        touch = shapely.intersects(*(shapely.Polygon(as_pairs(shape)) for shape in shapes))
+        assert (penetration(dx, dy, np.cos(turn), np.sin(turn), *sizes) > 0) == touch
+
+
+def test_the_vehicle_is_a_bicycle_within_its_limits():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        speed = rng.uniform(0, 45)
+        steering = rng.uniform(-1, 1) * min(0.9, np.arctan(9 * vehicle.WHEELBASE / speed**2))
+        before = State(3 + 4j, rng.uniform(-4, 4), speed, steering)
+        after = vehicle.advance(before, speed + rng.normal(0, 2), rng.normal(), STEP)
+        rate = (after.steering - steering) / STEP
+
+        def bicycle(t, pose, before=before, after=after, rate=rate):
+            speed = before.speed + after.acceleration * t
+            turning = np.tan(before.steering + rate * t) / vehicle.WHEELBASE
+            return speed * np.array([np.cos(pose[2]), np.sin(pose[2]), turning])
+
+        first = [*as_pairs(before.rear_axle), before.heading]
+        last = solve_ivp(bicycle, (0, STEP), first, rtol=1e-9, atol=1e-9).y[:, -1]
+        np.testing.assert_allclose([*as_pairs(after.rear_axle), after.heading], last, atol=2e-3)
+        assert abs(rate) <= 0.4 + 1e-9 and after.speed >= 0
+        assert np.hypot(after.acceleration, speed**2 * before.curvature) <= vehicle.GRIP + 1e-9
+
+
+def test_a_plan_on_a_bend_starts_at_the_ego_and_moves_as_a_car_does():
+    course = course_of(scene(junction(25), Goal((0, 50), box(25 + 60j)), position=-20 + 0j))
+    state = State(3.5 + 0.9j, 0.2, 8.0, 0.07)
+    start = curves.start_of(course.path, state, *course.path.project(state.rear_axle, 0, 200))
+    stretch = course.path.stretch(curves.window(start), 0j)
+    policy = np.array([1.0, -1, 0, 0.8, 0.4, -0.3, -0.8, -1], np.float32)
+    ego = jax.tree.map(np.asarray, jax.jit(curves.motion)(policy, start, stretch, 0.0))
+    facing = ego.cos + 1j * ego.sin
+    axle, heading = ego.x + 1j * ego.y - vehicle.CENTRE * facing, np.unwrap(np.angle(facing))
+    found = [*as_pairs(axle[0]), heading[0], ego.speed[0], ego.curvature[0]]
+    np.testing.assert_allclose(
+        found, [*as_pairs(state.rear_axle), 0.2, 8, state.curvature], atol=2e-3
+    )
+
+    def middle(values):
+        return (values[1:] + values[:-1]) / 2
+
+    moves = np.diff(axle)
+    np.testing.assert_allclose(np.abs(moves) / np.diff(TIMES), middle(ego.speed), rtol=0.01)
+    np.testing.assert_allclose(np.angle(moves), middle(heading), atol=0.01)
+    np.testing.assert_allclose(np.diff(heading) / np.abs(moves), middle(ego.curvature), atol=0.006)
+
+
+def test_the_roads_edges_are_never_beyond_the_lanes():
+    lanes = road(2, 100) | {2: lane(straight(-60, 30.4) - 3.5j)}
+    path = course_of(scene(lanes, 10)).path
+    x = path.points.real
+    np.testing.assert_allclose(path.left[(x > -50) & (x < 90)], 5.2, atol=0.11)
+    assert (path.right[(x > -50) & (x < 24)] < -5.1).all()
+    fine = np.arange(30.4, 90, 0.1)
+    assert (np.interp(fine, x, path.right) >= -1.75).all()
+
+
+def test_a_route_changes_lanes_before_the_turn_that_needs_it():
+    lanes = junction() | {4: lane(straight(-50, 0) - 3.5j, neighbours=(0,))}
+    lanes[5] = lane(straight(-120, -50) - 3.5j, successors=(4,))
+    path = course_of(scene(lanes, Goal((0, 99), box(9 + 40j)), position=-100 - 3.5j)).path
+    for place in (-100 - 3.5j, -5 + 0j, 9 + 40j):
+        assert abs(path.project(place, 0, path.end)[1]) < 0.3
+
+
+def test_futures_follow_every_way_through_a_junction():
+    users = Recording([car(1, -10, 8), car(2, 5 + 30j, 1.5, -1.0), parked(3, -30)]).at(0)
+    forecast = Predictor(junction(), STEP, 200, 0).forecast(users, np.zeros(16), 4, 0j)
+    slots = {number: slot for slot, number in enumerate(forecast.users.id)}
+    ends = forecast.futures.x[:, -1] + 1j * forecast.futures.y[:, -1]
+    is_straight = np.abs(ends[:, slots[1]].imag) < 1
+    assert 0.35 < is_straight.mean() < 0.65
+    assert ends[is_straight, slots[1]].real.mean() == pytest.approx(22, abs=1.5)
+    assert np.abs(ends[~is_straight, slots[1]].real - 9).max() < 1.5
+    np.testing.assert_allclose(np.angle(ends[:, slots[2]] - 5 - 30j), -1, atol=1e-3)
+    np.testing.assert_allclose(ends[:, slots[3]], -30, atol=1e-3)
+    assert (np.abs(ends[:, 3]) > 1e3).all()
+
+
+def test_a_recorded_future_is_interpolated_and_goes_on_after_its_end():
+    recording = Recording([car(1, 0, 10, steps=6), car(2, 50, 5, first=10), car(3, 0, 1, steps=2)])
+    users, left = recording.ahead(3, np.array([0.1, 3.0]), STEP)
+    assert users.id[0].tolist() == [1, 2] and left[0] == pytest.approx(0.4)
+    np.testing.assert_allclose(users.position, [[7, np.nan], [36, 58]])
+
+
+def test_a_driver_brakes_for_the_ego_only_after_its_delay():
+    def run(ego_y):
+        drivers = ReactingDrivers([straight(0, 300)], [Driver(0, 10, 10, 10, delay=0.7)])
+        traffic = drivers.unfold(0, STEP)
+        return [next(traffic)] + [traffic.send(State(45 + 1j * ego_y, 0, 0)) for _ in range(60)]
+
+    beside, blocked = run(3.5), run(0)
+    assert all(m.forced_braking == 0 and m.users.speed[0] == 10 for m in beside + blocked[:4])
+    assert blocked[4].forced_braking == pytest.approx((10 - blocked[4].users.speed[0]) / STEP)
+    assert blocked[-1].users.speed[0] < 0.3 and 30 < blocked[-1].users.position[0].real < 40
+
+
+def test_violations_as_driven_have_their_closed_forms():
+    course = course_of(scene(road(), 1))
+    traffic = Recording([car(1, 10.504, 10), car(2, -25.504, 16)])
+    states = [State(0.9j, 0, 10), State(2 + 0.9j, 0, 10)]
+    found = referee.as_driven(course, states, [Moment(traffic.at(k)) for k in (0, 1)], True, ())
+    expected = {"collision": 0, "headway": 1 - 6 / 10, "forced_braking": 6**2 / (2 * 18.8)}
+    assert found == pytest.approx(expected | {"road": 0.205, "goal": 0, "comfort": 0}, abs=2e-3)
+
+
+def test_the_best_policy_is_best_by_the_rulebook():
+    rng = np.random.default_rng(0)
+    rulebook = rb.Rulebook([rb.Rule(name, threshold=1.0) for name in "abc"])
+    for risks in rng.integers(0, 4, (100, 6, 3)).astype(float):
+        best = risks[best_of(rulebook, risks)]
+        assert all(rulebook.compare(best, other).verdict != "worse" for other in risks)
+    risks = np.array([[2, 3, 0], [2.4, 0, 0]])
+    assert best_of(rulebook, risks) == 0 and best_of(rulebook.with_rule("a", slack=0.5), risks) == 1
