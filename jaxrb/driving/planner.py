@@ -76,13 +76,13 @@ class Planner:
         setup_seconds = time.perf_counter() - began
         # A scene may start the ego with a corner beyond the edge of its map.
         excused, ending = referee.corners_off_road(scene, scene.start), None
-        collision = referee.collision(scene.start, moments[0].users, step)
+        collision = referee.collision(states, moments, step)
         while not (ending or collision):
             plans.append(replanner.plan(states[-1], moments[-1].users, step))
             moments.append(traffic.send(states[-1]))
             states.append(_followed(plans[-1], states[-1], scene.step))
             step += 1
-            collision = referee.collision(states[-1], moments[-1].users, step)
+            collision = referee.collision(states, moments, step)
             are_off = referee.corners_off_road(scene, states[-1])
             excused &= are_off
             if (are_off & ~excused).any():

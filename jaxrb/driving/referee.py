@@ -35,11 +35,17 @@ class Collision(NamedTuple):
         return f"{who} {self.side}{' side' * (self.side in ('left', 'right'))} at step {self.step}"
 
 
-def collision(state: State, users: Users, step: int) -> Collision | None:
-    others = _seen_from(np.array(state.position), np.array(state.heading), users)
-    if not ((depth := others.overlap()) > 0).any():
+def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> Collision | None:
+    """At the last of these. Who ran into whom shows in the step before, while they were apart."""
+    state, users = states[-1], moments[-1].users
+    depth = _seen_from(np.array(state.position), np.array(state.heading), users).overlap()
+    if not (depth > 0).any():
         return None
-    hit = Others(*(values[depth.argmax()] for values in others))
+    other = int(users.id[depth.argmax()])
+    if len(states) > 1 and other in moments[-2].users.id:
+        state, users = states[-2], moments[-2].users
+    users = users.take(np.argmax(users.id == other))
+    hit = _seen_from(np.array(state.position), np.array(state.heading), users)
     along = vehicle.LENGTH + hit.length * abs(hit.cos) + hit.width * abs(hit.sin)
     across = vehicle.WIDTH + hit.width * abs(hit.cos) + hit.length * abs(hit.sin)
     if along / 2 - abs(hit.ahead) < across / 2 - abs(hit.aside):
@@ -52,7 +58,7 @@ def collision(state: State, users: Users, step: int) -> Collision | None:
         (velocity * np.conj(normal)).real
         for velocity in (state.speed, -hit.speed * (hit.cos + 1j * hit.sin))
     )
-    return Collision(step, int(users.id[depth.argmax()]), bool(ours > theirs), side)
+    return Collision(step, other, bool(ours > theirs), side)
 
 
 def corners_off_road(scene: Scene, state: State) -> np.ndarray:
@@ -96,7 +102,7 @@ def as_driven(
         "goal": 0 if has_reached else outside(np.array(end), course.target) @ AT_GOAL,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
     }
-    found = {name: float(np.max(values, initial=0)) for name, values in worst.items()}
+    found = {name: abs(float(np.max(values, initial=0))) for name, values in worst.items()}
     return found | {name: float(np.squeeze(rule(ego, others))) for name, rule in own_rules}
 
 

@@ -76,7 +76,7 @@ def test_the_official_checker_accepts_the_solution(write, flags, tmp_path, capsy
 
 
 def test_a_missed_goal_has_a_status_and_still_its_files(write, tmp_path, capsys):
-    text = commonroad_xml(extra=LIGHT).replace(">45<", ">3<").replace("End>60<", "End>4<")
+    text = commonroad_xml(extra=LIGHT).replace("Start>45<", "Start>3<").replace("End>60<", "End>4<")
     gif, solution = tmp_path / "drive.gif", tmp_path / "solution.xml"
     assert main(["drive", write(text), "--animation", str(gif), "--solution", str(solution)]) == 1
     output = capsys.readouterr().out

@@ -121,10 +121,9 @@ def test_the_planner_sees_no_future_unless_it_is_given_one():
 
 
 def test_without_a_feasible_plan_it_brakes_and_says_so():
-    # Its steering cannot be undone before the tyres give way.
-    skidding = scene(road(9), 12, speed=30.0)
-    skidding = dataclasses.replace(skidding, start=skidding.start._replace(steering=0.12))
-    trip = PLANNER.drive(skidding)
+    overturned = scene(road(9), 4, speed=3.0)
+    start = overturned.start._replace(steering=1.06)
+    trip = PLANNER.drive(dataclasses.replace(overturned, start=start))
     assert trip.emergency_steps[0] == 0 and trip.plans[0].policy is None
     assert trip.states[1].acceleration < -5 and "No feasible plan" in repr(trip)
 
@@ -187,8 +186,8 @@ def test_the_builtin_scene_is_merged_into_reproducibly():
 
 @pytest.fixture(scope="module")
 def cut_off():
-    """At 20 m/s, 19 m behind a wall across the road. Braking takes 22 m."""
-    return driving.Planner(futures=1).drive(scene(road(), 3, parked(1, 22, (1, 9)), speed=20.0))
+    """At 20 m/s, 14 m behind a wall across the road. Braking takes 22 m."""
+    return driving.Planner(futures=1).drive(scene(road(), 3, parked(1, 18, (3, 40)), speed=20.0))
 
 
 def test_a_steps_problem_gives_the_plans_risks(cut_off):
@@ -198,12 +197,12 @@ def test_a_steps_problem_gives_the_plans_risks(cut_off):
 
 
 def test_it_is_proved_that_no_plan_could_have_satisfied_a_rule(cut_off):
-    problem = cut_off.problem(0, "headway")
-    result = rb.solve(problem, tolerance=0.1, seconds=40)
+    problem = cut_off.problem(0, "collision")
+    result = rb.solve(problem, seconds=40, callback=lambda r: r.lower_bounds[0] > 0)
     assert result.evidence == ("proved",) and result.lower_bounds[0] > 0
     policies = problem.space.sample(20_000, np.random.default_rng(0))
     policies[:, 3:] /= 10
-    sampled = problem.risks(policies[problem.feasible(policies)]).min() - 0.75
+    sampled = problem.risks(policies[problem.feasible(policies)]).min() - 0.05
     assert result.lower_bounds[0] <= min(sampled, result.excess[0])
 
 
@@ -231,7 +230,7 @@ def test_enclosures_of_every_rule_hold_on_a_bend():
 def test_the_picture_shows_the_cars_and_the_rule_that_gives_way(cut_off):
     ax = plots.trip_step(cut_off, 1)
     assert any(
-        t.get_text().startswith("headway") and "giving way" in t.get_text() for t in ax.texts
+        t.get_text().startswith("collision") and "giving way" in t.get_text() for t in ax.texts
     )
     (ego,) = (c for c in ax.collections if c.get_gid() == "ego")
     seen = (ego.get_transform() - ax.transData).transform(ego.get_paths()[0].vertices[:4])

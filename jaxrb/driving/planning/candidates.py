@@ -15,7 +15,9 @@ from jaxrb.driving.planning.curves import ACROSS, ALONG, LOWER, UPPER
 # They nearly fill a few of the oracle's batches, which then run side by side.
 ROUNDS, CHEAP_ROUNDS, FEW_FUTURES = (124, 64, 64), (124, *[252] * 6), 4
 # Steady accelerations; then letting a car pass, in two ways, and getting ahead of one.
-PACES = [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
+PACES = np.array(
+    [*([a] * 3 for a in (-9, -5, -2.5, -1, 0, 1.5, 4)), [-4, 0, 3], [-2, 4, 2], [3, 0, -3]]
+)
 # The shares of the way to another lane at the offset's control points: gently, and at once.
 CHANGES = np.array([[0.12, 0.4, 0.75, 0.95, 1], [0.8, 1, 1, 1, 1]])
 # Random moves have a spread between these shares of SPREAD, in m/s² and metres.
@@ -96,20 +98,18 @@ def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndar
 def _lattice(seeds: np.ndarray, offset: float, lanes: np.ndarray) -> np.ndarray:
     right, left, own = lanes - offset
     moves = np.vstack([CHANGES * right, CHANGES * left, CHANGES[0] * own])
-    along, across = (
-        [*seeds[[0, -1], ALONG], *PACES],
-        [*seeds[[0, -1], ACROSS], *list(offset + moves)],
-    )
-    return np.array([*([*first, *second] for first in along for second in across), *seeds[1:-1]])
+    along = np.vstack([seeds[[0, -1], ALONG], PACES])
+    across = np.vstack([seeds[[0, -1], ACROSS], offset + moves])
+    pairs = np.hstack([np.repeat(along, len(across), axis=0), np.tile(across, (len(along), 1))])
+    return np.vstack([pairs, seeds[1:-1]])
 
 
 def _children(
     elite: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     differential = int(DIFFERENTIAL * count) if len(elite) > 1 else 0
-    better, worse = np.sort(rng.random((differential, len(elite))).argsort()[:, :2]).T.reshape(
-        2, -1
-    )
+    pairs = rng.random((differential, len(elite))).argsort()[:, :2]
+    better, worse = pairs.min(axis=1), pairs.max(axis=1)
     moves = rng.uniform(*STRIDES, (differential, 1)) * (elite[better] - elite[worse])
     return np.vstack([elite[0] + moves, _varied(elite[0], seeds, count - differential, rng)])
 

@@ -20,8 +20,6 @@ INSIDE_BEND = 0.7
 # In metres: other lanes may be used this near a detour; the offsets to keep within are so far
 # inside the own lanes, but at least so far from the path, and narrow by so much for each metre.
 DETOUR, HALF_A_CAR, LEAST_PLAY, FUNNEL = 45.0, 0.9, 0.4, 0.15
-# They narrow by so much before an obstacle.
-AROUND = 0.3
 
 
 class Stretch(NamedTuple):
@@ -80,7 +78,7 @@ class Path:
         rooms = self.left[beside].min() - offset.max(), offset.min() - self.right[beside].max()
         if max(rooms) > 2 * HALF_A_CAR + LEAST_PLAY:
             before = np.where(self.stations <= last, np.maximum(first - self.stations, 0), np.inf)
-            clearance = HALF_A_CAR - AROUND * before
+            clearance = HALF_A_CAR + LEAST_PLAY / 2 - FUNNEL * before
             if rooms[0] >= rooms[1]:
                 self.rightmost = np.maximum(self.rightmost, offset.max() + clearance)
             else:
