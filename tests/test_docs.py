@@ -8,7 +8,7 @@ from tests.problems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-RUNNABLE = ["README.md", "docs/guide.md", "docs/merge.md", "docs/validation.md"]
+RUNNABLE = ["README.md", "docs/guide.md", "docs/merge.md", "docs/driving.md", "docs/validation.md"]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)

@@ -12,15 +12,17 @@ from matplotlib.transforms import Affine2D
 
 from jaxrb import checks
 from jaxrb.driving import vehicle
+from jaxrb.driving.planning.curves import HORIZON
 from jaxrb.driving.planning.futures import FAR_AWAY
+from jaxrb.driving.planning.replanning import Plan
 from jaxrb.driving.scenes.shapes import as_pairs
 from jaxrb.driving.trip import Trip
 from jaxrb.plots import style
 from jaxrb.plots.arguments import require
 
 # Metres behind and ahead of the ego, and to each side.
-BEHIND, AHEAD, ASIDE = 35, 70, 15
-FUTURES_SHOWN = 25
+BEHIND, AHEAD, ASIDE = 30, 70, 14
+PATHS_SHOWN = 20
 # The view turns with the route's mean heading within so many metres.
 TURNING = 25
 
@@ -56,17 +58,21 @@ class _View:
         goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
         self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
         self._add(PolyCollection(goals, facecolors=to_rgba(style.GREEN, 0.35)))
-        self.futures = self._add(
-            LineCollection([], colors=style.ORANGE, linewidths=0.7, alpha=0.35)
+        self.futures = self._add(LineCollection([], colors=style.ORANGE, linewidths=0.4, alpha=0.1))
+        (self.ends,) = ax.plot([], [], ".", color=style.ORANGE, markersize=3, alpha=0.5, zorder=3.5)
+        self.ends.set_transform(self.camera + ax.transData)
+        self.ghost = self._add(
+            PolyCollection([], facecolors="none", edgecolors=style.BLUE, zorder=4)
         )
         self.others = self._add(PolyCollection([], facecolors=style.GREY, zorder=3, gid="others"))
-        self.plan = self._add(LineCollection([], colors=style.BLUE, linewidths=2, zorder=4))
+        self.plan = self._add(LineCollection([], colors=style.BLUE, linewidths=1, zorder=4))
         self.ego = self._add(PolyCollection([], facecolors=style.BLUE, zorder=5, gid="ego"))
         ax.set(xlim=(-BEHIND, AHEAD), ylim=(-ASIDE, ASIDE), aspect="equal", xticks=[], yticks=[])
+        futures = "recorded future" if trip.settings.known_future else "sampled futures"
         keys = {
-            "ego and its plan": style.BLUE,
+            f"ego, and its plan for {HORIZON:g} s": style.BLUE,
             "other road users": style.GREY,
-            "recorded future" if trip.settings.known_future else "sampled futures": style.ORANGE,
+            f"their {futures} in {HORIZON:g} s": style.ORANGE,
         } | ({"goal": to_rgba(style.GREEN, 0.35)} if goals else {})
         style.legend_above(ax, 4, handles=[Patch(color=c, label=key) for key, c in keys.items()])
         self.clock = ax.text(0.01, 0.97, "", transform=ax.transAxes, va="top", zorder=6)
@@ -90,7 +96,7 @@ class _View:
         return self.ax.add_collection(collection, autolim=False)
 
     def show(self, step: int) -> list[Any]:
-        trip, origin = self.trip, self.trip.scene.start.position
+        trip = self.trip
         state, users = trip.states[step], trip.moments[step].users
         plan = trip.plans[step] if step < len(trip.plans) else None
         latest = plan or (trip.plans[-1] if trip.plans else None)
@@ -101,27 +107,33 @@ class _View:
         self.others.set_verts(
             as_pairs(vehicle.corners(users.position, users.heading, users.length, users.width))
         )
-        self.plan.set_segments([as_pairs(origin + plan.ego.x + 1j * plan.ego.y)] if plan else [])
-        self.futures.set_segments([])
-        if plan:
-            futures, count = plan.forecast.futures, len(plan.forecast.users.id)
-            paths = (futures.x + 1j * futures.y.astype(float))[:FUTURES_SHOWN, :, :count]
-            paths[paths.real == FAR_AWAY] = np.nan
-            self.futures.set_segments(as_pairs(origin + np.concatenate(paths.transpose(0, 2, 1))))
+        self._show_plan(plan)
         status = (
             trip.outcome if plan is None else "no feasible plan: braking" * (plan.policy is None)
         )
         self.clock.set_text(f"{step * trip.scene.step:.1f} s   {state.speed:.1f} m/s   {status}")
-        for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
-            gives_way = plan is not None and rule.name in plan.giving_way
-            risk = "-" if plan is None or plan.risks is None else f"{plan.risks[level]:.2f}"
-            lines = (
-                rule.name,
-                f"{risk} of {rule.threshold:g} {rule.unit}",
-                "giving way" if gives_way else " ",
-            )
-            label.set(
-                text=style.literal("\n".join(lines)),
-                color=style.VERMILION if gives_way else style.BLACK,
-            )
+        self._show_risks(plan)
         return []
+
+    def _show_plan(self, plan: Plan | None) -> None:
+        for artist in (self.plan, self.ghost, self.futures, self.ends):
+            artist.set_visible(plan is not None)
+        if plan:
+            origin, ego, futures = self.trip.scene.start.position, plan.ego, plan.forecast.futures
+            places = origin + (ego.x + 1j * ego.y).astype(complex)
+            self.plan.set_segments([as_pairs(places)])
+            last = vehicle.corners(places[-1], np.arctan2(ego.sin[-1], ego.cos[-1]))
+            self.ghost.set_verts([as_pairs(last)])
+            paths = origin + (futures.x + 1j * futures.y).astype(complex)
+            paths = np.where(futures.x == FAR_AWAY, np.nan, paths).transpose(0, 2, 1)
+            self.futures.set_segments(as_pairs(np.concatenate(paths[:PATHS_SHOWN])))
+            self.ends.set_data(*as_pairs(paths[..., -1].ravel()).T)
+
+    def _show_risks(self, plan: Plan | None) -> None:
+        for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
+            lines, colour = [rule.name, " ", " "], style.BLACK
+            if plan and plan.risks is not None:
+                lines[1] = f"{plan.risks[level]:.2f} of {rule.threshold:g} {rule.unit}"
+                if rule.name in plan.giving_way:
+                    lines[2], colour = "giving way", style.VERMILION
+            label.set(text=style.literal("\n".join(lines)), color=colour)

@@ -16,8 +16,8 @@ from jaxrb.driving.vehicle import MAX_SPEED
 # How many metres a miss of one unit counts as, by the ranges' rows. Before a waypoint there is
 # time to change lanes again, so its offset matters less.
 AT_GOAL, AT_WAYPOINT = np.array([1.0, 2.0, 1.0, 10.0]), np.array([1.0, 0.5, 1.0, 10.0])
-# The same for ending between two lanes, for leaving the corridor, and for being outside the own lanes,
-# above all at the end.
+# The same for ending between two lanes, for leaving the corridor, and for being outside the own
+# lanes, above all at the end.
 STRADDLING, STRAYING = 2.0, 0.3
 TRESPASSING = np.append(5 * np.minimum(TIMES[:-1], 1), 30)
 # How near a plan should end to a waypoint, along and across, and how far it may be from any lane.
