@@ -127,6 +127,8 @@ class _View:
             paths = origin + (futures.x + 1j * futures.y).astype(complex)
             paths = np.where(futures.x == FAR_AWAY, np.nan, paths).transpose(0, 2, 1)
             self.futures.set_segments(as_pairs(np.concatenate(paths[:PATHS_SHOWN])))
+            self.ends.set(markersize=3 if len(paths) > 1 else 9)
+            self.futures.set(alpha=max(1 / len(paths), 0.1))
             self.ends.set_data(*as_pairs(paths[..., -1].ravel()).T)
 
     def _show_risks(self, plan: Plan | None) -> None:

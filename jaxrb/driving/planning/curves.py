@@ -21,7 +21,7 @@ from jaxrb.driving.scenes.shapes import wrapped
 
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
 TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2.9, 3.25, 3.6, 4])
-HORIZON, DURATIONS = float(TIMES[-1]), np.diff(TIMES)
+HORIZON, LATER, DURATIONS = float(TIMES[-1]), TIMES[1:], np.diff(TIMES)
 COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 8))]
 ALONG, ACROSS = slice(0, 3), slice(3, 8)
 LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxrb.driving.planning import curves, rules
 from jaxrb.driving.planning.aim import Aim
-from jaxrb.driving.planning.curves import DURATIONS, TIMES, Ego, Start
+from jaxrb.driving.planning.curves import DURATIONS, LATER, TIMES, Ego, Start
 from jaxrb.driving.planning.futures import Future
 from jaxrb.driving.planning.path import Stretch
 from jaxrb.driving.planning.rules import InLane, Others
@@ -19,7 +19,6 @@ from jaxrb.driving.planning.rules import InLane, Others
 OwnRule = Callable[[Ego, Others], Any]
 # The largest constraint, as an output.
 LIMITS = "physical limits"
-LATER = TIMES[1:]
 # A later violation counts for less, since there will be new plans before it. A short headway that
 # the ego has been given cannot be mended at once, so the first moments count for less too.
 URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
