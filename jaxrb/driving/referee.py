@@ -67,11 +67,8 @@ def corners_off_road(scene: Scene, state: State) -> np.ndarray:
 
 def has_arrived(scene: Scene, state: State, step: int) -> bool:
     """A goal that only names a time has to be driven to its end."""
-    free = [goal for goal in scene.goals if goal.is_only_time]
-    return any(
-        goal.holds(state, step) and (goal not in free or step == goal.steps[1])
-        for goal in scene.goals
-    )
+    goals = [goal for goal in scene.goals if step == goal.steps[1] or not goal.is_only_time]
+    return any(goal.holds(state, step) for goal in goals)
 
 
 def as_driven(

@@ -57,6 +57,11 @@ def test_a_scene_is_read(write):
     )
 
 
+def test_an_ego_that_starts_in_a_turn_is_steering(write):
+    text = commonroad_xml().replace("<yawRate><exact>0.0", "<yawRate><exact>-0.4")
+    assert driving.read_scene(write(text)).start.curvature == pytest.approx(-0.04)
+
+
 @pytest.mark.parametrize("flags", [[], ["--known-future"]])
 def test_the_official_checker_accepts_the_solution(write, flags, tmp_path, capsys):
     checker = pytest.importorskip("commonroad_dc.feasibility.solution_checker")

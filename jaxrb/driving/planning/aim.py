@@ -35,7 +35,7 @@ class Aim(NamedTuple):
     ranges: Any
     weights: Any
     lanes: Any
-    """The offsets of the lane aimed for, of those that may be near it, and of the ego's own."""
+    """The offsets of the lane aimed for, of those right and left of the ego, and of its own."""
     road_end: Any
     """The last station of the road at each grid time. It does not count after the arrival."""
 

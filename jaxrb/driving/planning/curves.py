@@ -107,14 +107,11 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
     row = jnp.floor(place)
     index = row.astype(jnp.int32)
     table = jnp.stack(columns, axis=-1)
-    found = (
-        jnp.concatenate([table[:-1], jnp.diff(table, axis=0)], axis=-1)
-        .at[index]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-    return [
-        found[..., i] + (place - row) * found[..., len(columns) + i] for i in range(len(columns))
-    ]
+    # One lookup of values and slopes together is faster than one for each.
+    table = jnp.concatenate([table[:-1], jnp.diff(table, axis=0)], axis=-1)
+    found = table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    count = len(columns)
+    return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
 
 
 def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
@@ -145,9 +142,8 @@ def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> 
         offset=offset,
         yaw=yaw,
     )
-    return ego._replace(
-        **jax.lax.optimization_barrier({n: getattr(ego, n) for n in ("x", "y", "cos", "sin")})
-    )
+    x, y, cos, sin = jax.lax.optimization_barrier((ego.x, ego.y, ego.cos, ego.sin))
+    return ego._replace(x=x, y=y, cos=cos, sin=sin)
 
 
 def limits(ego: Ego) -> Array:

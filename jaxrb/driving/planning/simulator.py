@@ -98,10 +98,8 @@ class PlanSimulator(eqx.Module):
                 "forced_braking": urgency * needed,
                 "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
             }
-            wanted = (
-                needed
-                + rules.holding_back(others, lane) * (others.speed - ego.speed + CREEP) / seconds
-            )
+            matching = (others.speed - ego.speed + CREEP) / seconds
+            wanted = needed + rules.holding_back(others, lane) * matching
             braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
             speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP)
             lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)

@@ -14,7 +14,7 @@ from jaxrb import InputError, checks
 from jaxrb.driving.scenes.recording import Recording, Track
 from jaxrb.driving.scenes.scene import Goal, Lane, Range, Scene
 from jaxrb.driving.scenes.shapes import as_pairs, as_points, wrapped
-from jaxrb.driving.vehicle import MAX_SPEED, State
+from jaxrb.driving.vehicle import GRIP, MAX_SPEED, MAX_STEERING, WHEELBASE, State
 from jaxrb.files.atomic import write_atomically
 from jaxrb.files.text import FilePath, read_bytes
 
@@ -125,7 +125,12 @@ def _start(state: Any) -> State:
         )
     position = complex(_finite("the ego's first position", as_points(state.position)))
     heading = checks.finite_number("the ego's first heading", state.orientation)
-    return State(position, heading, max(speed, 0))
+    yaw_rate = checks.finite_number("the ego's first yaw rate", state.yaw_rate or 0.0)
+    # At a crawl, a measured yaw rate says little about the steering.
+    pace = max(speed, 1.0)
+    curvature = min(max(yaw_rate, -GRIP / pace), GRIP / pace) / pace
+    steering = np.clip(math.atan(WHEELBASE * curvature), -MAX_STEERING, MAX_STEERING)
+    return State(position, heading, max(speed, 0), float(steering))
 
 
 def _goal(state: Any) -> Goal:
