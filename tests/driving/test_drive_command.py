@@ -57,6 +57,13 @@ def test_a_scene_is_read(write):
     )
 
 
+def test_older_spellings_are_read_without_remarks(write, caplog):
+    fork = """<intersection id="20"><incoming id="21"><incomingLanelet ref="1"/>
+    <successorsLeft ref="2"/></incoming></intersection>"""
+    scene = driving.read_scene(write(commonroad_xml(extra=fork)))
+    assert "Right of way" in scene.unmodelled[0] and not caplog.records
+
+
 def test_an_ego_that_starts_in_a_turn_is_steering(write):
     text = commonroad_xml().replace("<yawRate><exact>0.0", "<yawRate><exact>-0.4")
     assert driving.read_scene(write(text)).start.curvature == pytest.approx(-0.04)

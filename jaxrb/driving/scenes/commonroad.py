@@ -1,10 +1,12 @@
 """CommonRoad's scenes and solutions, through commonroad-io 2024 or 2026."""
 
+import contextlib
+import logging
 import math
 import os
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,8 +47,7 @@ def read_scene(path: FilePath) -> Scene:
             'pip install ".[commonroad]"'
         ) from error
     # The reader goes by a file's suffix, and cannot take a pipe.
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as folder, _quietly():
         copy = Path(folder, "scene.xml")
         copy.write_bytes(content)
         try:
@@ -56,6 +57,19 @@ def read_scene(path: FilePath) -> Scene:
         except Exception as error:
             cause = f"{type(error).__name__}: {error}".replace(str(copy), os.fspath(path))
             raise InputError(f"{path} is damaged, or is no CommonRoad scene ({cause})") from error
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The reader remarks on a file's name, and on each element that has a newer spelling."""
+    logger = logging.getLogger("commonroad")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 def write_solution(path: FilePath, scene: Scene, states: Sequence[State]) -> None:
