@@ -95,8 +95,9 @@ def commonroad_xml(goal=(55, 3.5), lanelets=None, extra="", problem=True, step=0
     ]
     links = links if lanelets is None else lanelets
     track = "".join(f"<state>{state(30 + 0.6 * k, 0, k, 6.0)}</state>" for k in range(1, 71))
+    start = state(0, 0, 0, 10.0, acceleration=0.0, yawRate=0.0, slipAngle=0.0)
     planning = f"""<planningProblem id="9">
-        <initialState>{state(0, 0, 0, 10.0, acceleration=0.0, yawRate=0.0, slipAngle=0.0)}</initialState>
+        <initialState>{start}</initialState>
         <goalState><position><rectangle><length>8</length><width>3</width>
         <orientation>0</orientation><center><x>{goal[0]}</x><y>{goal[1]}</y></center></rectangle>
         </position><time><intervalStart>45</intervalStart><intervalEnd>60</intervalEnd></time>
