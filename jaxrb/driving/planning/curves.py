@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxrb.driving import vehicle
 from jaxrb.driving.bezier import Spline, bernstein
 from jaxrb.driving.flatness import flat_map
+from jaxrb.driving.geometry import namespace
 from jaxrb.driving.planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
 from jaxrb.driving.scenes.shapes import wrapped
 
@@ -91,13 +92,13 @@ def window(start: Start) -> np.ndarray:
     return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
 
 
-def offset_points(start: Start, free: Any, xp: Any) -> Any:
-    return xp.concatenate([start.points, free, free[-1:], free[-1:]])
+def offset_points(start: Start, free: Any) -> Any:
+    return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
 
 
-def progress(start: Start, accelerations: Any, xp: Any) -> tuple[Any, Any]:
+def progress(start: Start, accelerations: Any) -> tuple[Any, Any]:
     """The station's rate, and the distance covered, at each grid time."""
-    rate = xp.maximum(start.rate + SPEED_GAIN @ accelerations, 0)
+    rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
     return rate, INTEGRAL @ rate
 
 
@@ -115,8 +116,8 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
 
 
 def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
-    rate, covered = progress(start, policy[ALONG], jnp)
-    station, points = start.station + covered, offset_points(start, policy[ACROSS], jnp)
+    rate, covered = progress(start, policy[ALONG])
+    station, points = start.station + covered, offset_points(start, policy[ACROSS])
     offset, slope, second = (
         CHAIN(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
@@ -162,6 +163,6 @@ def limits(ego: Ego) -> Array:
 
 def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
-    covered = progress(start, policy[ALONG], np)[1]
-    offsets = CHAIN(offset_points(start, policy[ACROSS], np), covered / start.pace)
+    covered = progress(start, policy[ALONG])[1]
+    offsets = CHAIN(offset_points(start, policy[ACROSS]), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets

@@ -3,7 +3,7 @@
 import functools
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -75,15 +75,20 @@ class Replanner:
     def __init__(self, settings: Settings, course: Course) -> None:
         self.settings, self.course, self.scene = settings, course, course.scene
         self._templates: tuple[Problem, Problem] | None = None
-        self._predictor = Predictor(
-            self.scene.lanes, self.scene.step, settings.futures, settings.seed
-        )
+        self._predictor: Predictor | Recording
+        if settings.known_future and isinstance(self.scene.traffic, Recording):
+            self._predictor = self.scene.traffic
+        else:
+            self._predictor = Predictor(
+                self.scene.lanes, self.scene.step, settings.futures, settings.seed
+            )
         self._last: tuple[Start, np.ndarray] | None = None
 
     def rehearse(self, users: Users) -> None:
         """Do all compiling now, so that no plan waits for it."""
         self.plan(self.scene.start, users, self.scene.first_step)
-        self._predictor.forget()
+        if isinstance(self._predictor, Predictor):
+            self._predictor.forget()
         self._last = None
 
     @no_collections()
@@ -104,15 +109,15 @@ class Replanner:
             len(forecast.futures.x),
             np.random.default_rng([self.settings.seed, step - self.scene.first_step]),
         )
-        found: Any = None, None
+        policy = best_risks = None
         if len(leaders) and risks[0, 0] <= 0:
-            found = leaders[0], risks[0, 1:]
+            policy, best_risks = leaders[0], risks[0, 1:]
         else:
             leaders = np.append(LOWER[ALONG], warm[0, ACROSS])[None].clip(LOWER, UPPER)
         self._last = start, leaders
         ego = jax.tree.map(np.asarray, _motion(simulator, leaders[0].astype(np.float32)))
         return Plan(
-            found[0], found[1], ego, time.perf_counter() - began, forecast, simulator, template
+            policy, best_risks, ego, time.perf_counter() - began, forecast, simulator, template
         )
 
     def _carried_forward(self, state: vehicle.State) -> tuple[Start, np.ndarray]:
@@ -127,13 +132,10 @@ class Replanner:
         return start, coasting
 
     def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
-        ego, traffic = (
-            self.course.path.place(*curves.rough_places(start, policy))[1:],
-            self.scene.traffic,
-        )
+        ego = self.course.path.place(*curves.rough_places(start, policy))[1:]
         slots, origin = self.settings.road_users, self.scene.start.position
-        if self.settings.known_future and isinstance(traffic, Recording):
-            return recorded_forecast(traffic, step, self.scene.step, ego, slots, origin)
+        if isinstance(self._predictor, Recording):
+            return recorded_forecast(self._predictor, step, self.scene.step, ego, slots, origin)
         return self._predictor.forecast(users, ego, slots, origin)
 
     def _simulator(

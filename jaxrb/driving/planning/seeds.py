@@ -22,6 +22,11 @@ ACCELERATION_BASIS = bernstein(2, PHASES)
 OFFSET_BASIS, BENDS = (
     CHAIN(CHAIN.points, CHAIN.length * PHASES, derivative) for derivative in (0, 2)
 )
+# The acceleration's control points to each step's acceleration, then to its jerk. Discomfort
+# grows with the sum of their squares.
+_MEANS = np.diff(curves.SPEED_GAIN, axis=0) / DURATIONS[:, None]
+_JERKS = JERK_SECONDS * np.diff(_MEANS, axis=0, prepend=0) / DURATIONS[:, None]
+EFFORT = np.vstack([np.sqrt(DURATIONS)[:, None] * rows for rows in (_MEANS, _JERKS)])
 # How much more the aim counts than the effort, when a curve is fitted to it.
 AIM_WEIGHT = 100.0
 
@@ -33,7 +38,7 @@ def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> 
     further, found = CHAIN(CHAIN.points, phases), []
     for policy in policies:
         accelerations = _fit(ACCELERATION_BASIS, later @ policy[ALONG])
-        offsets = further @ curves.offset_points(then, policy[ACROSS], np)
+        offsets = further @ curves.offset_points(then, policy[ACROSS])
         found.append([*accelerations, *_fit_offsets(now, OFFSET_BASIS, offsets)])
     return np.array(found)
 
@@ -41,7 +46,7 @@ def continued(policies: np.ndarray, then: Start, now: Start, seconds: float) -> 
 def toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
     """The policy that meets the aim with the least effort, if nothing is in its way."""
     accelerations = _accelerations_toward(aim, start, acceleration)
-    phase = np.array([curves.progress(start, accelerations, np)[1] @ aim.when / start.pace])
+    phase = np.array([curves.progress(start, accelerations)[1] @ aim.when / start.pace])
     place, slope = CHAIN(CHAIN.points, phase), CHAIN(CHAIN.points, phase, 1) / start.pace
     rows = np.vstack([BENDS, AIM_WEIGHT * place, AIM_WEIGHT * slope])
     goals = np.clip(aim.lanes[0], *aim.ranges[OFFSET]), np.clip(0, *aim.ranges[YAW])
@@ -51,10 +56,7 @@ def toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
 
 def _accelerations_toward(aim: Aim, start: Start, acceleration: float) -> np.ndarray:
     """Least squares, with a row for each range that the solution would otherwise miss."""
-    means = np.diff(curves.SPEED_GAIN, axis=0) / DURATIONS[:, None]
-    weights = np.sqrt(DURATIONS)[:, None]
-    jerks = JERK_SECONDS * np.diff(means, axis=0, prepend=0) / DURATIONS[:, None]
-    rows, wanted = [*(weights * means), *(weights * jerks)], [0.0] * (2 * len(DURATIONS))
+    rows, wanted = list(EFFORT), [0.0] * len(EFFORT)
     wanted[len(DURATIONS)] = JERK_SECONDS * acceleration / np.sqrt(DURATIONS[0])
     effects = {
         STATION: (

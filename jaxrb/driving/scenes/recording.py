@@ -24,7 +24,6 @@ class Track(NamedTuple):
 
 class Recording:
     def __init__(self, tracks: Sequence[Track]) -> None:
-        self.tracks = tuple(tracks)
         counts = np.array([len(track.position) for track in tracks], int)
         self._is_fixed = np.array([track.is_fixed for track in tracks], bool)
         self._first = np.array([track.first_step for track in tracks], int)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Generator, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -118,7 +118,7 @@ class Scene:
     first_step: int = 0
     cruise_speed: float | None = None
     unmodelled: tuple[str, ...] = ()
-    source: Any = field(default=None)
+    source: Any = None
     """What a solution's file has to name."""
 
     @property

@@ -10,7 +10,9 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Polygon
 
 from jaxrb import Problem, checks
+from jaxrb.driving.scenes.shapes import as_pairs
 from jaxrb.driving.simulator import Rollout
+from jaxrb.driving.vehicle import corners
 from jaxrb.plots import style
 from jaxrb.plots.merge.replay import Replay
 
@@ -78,18 +80,14 @@ def merge_animation(
 def _footprints(replay: Replay, rollout: Rollout) -> dict[str, np.ndarray]:
     """Each car's corners, (times, 4, 2)."""
     vehicle, ego = replay.numbers["vehicle"], rollout.ego
-    # As complex numbers, a rotation is a product.
-    corners = (
-        vehicle["length"] * np.array([1, -1, -1, 1])
-        + vehicle["width"] * np.array([1, 1, -1, -1]) * 1j
-    ) / 2
-    heading, lane = np.exp(1j * ego.heading)[:, None], 1j * replay.numbers["road"]["lane_width"]
-    placed = {
-        "ego": (ego.x + 1j * ego.y)[:, None] + heading * (vehicle["centre_offset"] + corners),
-        "front": rollout.front.position[:, None] + lane + corners,
-        "rear": rollout.rear.position[:, None] + lane + corners,
+    lane, size = 1j * replay.numbers["road"]["lane_width"], (vehicle["length"], vehicle["width"])
+    centre = ego.x + 1j * ego.y + vehicle["centre_offset"] * np.exp(1j * ego.heading)
+    poses = {
+        "ego": (centre, ego.heading),
+        "front": (rollout.front.position + lane, 0.0),
+        "rear": (rollout.rear.position + lane, 0.0),
     }
-    return {car: np.stack([points.real, points.imag], axis=-1) for car, points in placed.items()}
+    return {car: as_pairs(corners(*pose, *size)) for car, pose in poses.items()}
 
 
 def _draw_road(
@@ -101,15 +99,15 @@ def _draw_road(
     ax.plot(rollout.ego.x, rollout.ego.y, color=style.BLUE, label="rear axle's path")
     x, y = replay.control_points()
     ax.plot(x, y, "o:", color=style.BLACK, markersize=3.5, linewidth=0.7, label="control points")
-    along = np.concatenate([corners[..., 0].ravel() for corners in outlines.values()])
+    along = np.concatenate([outline[..., 0].ravel() for outline in outlines.values()])
     ax.set(xlim=(along.min() - 3, along.max() + 3), ylim=(-0.7 * lane, 1.7 * lane))
     ax.set(xlabel="along the road (m)", ylabel="across (m)")
     return ax
 
 
-def _add_car(ax: Axes, car: str, corners: np.ndarray, current: bool) -> Polygon:
+def _add_car(ax: Axes, car: str, outline: np.ndarray, current: bool) -> Polygon:
     colour = CAR_COLOURS[car]
-    patch = Polygon(corners, facecolor=to_rgba(colour, 0.7), edgecolor=colour, gid=car)
+    patch = Polygon(outline, facecolor=to_rgba(colour, 0.7), edgecolor=colour, gid=car)
     if current:
         patch.set_label(f"{car} car")
     else:
