@@ -1,7 +1,8 @@
-"""Risk measures: jittable, differentiable maps from equally likely samples to one number."""
+"""Risk measures: jittable, differentiable maps from samples to one number."""
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxrb import labels
 from jaxrb.checks import InputError, finite_number
+from jaxrb.shares import Shares, normalised, stand_ins
 
 
 class RiskMeasure(eqx.Module):
@@ -21,8 +23,14 @@ class RiskMeasure(eqx.Module):
     samples to a scalar, of which nothing is assumed.
     """
 
-    def __call__(self, samples: ArrayLike) -> Float[Array, "..."]:
-        """The risk of the samples along the last axis; NaN if any of them is NaN."""
+    def __call__(self, samples: ArrayLike, probabilities: Any = None) -> Float[Array, "..."]:
+        """The risk of the samples along the last axis; NaN if any of them is NaN.
+
+        They are equally likely, unless `probabilities` gives a known weight for each.
+
+        >>> float(CVaR(tail=0.5)([0.0, 4.0], probabilities=[3, 1]))
+        2.0
+        """
         if np.ma.isMaskedArray(samples):
             samples = labels.unmasked("the array of samples", samples)
         values = jnp.atleast_1d(jnp.asarray(samples))
@@ -30,6 +38,11 @@ class RiskMeasure(eqx.Module):
             raise InputError(f"{self!r} needs at least one sample, got shape {values.shape}")
         if not jnp.issubdtype(values.dtype, jnp.floating):
             values = values.astype(float)
+        if probabilities is not None:
+            probabilities = normalised(probabilities, values.shape[-1])
+            values = values[..., stand_ins(probabilities)]
+            if (shares := shares_of(self, probabilities, values.dtype)) is not None:
+                return jnp.vectorize(shares.function(), signature="(n)->()")(values)
         # Sorting and maxima may drop a NaN, which would hide a failed simulation.
         return jnp.where(jnp.isnan(values).any(axis=-1), jnp.nan, self.reduce(values))
 
@@ -121,3 +134,18 @@ class CVaR(TailMeasure):
     def dual_weights(self, count: int) -> np.ndarray:
         size = self.tail_size(count)
         return np.minimum(size - np.arange(math.ceil(size)), 1) / size
+
+
+def shares_of(measure: Any, probabilities: np.ndarray, dtype: Any) -> Shares | None:
+    """How a measure weighs scenarios of unequal probability. None if it has no need to."""
+    kind = type(measure)
+    if kind is WorstCase:
+        return None
+    if kind is Mean or (kind is CVaR and measure.tail == 1):
+        return Shares.of_mean(probabilities, dtype)
+    if kind in (CVaR, VaR):
+        return (Shares.of_cvar if kind is CVaR else Shares.of_var)(probabilities, measure.tail)
+    raise InputError(
+        f"{getattr(measure, '__name__', kind.__name__)} cannot take probabilities; only Mean, "
+        "WorstCase, VaR and CVaR can. Repeat scenarios in proportion to their weights instead"
+    )

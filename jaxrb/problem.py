@@ -45,6 +45,7 @@ class Problem:
         constraints: a policy is feasible where all of `constraints(policy)` are <= 0.
         initial: a policy to start from. It need not be feasible.
         dtype: "float32" or "float64"; by default, JAX's current precision.
+        probabilities: a weight for each scenario. They are scaled to a sum of one.
 
     >>> import jaxrb as rb
     >>> rulebook = rb.Rulebook([rb.Rule("miss", rb.WorstCase())])
@@ -67,13 +68,14 @@ class Problem:
         constraints: Callable[[Any], Any] | None = None,
         initial: Any = None,
         dtype: Any = None,
+        probabilities: Any = None,
     ) -> None:
         self._describe(violations, rulebook, lower, upper, constraints, initial, _precision(dtype))
         self.violations = violations
 
         def simulation(scenarios: Any) -> Simulation:
             rules, listed = self.rulebook.rules, _outputs(rulebook)
-            copied = Scenarios(scenarios, self.space.dtype)
+            copied = Scenarios(scenarios, self.space.dtype, probabilities)
             return Simulation.of(violations, constraints, self.space, rules, listed, copied)
 
         try:
@@ -157,6 +159,13 @@ class Problem:
         is_jax = isinstance(self.oracle, JaxOracle)
         return self.simulator("scenarios").simulation.scenarios.as_given() if is_jax else None
 
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        """They add up to one. None if none were given."""
+        if not isinstance(self.oracle, JaxOracle):
+            return None
+        return copy.copy(self.oracle.simulation.scenarios.probabilities)
+
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).
 
@@ -181,7 +190,10 @@ class Problem:
     def samples(self, policies: Any, rule: str) -> np.ndarray:
         """One rule's violation in every scenario, (n, d) -> (n, scenarios)."""
         oracle, (index,) = self.simulator("samples"), self._indices(rule)
-        count = oracle.traced.scenario_count
+        count, probabilities = oracle.traced.scenario_count, self.probabilities
+        if probabilities is not None and not probabilities.all():
+            # The oracle has other scenarios in the place of those that cannot happen.
+            return self.replace(probabilities=np.ones(count)).samples(policies, rule)
         values = self._each(policies, lambda x: oracle.samples(x, (index,))[index], count)
         return np.array(np.broadcast_to(values, (len(values), count)))
 
@@ -199,11 +211,12 @@ class Problem:
         constraints: Callable[[Any], Any] | None = None,
         lower: Any = None,
         upper: Any = None,
+        probabilities: Any = None,
     ) -> "Problem":
         """This problem with some of its arguments changed. A black box takes a start and a box.
 
-        No compiling is needed for a start, a box, scenarios of the same shapes, a rulebook that
-        differs only in its numbers, or an Equinox module that differs only in its arrays' values.
+        No compiling is needed for a start, a box, scenarios or probabilities of the same shapes, a
+        rulebook that differs only in its numbers, or an Equinox module with other array values.
         Constraints that are a method of the simulator follow it. If the box moves away from the
         old `initial`, the start is the nearest policy in it.
         """
@@ -215,15 +228,16 @@ class Problem:
                 new.start = self.start.clip(new.space.lower, new.space.upper)
         if initial is not None:
             new.start = new.space.inside("initial", initial)
-        if any(part is not None for part in (scenarios, rulebook, violations, constraints)):
-            new._replace_simulation(scenarios, rulebook, violations, constraints)
+        parts = scenarios, probabilities, rulebook, violations, constraints
+        if any(part is not None for part in parts):
+            new._replace_simulation(*parts)
             outdated.update(OF_THE_BOX)
         for name in outdated:
             vars(new).pop(name, None)
         return new
 
     def _replace_simulation(
-        self, scenarios: Any, rulebook: Rulebook | None, violations: Any, constraints: Any
+        self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
     ) -> None:
         old = self.simulator("replacing more than the start and the box").simulation
         if rulebook is not None:
@@ -236,7 +250,14 @@ class Problem:
         if constraints is not None:
             _require_function("constraints", constraints)
             self.constraints = constraints
-        copied = old.scenarios if scenarios is None else old.scenarios.others(scenarios)
+        copied = old.scenarios
+        if scenarios is not None and probabilities is None and copied.probabilities is not None:
+            raise InputError(
+                "this problem's scenarios have probabilities, so new ones need probabilities= too: "
+                "their own, or problem.probabilities to keep those"
+            )
+        if scenarios is not None or probabilities is not None:
+            copied = copied.others(scenarios, probabilities)
         rules, listed = self.rulebook.rules, _outputs(self.listed_rulebook)
         self.oracle = JaxOracle(old.replaced(rules, listed, copied, violations, constraints))
 

@@ -137,7 +137,10 @@ def audit_lipschitz(
     if scenarios is not None:
         model = problem.simulator("choosing scenarios").traced
         count = checks.whole_number("scenarios", scenarios, minimum=1, maximum=model.scenario_count)
-        problem = problem.replace(scenarios=jax.tree.map(lambda x: x[:count], problem.scenarios))
+        first, weights = jax.tree.map(
+            lambda x: x[:count], (problem.scenarios, problem.probabilities)
+        )
+        problem = problem.replace(scenarios=first, probabilities=weights)
     space, oracle = problem.space, problem.oracle
     # Drawn pair by pair, so that a larger number of pairs extends a smaller one.
     ends = space.sample(2 * pairs, rng.spawn(1)[0])

@@ -24,6 +24,7 @@ from jaxrb.oracle.derivatives import finding_derivatives
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.staging import SCENARIO_BLOCK
+from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
 
 # A rule whose gaps would have more derivatives than this goes without them.
@@ -47,6 +48,11 @@ class Lineariser:
         self.tails = [
             np.ones(1) if m is None else m.dual_weights for m in oracle.simulation.measures
         ]
+        # A weighted tail has no fixed length, so such a rule goes into the common call.
+        self.shares = [
+            m.shares if m and m.shares and m.shares.kind == "cvar" else None
+            for m in oracle.simulation.measures
+        ]
         own = [
             Call((rule,), _near_tail(len(tail)), False)
             for rule, tail in enumerate(self.tails)
@@ -61,12 +67,16 @@ class Lineariser:
         self._kernels: dict[Call, Kernel] = {}
         self._width = space.width.astype(space.dtype)
 
+    def _ranking(self, rule: int) -> np.ndarray | Shares | None:
+        """The weights by rank, or the shares that they follow from."""
+        return self.shares[rule] or self.tails[rule]
+
     def start_compiling(self, everything: bool) -> list[Future[Any]]:
         return [self._start_compiling(call) for call in self.calls[None if everything else -1 :]]
 
     def _start_compiling(self, call: Call) -> Future[Any]:
         if call not in self._kernels:
-            ranked = tuple(self.tails[rule] is not None for rule in call.rules)
+            ranked = tuple(self._ranking(rule) is not None for rule in call.rules)
             self._kernels[call] = Kernel(
                 _linearised, self.model, self._x64, "the gradients", call=call, ranked=ranked
             )
@@ -89,7 +99,7 @@ class Lineariser:
         risks, limits = {}, np.empty((0, 1 + len(policy)))
         for call, chosen, (tables, constraints) in started:
             for rule, (table, shapes, tangent) in zip(call.rules, tables, strict=True):
-                table, tail = np.asarray(table), self.tails[rule]
+                table, tail = np.asarray(table), self._ranking(rule)
                 scenarios = np.arange(table.shape[-1]) if call.is_common else chosen
                 weights = np.asarray(tangent) if tail is None else tail
                 risks[rule] = Risk(

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.shares import Shares
+
 # The height of a piece that is not to be used.
 FAR_BELOW = -1e30
 
@@ -25,12 +27,12 @@ class Risk:
         table: np.ndarray,
         shapes: tuple[tuple[int, int], ...],
         scenarios: np.ndarray,
-        weights: np.ndarray,
+        weights: np.ndarray | Shares,
         is_ranked: bool,
         value: float,
     ) -> None:
         """The weights are those of the worst scenarios in order, or else of each scenario."""
-        if not is_ranked:
+        if not is_ranked and not isinstance(weights, Shares):
             used = np.flatnonzero(np.isfinite(weights) & (weights != 0))
             table, scenarios, weights = table[..., used], scenarios[used], weights[used]
         self.table, self.shapes, self.scenarios = table, shapes, scenarios
@@ -60,9 +62,12 @@ class Risk:
             first = end
         chosen = np.concatenate(picked)
         samples = entries[chosen, columns].sum(axis=0, dtype=float)
-        order = (-samples).argsort()[: len(self.weights)] if self.is_ranked else columns
-        choice = Choice(self.scenarios[order], chosen[:, order], self.weights)
-        return float(self.weights @ samples[order]) + self._offset, choice
+        order, weights = (-samples).argsort() if self.is_ranked else columns, self.weights
+        if isinstance(weights, Shares):
+            weights = np.trim_zeros(weights.weights(self.scenarios[order]), "b")
+        order = order[: len(weights)]
+        choice = Choice(self.scenarios[order], chosen[:, order], weights)
+        return float(weights @ samples[order]) + self._offset, choice
 
     def plane(self, choice: Choice) -> np.ndarray | None:
         """Its height at the policy, then its slopes. None if one of its scenarios is missing."""

@@ -10,15 +10,19 @@ import numpy as np
 from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.oracle.rewriting import is_key, private_copy
+from jaxrb.shares import normalised, stand_ins
 from jaxrb.space import as_arrays
 
 
 class Scenarios:
-    """A DataFrame is one array with a row for each scenario."""
+    """A DataFrame is one array with a row for each scenario.
+
+    In `leaves`, one of probability zero is replaced by another, so that it has no effect at all.
+    """
 
     structure: Any
 
-    def __init__(self, tree: Any, dtype: np.dtype) -> None:
+    def __init__(self, tree: Any, dtype: np.dtype, probabilities: Any = None) -> None:
         entries, self.structure = jax.tree.flatten_with_path(as_arrays(tree))
         named = {jax.tree_util.keystr(path) or "scenarios": leaf for path, leaf in entries}
         named = labels.with_rows_matched(named)
@@ -27,6 +31,10 @@ class Scenarios:
             for name, leaf in named.items()
         }
         self.count, self.dtype = 1 if tree is None else checks.common_length(arrays), dtype
+        self.weights = None if probabilities is None else _weights(probabilities, named)
+        self.probabilities = None if self.weights is None else normalised(self.weights, self.count)
+        if self.probabilities is not None and not self.probabilities.all():
+            arrays = {name: array[stand_ins(self.probabilities)] for name, array in arrays.items()}
         with jax.enable_x64(dtype == np.float64):
             self.leaves = [
                 private_copy(array if is_key(array) else _working(name, array, dtype))
@@ -39,13 +47,22 @@ class Scenarios:
         with jax.enable_x64(self.dtype == np.float64):
             return self.structure.unflatten(map(_copied, self._given))
 
-    def others(self, tree: Any) -> "Scenarios":
-        """New scenarios, whose labelled columns are laid out as these are."""
+    def others(self, tree: Any, probabilities: Any) -> "Scenarios":
+        """Scenarios whose labelled columns are laid out as these are. None keeps these."""
         ours = self.structure.unflatten(self._given)
-        return Scenarios(_laid_out_like(ours, tree), self.dtype)
+        tree = ours if tree is None else _laid_out_like(ours, tree)
+        return Scenarios(tree, self.dtype, probabilities)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scenarios, (self.structure.unflatten(self._given), self.dtype)
+        return Scenarios, (self.structure.unflatten(self._given), self.dtype, self.weights)
+
+
+def _weights(probabilities: Any, named: dict[str, Any]) -> Any:
+    """A copy, in the scenarios' order if both have labels."""
+    if not named:
+        raise InputError("probabilities need scenarios, but there are none")
+    name = "probabilities"
+    return copy.deepcopy(labels.with_rows_matched(named | {name: probabilities})[name])
 
 
 def _copied(leaf: Any) -> Any:

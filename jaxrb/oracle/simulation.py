@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.checks import InputError
-from jaxrb.measures import Mean, RiskMeasure
+from jaxrb.measures import Mean, RiskMeasure, shares_of
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.outputs import by_name
 from jaxrb.oracle.pinned import Pinned
 from jaxrb.oracle.program import Program, trace
 from jaxrb.oracle.scenarios import Scenarios
 from jaxrb.rule import Rule
+from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
 
 
@@ -55,24 +56,34 @@ class Signature:
 
 @dataclass(frozen=True)
 class Measure:
-    """A rule's risk measure, traced for so many samples."""
+    """A rule's risk measure, traced for so many samples, with these probabilities."""
 
     given: Any
     count: int
+    probabilities: np.ndarray | None
     pinned: Pinned
     dual_weights: np.ndarray | None
+    shares: Shares | None
+    """These take the place of the dual weights where the probabilities matter."""
 
     @classmethod
-    def of(cls, rule: Rule, count: int, dtype: np.dtype, earlier: "Measure | None") -> "Measure":
-        if earlier and earlier.count == count:
+    def of(cls, rule: Rule, scenarios: Scenarios, earlier: "Measure | None") -> "Measure":
+        count, probabilities, dtype = scenarios.count, scenarios.probabilities, scenarios.dtype
+        if earlier and earlier.count == count and earlier.probabilities is probabilities:
             return earlier
         name, risk = (
             f"the risk measure of {rule.name!r}",
             earlier.as_built() if earlier else rule.risk,
         )
+        try:
+            shares = None if probabilities is None else shares_of(risk, probabilities, dtype)
+        except InputError as error:
+            raise InputError(f"rule {rule.name!r}: {error}") from None
+        risk = risk if shares is None else shares.function()
         pinned = Pinned(name, risk, functools.partial(_trace_measure, name, count, dtype))
         weights = risk.dual_weights(count) if isinstance(risk, RiskMeasure) else None
-        return cls(rule.risk, count, pinned, None if weights is None else np.array(weights, float))
+        weights = None if weights is None else np.array(weights, float)
+        return cls(rule.risk, count, probabilities, pinned, weights, shares)
 
     def as_built(self) -> Any:
         is_ours = type(self.given).__module__.startswith("jaxrb.")
@@ -136,8 +147,7 @@ class Simulation:
             # Comparing measures is slow, and mostly the very same one is there.
             known = sorted(filter(None, self.measures), key=lambda m: m.given is not rule.risk)
             earlier = next((m for m in known if _same(m.given, rule.risk)), None)
-            dtype = self.signature.space.dtype
-            measures.append(Measure.of(rule, self.scenarios.count, dtype, earlier))
+            measures.append(Measure.of(rule, self.scenarios, earlier))
         return replace(self, measures=tuple(measures))
 
     def _sampled(self) -> tuple[bool, ...]:

@@ -26,6 +26,9 @@ def violation_histogram(
     """
     point = flat_policy(problem, policy)[None]
     drawn, samples = problem.rulebook[rule], problem.samples(point, rule)[0]
+    weights = problem.probabilities
+    if weights is not None:
+        samples, weights = samples[weights > 0], weights[weights > 0]
     if failed := np.count_nonzero(~np.isfinite(samples)):
         raise InputError(f"{rule!r} is not finite in {failed} of {len(samples)} scenarios")
     if tail is None:
@@ -34,8 +37,8 @@ def violation_histogram(
     with jax.enable_x64(samples.dtype == np.float64):
         marks = [
             ("threshold", drawn.threshold, style.BLACK, "-"),
-            (f"VaR({tail:g})", float(var(samples)), style.ORANGE, "--"),
-            (f"CVaR({tail:g})", float(cvar(samples)), style.VERMILION, ":"),
+            (f"VaR({tail:g})", float(var(samples, weights)), style.ORANGE, "--"),
+            (f"CVaR({tail:g})", float(cvar(samples, weights)), style.VERMILION, ":"),
         ]
     if not (isinstance(drawn.risk, VaR | CVaR) and drawn.risk.tail == tail):
         marks.append(("risk", float(problem.risks(point, rule)[0]), style.GREEN, "-."))
@@ -43,12 +46,15 @@ def violation_histogram(
     ax = style.axes(ax)
     low, high = (float(pick(np.append(samples, drawn.threshold))) for pick in (np.min, np.max))
     edges = np.linspace(low, high if high > low else low + max(abs(low), 1), BINS + 1)
-    ax.hist(samples.astype(float), edges.tolist(), color=style.SKY)
+    ax.hist(samples.astype(float), edges.tolist(), weights=weights, color=style.SKY)
     for name, value, colour, dashes in marks:
         ax.axvline(value, color=colour, linestyle=dashes, label=f"{name} = {value:.3g}")
     ax.set_xlabel(style.with_unit(f"violation of {rule}", drawn.unit))
-    ax.set_ylabel("scenarios")
+    ax.set_ylabel("scenarios" if weights is None else "probability")
     ax.xaxis.set_major_locator(MaxNLocator(5))
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if weights is None:
+        ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    elif weights.max() > 1000 * weights.min():
+        ax.set_yscale("log")
     style.legend_above(ax, 2)
     return ax

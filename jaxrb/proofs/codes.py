@@ -95,6 +95,8 @@ PART = np.dtype(
         *((name, np.int64) for name in ("first_term", "terms", "first_weight", "weights")),
         ("rounding", float),
         ("ceiling", float),
+        # If this is not zero, the scenarios get their shares as weights, up to this sum.
+        ("room", float),
     ]
 )
 # A row is its slopes, and then these.
@@ -197,6 +199,8 @@ class Functions(NamedTuple):
     present: np.ndarray
     """(boxes, parts)"""
     rows: np.ndarray
+    shares: np.ndarray
+    """(boxes, parts, scenarios), for parts that have `room`. Without a share, there are no rows."""
 
 
 class Solutions(NamedTuple):

@@ -50,11 +50,13 @@ class _Source:
         self._notes = np.zeros(count, codes.NOTE)
         self._room = 4 * len(self.code.operands) + 1000
 
-    def cuts(self, points: np.ndarray, tails: np.ndarray) -> list[Rows]:
+    def cuts(self, points: np.ndarray, tails: np.ndarray, weights: np.ndarray) -> list[Rows]:
+        """For each point, of its worst scenarios and of their weighted sum."""
+        tails = np.where(weights > 0, tails, -1)
         self.is_convex = True
         boxes = np.concatenate([self.box, np.stack([points, points, points, 0 * points], axis=1)])
         members, found, roots = running.in_groups(np.arange(len(boxes))), [], {}
-        for scenario in np.unique(tails).tolist():
+        for scenario in np.unique(tails[weights > 0]).tolist():
             running.keep_deadline()
             if not self.is_convex and self.cost > NONCONVEX_INSTRUCTIONS:
                 return []
@@ -62,10 +64,7 @@ class _Source:
             job = job._replace(symbols=job.symbols._replace(mixed=0, pairs=0))
             out = running.findings(len(boxes), 1, notes=self._notes)
             known = running.run_here(self.function.tape, job, out)
-            if (
-                self.function.floor(np.full((1, len(tails[0])), out.low[0]), out.high[:1])
-                == -np.inf
-            ):
+            if not out.low[0, 0] > -np.inf or self.function.has_failed(out.high[0, 0]):
                 self.is_convex = False
                 continue
             for lane in 1 + np.flatnonzero((tails == scenario).any(axis=1)):
@@ -73,9 +72,9 @@ class _Source:
                     found.append(rows)
                     roots[scenario] = rows.owners[0]
         return found + [
-            self._risk_row([roots[s] for s in tail])
-            for tail in tails.tolist()
-            if roots.keys() >= set(tail)
+            self._risk_row([roots[s] for s in tail[row > 0].tolist()], row[row > 0])
+            for tail, row in zip(tails, weights, strict=True)
+            if roots.keys() >= set(tail[row > 0].tolist())
         ]
 
     def _rows(self, scenario: int, known: np.ndarray, lane: int) -> Rows | None:
@@ -128,17 +127,14 @@ class _Source:
             found[chosen] = columns
         return found
 
-    def _risk_row(self, columns: list[int]) -> Rows:
+    def _risk_row(self, columns: list[int], weights: np.ndarray) -> Rows:
         """With its rounding, a term z is at least (1 - rounding) z - 2 rounding max(-z, 0)."""
         tail = self.function.tail
-        loss = (
-            2 * tail.rounding * tail.weights @ np.maximum(-self.program.lower[columns], 0)
-            + tail.lost
-        )
+        loss = 2 * tail.rounding * weights @ np.maximum(-self.program.lower[columns], 0) + tail.lost
         constant = np.nextafter(-loss - (self.ceiling or 0.0), -np.inf)
         owner, factors = (
             OBJECTIVE if self.ceiling is None else NOBODY,
-            (1 - tail.rounding) * tail.weights,
+            (1 - tail.rounding) * weights,
         )
         return Rows(
             np.array([owner]),
@@ -219,12 +215,13 @@ def _add_cuts(
     """How many rows were added, and each function's value at the first point."""
     added, values = 0, []
     for source in sources:
-        risks, tails = source.function.risks_at(points)
+        risks, tails, weights = source.function.risks_at(points)
         values.append(float(risks[0]))
         matters = np.ones(len(points), bool)
         if source.ceiling is not None and len(program.solution):
             matters = risks > source.ceiling - 2 * source.margin
-        if len(points[matters]) and (rows := source.cuts(points[matters], tails[matters])):
+        chosen = points[matters], tails[matters], weights[matters]
+        if matters.any() and (rows := source.cuts(*chosen)):
             first = len(program.rows.owners)
             added += program.add_violated(linear_program.joined(rows))
             limits = first + np.flatnonzero(program.rows.owners[first:] == NOBODY)

@@ -1,13 +1,13 @@
 """Bounds of one risk, or of the largest constraint, from its tape."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxrb.oracle.kernel import CORES
 from jaxrb.proofs import running
 from jaxrb.proofs.codes import FIELDS, LANES, Findings, Job, Symbols
+from jaxrb.proofs.tails import Tail
 from jaxrb.proofs.tape import Tape
 
 # With more variables, none gets a symbol: the time would grow with the square of their number.
@@ -24,33 +24,6 @@ PROBES = 4
 CHEAP_EXTRA, CHEAP_INSTRUCTIONS = 10, 6000
 # The boxes that a search needs grow with at least about this power of their errors.
 ERROR_POWER = 3
-
-
-class Tail(NamedTuple):
-    """How a risk follows from its violations: as a weighted sum of the largest, in order."""
-
-    weights: np.ndarray
-    rounding: float
-    """The relative error of each term, in the program and here,"""
-    lost: float
-    """and what underflow can take."""
-
-    @property
-    def is_convex(self) -> bool:
-        return bool((np.diff(self.weights) <= 0).all())
-
-    def bound(self, values: np.ndarray, side: int) -> np.ndarray:
-        """From lower bounds of some scenarios if `side` is -1, or else upper bounds of all."""
-        used = self.weights > 0
-        worst = -np.sort(-values, axis=1)[:, : len(used)][:, used]
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = (worst * (1 + side * self.rounding * np.sign(worst))) @ self.weights[used]
-        total = np.where(np.isnan(total), side * np.inf, total + side * self.lost)
-        keeps_sign = (side * worst <= 0).all(axis=1) & (side * total > 0)
-        return np.where(keeps_sign, 0.0, total)
-
-
-EXACTLY = Tail(np.ones(1), 0.0, 0.0)
 
 
 class Usefulness:
@@ -95,17 +68,20 @@ class Function:
                 choices[-1]._replace(mixed=policy * states, pairs=math.comb(policy + 1, 2))
             )
         self.symbol_choices = sorted(set(choices))
-        # More than the tail holds, since it differs within a group of boxes.
         cost = tape.code.measure_start - tape.code.scenario_start
-        extra = max(math.ceil(in_tail / 4) + 1, min(CHEAP_INSTRUCTIONS // (1 + cost), CHEAP_EXTRA))
-        self.enclosed = count if tape.has_measure else min(count, in_tail + extra)
+        self._cheap_extra = min(CHEAP_INSTRUCTIONS // (1 + cost), CHEAP_EXTRA)
+        self.enclosed = count if tape.has_measure else self._enclosed(in_tail)
         self.columns = 1 if tape.has_measure else self.enclosed
         is_small = self.columns * tape.head.height * (size + 2) <= MAX_ROW_NUMBERS
-        is_ranked = in_tail < self.columns or tail.weights[0] != tail.weights[-1]
+        is_ranked = tail.needs_order(self.columns)
         has_rows = (
             policy and tail.is_convex and is_small and not (is_ranked and self.columns > MAX_RANKED)
         )
         self.rows = self.columns * tape.head.height if has_rows else 0
+
+    def _enclosed(self, in_tail: int) -> int:
+        """More than the tail holds, since it differs within a group of boxes."""
+        return min(self.count, in_tail + max(math.ceil(in_tail / 4) + 1, self._cheap_extra))
 
     def job(self, boxes: np.ndarray, members: np.ndarray, scenarios: np.ndarray) -> Job:
         scenarios = np.array(
@@ -131,9 +107,10 @@ class Function:
         running.run(self.tape, job, out)
         return out
 
-    def floor(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def floor(self, low: np.ndarray, high: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """From bounds by scenario. It holds wherever the risk is a number."""
-        return self.tail.bound(np.where(self.has_failed(high), -np.inf, low), -1)
+        low = np.where(self.has_failed(high), -np.inf, low)
+        return self.tail.bound(low, scenarios[..., : low.shape[1]], -1)
 
     def has_failed(self, high: np.ndarray) -> np.ndarray:
         """A run that the simulator may mark as failed is not thereby a bad one."""
@@ -151,32 +128,33 @@ class Function:
             size = np.maximum(-out.low, out.high).max(axis=1)
             room = self._largest / (2 * len(self.tail.weights) if self.tail.rounding else 1)
             known = (size <= room) & ~out.doubt.any(axis=1)
-            lows.append(np.where(known, self.tail.bound(out.low, -1), -np.inf))
-            highs.append(np.where(known, self.tail.bound(out.high, 1), np.inf))
+            every = np.arange(out.low.shape[1])
+            lows.append(np.where(known, self.tail.bound(out.low, every, -1), -np.inf))
+            highs.append(np.where(known, self.tail.bound(out.high, every, 1), np.inf))
         return np.concatenate(lows), np.concatenate(highs)
 
-    def risks_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly, if the tape has no measure; and the scenarios in each tail, worst first."""
-        values, weights = running.violations_at(self.tape, points, self.count), self.tail.weights
-        tails = np.argsort(-values, axis=1, kind="stable")[:, : len(weights)]
+    def risks_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Roughly, if the tape has no measure; then the worst scenarios, and their weights."""
+        values = running.violations_at(self.tape, points, self.count)
+        worst, scenarios, weights = self.tail.worst(values, np.arange(self.count))
         with np.errstate(invalid="ignore"):
-            return np.take_along_axis(values, tails, 1) @ weights, tails
+            return np.vecdot(worst, weights), scenarios, weights
 
     def worst_scenarios(self, members: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """For each group. The weights bound a risk below on any scenarios, and best on these."""
-        if self.enclosed == self.count:
+        is_fixed = self.tail.shares is None or not self.tail.needs_order(self.count)
+        if self.enclosed == self.count and is_fixed:
             return np.arange(self.count)
         each = min(max(LANES // len(members), PROBES), LANES)
         probes = members[:, (np.arange(each) * LANES + LANES // 2) // each]
         values = running.violations_at(self.tape, guesses[probes.ravel()], self.count)
         # By how far each scenario is in the tail of any probe, or out of that of the nearest.
-        edge = -np.partition(-values, len(self.tail.weights) - 1, axis=1)[
-            :, [len(self.tail.weights) - 1]
-        ]
+        edge = self.tail.edge(values)[:, None]
         with np.errstate(all="ignore"):
             depth = (values - edge).reshape(len(members), each, -1)
             scores = np.nan_to_num(depth.max(axis=1) + depth.mean(axis=1), nan=-np.inf)
-        return np.argsort(-scores, axis=1, kind="stable")[:, : self.enclosed]
+        order = np.argsort(-scores, axis=1, kind="stable")
+        return order[:, : self._enclosed(self.tail.needed(order))]
 
 
 class Tactics:
@@ -194,35 +172,34 @@ class Tactics:
         guesses: np.ndarray,
         ceiling: float,
         **rows: object,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the chosen boxes: lower bounds, whether their rows may be used, and their errors."""
+    ) -> tuple[np.ndarray, ...]:
+        """For the chosen boxes: lower bounds, whether their rows count, errors and scenarios."""
         function, members = self.function, running.in_groups(chosen)
         job = function.job(boxes, members, function.worst_scenarios(members, guesses))
         job = job._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
         out = function.run(job._replace(symbols=self._useful_symbols(job)), **rows)
-        floor = function.floor(out.low[chosen], out.high[chosen])
+        scenarios = job.scenarios[np.arange(len(chosen)) // LANES]
+        floor = function.floor(out.low[chosen], out.high[chosen], scenarios)
         guards = out.guards[chosen]
         places = self._cases.choose(
             np.flatnonzero((guards > 0) & (guards <= MAX_GUARDS) & (floor <= ceiling))
         )
         if len(places):
-            members, scenarios = (
-                np.repeat(chosen[places, None], LANES, axis=1),
-                job.scenarios[places // LANES],
-            )
+            some, theirs = chosen[places], scenarios[places]
+            members = np.repeat(some[:, None], LANES, axis=1)
             cases = function.run(
                 job._replace(
-                    members=members, scenarios=scenarios, by_cases=True, symbols=self._symbols
+                    members=members, scenarios=theirs, by_cases=True, symbols=self._symbols
                 )
             )
-            found = function.floor(cases.low[chosen[places]], cases.high[chosen[places]])
+            found = function.floor(cases.low[some], cases.high[some], theirs)
             with np.errstate(all="ignore"):
                 needed = min(ceiling, 1e300) - floor[places]
                 gained = (found > floor[places]) & ~(4 * (found - floor[places]) < needed)
             self._cases.record(gained | (ceiling == np.inf))
             floor[places] = np.maximum(floor[places], found)
         usable = ~np.any(function.has_failed(out.high[chosen]), axis=1)
-        return floor, usable, out.error[chosen].mean(axis=1)
+        return floor, usable, out.error[chosen].mean(axis=1), scenarios
 
     def _useful_symbols(self, job: Job) -> Symbols:
         """Symbols for a loop's errors take time, so each further kind has to shrink those."""

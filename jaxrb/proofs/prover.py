@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxrb.checks import InputError
-from jaxrb.measures import VaR
 from jaxrb.oracle.batched import JaxOracle
-from jaxrb.proofs.function import EXACTLY, Function, Tail
+from jaxrb.proofs.function import Function
 from jaxrb.proofs.kernels import loading
 from jaxrb.proofs.linear_program import highs
 from jaxrb.proofs.obstacles import Refusal
 from jaxrb.proofs.preparation import CONSTRAINTS, prepare
+from jaxrb.proofs.tails import EXACTLY, tail_of
 from jaxrb.proofs.tape import Tape
 from jaxrb.space import PolicySpace
 
@@ -32,7 +32,8 @@ class Prover:
             return True
         model, never_negative = self.oracle.model, self.space.lower >= 0
         loading.start_loading()
-        tail = self._tail(rule)
+        measure = None if rule == CONSTRAINTS else self.oracle.simulation.measures[rule]
+        tail = tail_of(measure, self.space.dtype)
         # An exception ends a generator, so it is only put back if there was none.
         work = self._under_way.pop(rule, None) or prepare(
             model, rule, tail is None, self.space.dtype, never_negative
@@ -56,7 +57,7 @@ class Prover:
         if found.code.scenario_start == found.code.measure_start:
             # The oracle may still add up the equal violations.
             largest /= len(tail.weights) if tail else 1
-            count, tail = 1, tail and tail._replace(weights=np.ones(1))
+            count, tail = 1, tail and tail._replace(weights=np.ones(1), shares=None)
         self.functions[rule] = Function(found, tail or EXACTLY, count, never_negative, largest)
         return True
 
@@ -65,22 +66,6 @@ class Prover:
         """All that a first proof would wait for."""
         loading.kernels(progress)
         highs()
-
-    def _tail(self, rule: int) -> Tail | None:
-        """None if the measure itself has to be enclosed."""
-        measure = None if rule == CONSTRAINTS else self.oracle.simulation.measures[rule]
-        if measure is None:
-            return EXACTLY
-        if type(measure.given) is VaR:
-            rank = measure.given.rank(measure.count)
-            return Tail(np.eye(1, rank, rank - 1)[0], 0.0, 0.0)
-        if measure.dual_weights is None:
-            return None
-        terms, limits = len(measure.dual_weights), np.finfo(self.space.dtype)
-        if terms == 1 and type(measure.given).__module__ == VaR.__module__:
-            return EXACTLY
-        rounding = math.expm1((terms + 4) * (float(limits.eps) + 2.0**-52) / 2)
-        return Tail(measure.dual_weights, rounding, 4 * terms * float(limits.tiny))
 
     def require(self, rules: Iterable[int], progress: bool | None = None) -> None:
         for rule in rules:

@@ -74,7 +74,7 @@ class Relaxation:
         parts, terms, weights, rows = [], [np.empty(0, codes.TERM)], [np.empty(0)], 0
         for tactics, ceiling in self.goals.values():
             if tactics is None or not tactics.function.rows:
-                parts.append((0, 0, 0, 0, 0, 0, 0, 0.0, ceiling))
+                parts.append((0, 0, 0, 0, 0, 0, 0, 0.0, ceiling, 0.0))
                 continue
             function, head, tail = (
                 tactics.function,
@@ -87,9 +87,9 @@ class Relaxation:
                 sum(map(len, weights)),
                 len(tail.weights),
             )
-            parts.append(
-                (rows, function.columns, head.height, *places, tail.rounding, ceiling + tail.lost)
-            )
+            room = 0.0 if tail.shares is None else tail.shares.whole
+            numbers = tail.rounding, ceiling + tail.lost, room
+            parts.append((rows, function.columns, head.height, *places, *numbers))
             terms, weights, rows = (
                 [*terms, head.terms],
                 [*weights, tail.weights],
@@ -100,12 +100,10 @@ class Relaxation:
             np.zeros((count, len(parts)), bool),
             running.buffer("rows", count, rows, size + 2),
         )
+        table = np.array(parts, codes.PART)
+        shares = np.zeros((count, len(parts), table["scenarios"][table["room"] > 0].max(initial=0)))
         return codes.Functions(
-            np.array(parts, codes.PART),
-            np.concatenate(terms),
-            np.concatenate(weights),
-            present,
-            data,
+            table, np.concatenate(terms), np.concatenate(weights), present, data, shares
         )
 
     @property
@@ -135,7 +133,11 @@ class Relaxation:
                 "rows": self.functions.rows,
                 "first_row": int(self.functions.parts["first_row"][number]),
             }
-        floor, usable, error = tactics.enclose(self.boxes, chosen, self._guesses, ceiling, **rows)
+        found = tactics.enclose(self.boxes, chosen, self._guesses, ceiling, **rows)
+        floor, usable, error, scenarios = found
+        if rows and (shares := tactics.function.tail.shares) is not None:
+            self.functions.shares[chosen, number] = 0
+            self.functions.shares[chosen, number, : scenarios.shape[1]] = shares.values[scenarios]
         self.floors[key][chosen], self.errors[key][chosen] = floor, error
         self.functions.present[chosen, number] = usable & bool(rows)
         if number:

@@ -45,7 +45,7 @@ def require(then: Mapping[str, Any], versions: dict[str, str], problem: Problem)
     same_trace = all(versions[name] == VERSIONS[name] for name in ("jax", "jaxrb"))
     for name, value in _facts(problem).items():
         if value != then.get(name) and (same_trace or name != "simulator"):
-            is_digest = name in ("scenarios", "simulator")
+            is_digest = name in ("scenarios", "probabilities", "simulator")
             detail = "" if is_digest else f": {then.get(name)} then, {value} now"
             raise InputError(f"cannot resume a different problem; it differs in its {name}{detail}")
 
@@ -67,6 +67,8 @@ def _facts(problem: Problem) -> dict[str, Any]:
             model = problem.oracle.traced
             programs = filter(None, (model.violations, model.constraints, *model.measures))
             facts["risk measures"] = [_measure_name(rule.risk) for rule in rules]
+            weights = problem.probabilities
+            facts["probabilities"] = None if weights is None else digest([weights])
             facts["scenarios"] = digest(model.scenarios)
             facts["simulator"] = digest(program.digest() for program in programs)
         _known[problem] = facts

@@ -21,7 +21,7 @@ from jaxrb.statistics.distribution_free import quantile_limits, tail_mean_limits
 
 MIN_TAIL_SAMPLES = 5  # Fewer say next to nothing about their own spread.
 _TINY = 1e-30  # Its reciprocal, which gradients meet, still fits in float32.
-_EXPONENTIAL_TAIL_SKEW = 3 / math.sqrt(2)
+EXPONENTIAL_TAIL_SKEW = 3 / math.sqrt(2)
 _MAX_RESAMPLE_SIZE = 50_000
 
 
@@ -66,7 +66,7 @@ def interval(
         raise InputError(f"measure must be callable, got {measure!r}")
     if maximum is not None:
         maximum = finite_number("maximum", maximum, minimum=0)
-    values = _checked_samples(samples, maximum)
+    values = checked_samples(samples, maximum)
     if np.isnan(values).any():
         return Interval(math.nan, math.nan, math.nan, "NaN among the samples", False)
     if not isinstance(measure, Mean | CVaR | VaR | WorstCase):
@@ -124,7 +124,7 @@ def errors_to_add(skew: Any, tail_size: float, miss: float) -> Any:
     return -float(stdtrit(tail_size - 1, miss)) + linear * skew + quadratic * skew**2
 
 
-def _checked_samples(samples: Any, maximum: float | None) -> np.ndarray:
+def checked_samples(samples: Any, maximum: float | None) -> np.ndarray:
     values = labels.unmasked("the array of samples", samples)
     if values.dtype.kind not in "biuf" or values.ndim != 1 or values.size == 0:
         raise InputError(
@@ -150,7 +150,7 @@ def _tail_mean(descending: np.ndarray, tail: float) -> float:
         return float(np.clip((weights * worst).sum(), worst[-1], worst[0]))
 
 
-def _degenerate(values: np.ndarray, estimate: float) -> Interval | None:
+def degenerate_interval(values: np.ndarray, estimate: float) -> Interval | None:
     """The answer for samples from which no spread can be estimated."""
     if not (math.isfinite(estimate) and np.isfinite(values).all()):
         return Interval(estimate, -math.inf, math.inf, "not finite", False)
@@ -162,7 +162,7 @@ def _degenerate(values: np.ndarray, estimate: float) -> Interval | None:
 
 
 def _asymptotic(descending: np.ndarray, estimate: float, tail: float, miss: float) -> Interval:
-    if degenerate := _degenerate(descending, estimate):
+    if degenerate := degenerate_interval(descending, estimate):
         return degenerate
     count, quantile = len(descending), VaR(tail)
     size = quantile.tail_size(count)
@@ -176,7 +176,7 @@ def _asymptotic(descending: np.ndarray, estimate: float, tail: float, miss: floa
         error, skew = error_and_skew(excess / unit, count, tail, np)
         centre = cut + excess.sum() / size
         # A sample that missed the large values also looks less skewed than its source.
-        upper_skew = max(skew, _EXPONENTIAL_TAIL_SKEW / math.sqrt(size))
+        upper_skew = max(skew, EXPONENTIAL_TAIL_SKEW / math.sqrt(size))
         return (
             float(centre - unit * error * errors_to_add(-skew, size, miss)),
             float(centre + unit * error * errors_to_add(upper_skew, size, miss)),
@@ -202,7 +202,7 @@ def _bootstrap(measure: Callable[..., Any], values: np.ndarray, miss: float, see
         return float(result)
 
     estimate = risk(values)
-    if degenerate := _degenerate(values, estimate):
+    if degenerate := degenerate_interval(values, estimate):
         return degenerate
     resamples = min(max(999, math.ceil(5 / miss)), 19_999)
     rank = math.floor((resamples + 1) * miss)

@@ -104,6 +104,11 @@ def with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) ->
     """The rules, with each sampled one's risk replaced by its upper confidence bound."""
     if not oracle.traced.scenarios:
         raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
+    if oracle.simulation.scenarios.probabilities is not None:
+        raise InputError(
+            f"confidence={confidence} cannot take probabilities: its margin is for equally likely "
+            "scenarios. Solve without it, and validate the policy"
+        )
     found = list(rules)
     for index, (rule, measure) in enumerate(zip(rules, oracle.simulation.measures, strict=True)):
         if measure and oracle.traced.is_sampled(index):

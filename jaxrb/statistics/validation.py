@@ -1,14 +1,17 @@
 """Whether a policy holds outside the sample that it was chosen on."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from jaxrb.checks import InputError
+from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
 from jaxrb.statistics.intervals import Interval, check_confidence, interval
+from jaxrb.statistics.weighted import weighted_interval
 from jaxrb.tables import RuleTable, number
 
 
@@ -29,9 +32,16 @@ class RuleValidation(Interval):
 class Validation(RuleTable[RuleValidation]):
     """A `RuleValidation` for each rule's name."""
 
-    def __init__(self, rules: dict[str, RuleValidation], scenarios: int, confidence: float) -> None:
+    def __init__(
+        self,
+        rules: dict[str, RuleValidation],
+        scenarios: int,
+        confidence: float,
+        is_weighted: bool = False,
+    ) -> None:
         super().__init__(rules)
         self.scenarios, self.confidence = scenarios, confidence
+        self.is_weighted = is_weighted
 
     def header(self) -> list[str]:
         return ["rule", "risk", f"{self.confidence:.4g} interval", "threshold", "verdict", "method"]
@@ -42,16 +52,23 @@ class Validation(RuleTable[RuleValidation]):
         return [number(rule.estimate), span, number(rule.threshold), rule.verdict, method]
 
     def notes(self) -> list[str]:
-        return [f"Measured on {self.scenarios:,} scenarios. The confidence is per rule."]
+        kind = "weighted" if self.is_weighted else "equally likely"
+        return [f"Measured on {self.scenarios:,} {kind} scenarios. The confidence is per rule."]
 
 
 def validate(
-    problem: Problem, policy: Any, scenarios: Any, *, confidence: float = 0.95
+    problem: Problem,
+    policy: Any,
+    scenarios: Any,
+    *,
+    confidence: float = 0.95,
+    probabilities: Any = None,
 ) -> Validation:
     """Measure a policy again, on independent scenarios that played no part in choosing it.
 
     Scenarios are simulated in blocks, so memory holds only them and one number a rule for each.
-    A rule with a `maximum` gets a distribution-free interval.
+    A rule with a `maximum` gets a distribution-free interval. The scenarios are equally likely,
+    also if the problem's were not, unless `probabilities` gives their importance weights.
     """
     confidence = check_confidence(confidence)
     if policy is None or scenarios is None:
@@ -61,18 +78,27 @@ def validate(
     point = problem.space.flatten("policy", policy)
     if not problem.simulator("validate").traced.scenarios:
         raise InputError("validate needs a problem with scenarios, but this one has none")
-    oracle = problem.replace(scenarios=scenarios).simulator("validate")
+    old = problem.simulator("validate").simulation
+    fresh = old.scenarios.others(scenarios, probabilities)
+    oracle = JaxOracle(
+        old.replaced(problem.rulebook.rules, old.signature.listed, fresh, None, None)
+    )
+    weights = oracle.simulation.scenarios.probabilities
+    interval_of: Any = interval
+    if weights is not None and weights.min() < weights.max():
+        interval_of = functools.partial(weighted_interval, weights)
     samples, found = oracle.samples(point[None], oracle.rules), {}
     for index, rule in enumerate(problem.rulebook):
         values, measure = samples[index][0].astype(float), oracle.simulation.measures[index]
         if measure and oracle.model.is_sampled(index):
             try:
+                arguments = measure.as_built(), values, confidence, rule.maximum
                 with jax.enable_x64(oracle.x64):
-                    measured = interval(measure.as_built(), values, confidence, rule.maximum)
+                    measured = interval_of(*arguments)
             except InputError as error:
                 raise InputError(f"rule {rule.name!r}: {error}") from None
         else:
             risk = float(oracle.risks(point[None], (index,))[0, 0])
             measured = Interval(risk, risk, risk, "the same in every scenario", False)
         found[rule.name] = RuleValidation(**dataclasses.asdict(measured), threshold=rule.threshold)
-    return Validation(found, oracle.model.scenario_count, confidence)
+    return Validation(found, oracle.model.scenario_count, confidence, weights is not None)

@@ -188,6 +188,7 @@ KERNELS = {
         ("`floor * (1 - math.copysign(it.rounding, floor))`", "floor", MEASURE),
         ("`f.weights[it.first_weight + rank], order[rank]`",
          "(f.weights[it.first_weight + rank], order[0])", "relaxation_keeps"),
+        ("room -= `weight`", "0.0", "weighted_risks"),
         ("`-it.ceiling if is_limit else 0.0`", "0.0", "relaxation_keeps"),
         ("`cuts[cut, OWNER] == 0`)", "True", SCIPY),
         ("cuts[to, OFFSET] - `_spread(cuts[to])`", "0.5 * _spread(cuts[to])", SCIPY),
@@ -240,8 +241,8 @@ PROGRAMS = {
     ],
     "cutting": [
         ("`self.ceiling or 0.0`), -np.inf", "0.0", "cutting_planes_stay"),
-        ("`(1 - tail.rounding) * tail.weights`", "tail.weights", MEASURE),
-        ("`2 * tail.rounding * tail.weights`", "0 * tail.weights", MEASURE),
+        ("`(1 - tail.rounding) * weights`", "weights", MEASURE),
+        ("`2 * tail.rounding * weights`", "0 * weights", MEASURE),
         ("`side * notes[\"low\"]`", "side * notes['high']", "cutting_planes_stay"),
     ],
     "relaxation": [
@@ -249,16 +250,20 @@ PROGRAMS = {
         ("`middle + radius * self._found.start`", "middle + 0.99 * radius * self._found.start",
          CONTRACTION),
     ],
-    "function": [
+    "tails": [
+        ("`np.eye(1, rank, rank - 1)[0]`", "np.eye(1, rank, rank - 2)[0]", r"risks_lie.*\[var"),
+        ("`np.argsort(shares.values)`", "np.argsort(-shares.values)", "weighted_risks"),
         ("`side * self.rounding * np.sign(worst)`", "0", MEASURE),
         ("`side * self.lost`", "0", "mean_that_underflows"),
         ("`(side * worst <= 0).all(axis=1)`", "True", r"risks_lie.*\[mean"),
+    ],
+    "function": [
+        ("`self.tail.needed(order)`", "0", "weighted_risks"),
         ("`~out.doubt.any(axis=1)`", "True", case("partial")),
         ("`size <= room`", "True", "mean_that_overflows"),
         ("`tail.is_convex` and is_small", "True", r"risks_lie.*\[nearest"),
     ],
     "prover": [
-        ("`np.eye(1, rank, rank - 1)[0]`", "np.eye(1, rank, rank - 2)[0]", r"risks_lie.*\[var"),
         ("largest /= `len(tail.weights)`", "1", "mean_that_overflows"),
     ],
     "running": [("`round_down(lower, dtype)`", "round_up(lower, dtype)", "trough|single_point")],

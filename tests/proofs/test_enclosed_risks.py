@@ -166,6 +166,23 @@ def test_cutting_planes_stay_below_every_competitive_point(name):
     np.testing.assert_allclose(bounds[-3:], least[-3:], atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["mean", "worst", "var", "cvar", "bowl", "guarded"])
+@pytest.mark.parametrize("spread", [1, 8])
+def test_weighted_risks_lie_within_every_kind_of_bound(name, spread):
+    (lower, upper, points, _), plain = trial(), problem_in("float32")
+    weights = np.exp(spread * np.random.default_rng(spread).normal(size=COUNT))
+    problem = plain.replace(rulebook=rb.Rulebook([plain.rulebook[name]]), probabilities=weights)
+    values = problem.risks(points.reshape(-1, 3)).reshape(1, *points.shape[:2], 1)
+    engine, least = Engine(problem), values.min((0, 2, 3))
+    low, high = rb.enclose(problem, lower, upper)
+    assert (low[:, 0] <= least).all() and (values.max((0, 2, 3)) <= high[:, 0]).all()
+    assert_holds(engine.relax({0: np.inf}, lower, upper), {0: np.inf}, points, values)
+    for box in range(len(lower) - 1, 0, -9):
+        relaxed = engine.relax({0: np.inf}, lower[[box]], upper[[box]]).low[0]
+        assert max(relaxed, engine.cut({0: np.inf}, lower[box], upper[box])) <= least[box]
+        assert box < len(lower) - 30 or relaxed > least[box] - 5e-3
+
+
 def single(function, risk=None, **options):
     rulebook = rb.Rulebook([rb.Rule("cost", risk or rb.Mean())])
     return rb.Problem(function, rulebook, lower=[-1.0], upper=[1.0], **options)

@@ -164,7 +164,9 @@ def _examples() -> list[tuple[Any, ...]]:
     head = codes.Head(pieces, terms, pieces, pieces, 0)
     job = codes.Job(block, matrix, grid, grid, codes.Symbols(0), False, False, flags)
     findings = codes.Findings(matrix, matrix, matrix, matrix, vector, block, 0, notes)
-    functions = codes.Functions(np.zeros(1, codes.PART), terms, vector, flags[None].copy(), block)
+    functions = codes.Functions(
+        np.zeros(1, codes.PART), terms, vector, flags[None].copy(), block, block
+    )
     solutions = codes.Solutions(vector, matrix, matrix, matrix)
     desk = codes.Desk(matrix, matrix, whole, whole, matrix, matrix)
     trail = codes.Trail(vector, flags, whole, vector)

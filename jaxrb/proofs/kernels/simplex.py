@@ -80,14 +80,18 @@ def _separate(
     """Write the highest cut of a part at the point, less a limit's ceiling, and give its height."""
     it, each, order, cut = f.parts[number], desk.each, desk.order, desk.cuts[to]
     size = len(cut) - 2
+    # Equal weights on all of them need no order, nor do shares that all fit.
+    is_ranked = it.room < math.inf and (
+        it.room > 0
+        or it.weights < it.scenarios
+        or f.weights[it.first_weight] > f.weights[it.first_weight + it.weights - 1]
+    )
+    count = 0
     for scenario in range(it.scenarios):
+        if it.room > 0 and f.shares[box, number, scenario] == 0:
+            continue
         _scenario_cut(f, it, box, it.first_row + scenario * it.height, point, each[scenario])
-        place = scenario
-        # Equal weights on all of them need no order.
-        is_ranked = (
-            it.weights < it.scenarios
-            or f.weights[it.first_weight] > f.weights[it.first_weight + it.weights - 1]
-        )
+        place, count = count, count + 1
         while is_ranked and place and each[order[place - 1], -1] < each[scenario, -1]:
             order[place], place = order[place - 1], place - 1
         order[place] = scenario
@@ -96,8 +100,12 @@ def _separate(
     for axis in range(size):
         cut[axis] = 0.0
     cut[OFFSET], cut[OWNER] = height, is_limit
-    for rank in range(it.weights):
+    room = it.room
+    for rank in range(min(it.weights, count)):
         weight, scenario = f.weights[it.first_weight + rank], order[rank]
+        if it.room > 0:
+            weight = min(f.shares[box, number, scenario], room)
+            room -= weight
         height += weight * each[scenario, -1]
         for column in range(size + 1):
             cut[column] += weight * each[scenario, column]
