@@ -46,6 +46,7 @@ class Problem:
         initial: a policy to start from. It need not be feasible.
         dtype: "float32" or "float64"; by default, JAX's current precision.
         probabilities: a weight for each scenario. They are scaled to a sum of one.
+        integers: flags, shaped like the bounds, of the variables that are whole numbers.
 
     >>> import jaxrb as rb
     >>> rulebook = rb.Rulebook([rb.Rule("miss", rb.WorstCase())])
@@ -69,8 +70,10 @@ class Problem:
         initial: Any = None,
         dtype: Any = None,
         probabilities: Any = None,
+        integers: Any = None,
     ) -> None:
-        self._describe(violations, rulebook, lower, upper, constraints, initial, _precision(dtype))
+        space = PolicySpace(lower, upper, _precision(dtype), integers)
+        self._describe(violations, rulebook, space, constraints, initial)
         self.violations = violations
 
         def simulation(scenarios: Any) -> Simulation:
@@ -98,6 +101,7 @@ class Problem:
         initial: Any = None,
         batched: bool = False,
         executor: concurrent.futures.Executor | None = None,
+        integers: Any = None,
     ) -> "Problem":
         """A problem whose risks come from any deterministic Python function.
 
@@ -112,28 +116,21 @@ class Problem:
                 "for Dask, pass client.get_executor()"
             )
         self = cls.__new__(cls)
-        self._describe(fn, rulebook, lower, upper, constraints, initial, np.dtype(float))
+        space = PolicySpace(lower, upper, np.dtype(float), integers)
+        self._describe(fn, rulebook, space, constraints, initial)
         self.oracle = BlackBoxOracle(
             fn, self.rulebook.rules, rulebook.names, self.space, constraints, batched, executor
         )
         return self
 
     def _describe(
-        self,
-        function: Any,
-        rulebook: Rulebook,
-        lower: Any,
-        upper: Any,
-        constraints: Any,
-        initial: Any,
-        dtype: np.dtype,
+        self, function: Any, rulebook: Rulebook, space: PolicySpace, constraints: Any, initial: Any
     ) -> None:
         _require_function("the simulator", function)
         if constraints is not None:
             _require_function("constraints", constraints)
         self._set_rulebook(rulebook)
-        self.space = PolicySpace(lower, upper, dtype)
-        self.constraints = constraints
+        self.space, self.constraints = space, constraints
         self.start = None if initial is None else self.space.inside("initial", initial)
 
     def _set_rulebook(self, rulebook: Rulebook) -> None:

@@ -13,11 +13,14 @@ from jaxrb.checks import InputError
 
 
 class PolicySpace:
-    """Flat float64 bounds of policies that are shaped like the user's `lower`."""
+    """Flat float64 bounds of policies that are shaped like the user's `lower`.
+
+    On an axis that `integers` marks, these bounds and those of every box are whole numbers.
+    """
 
     structure: Any
 
-    def __init__(self, lower: Any, upper: Any, dtype: np.dtype) -> None:
+    def __init__(self, lower: Any, upper: Any, dtype: np.dtype, integers: Any = None) -> None:
         given, self.structure = jax.tree.flatten(_as_tree("lower", lower))
         self._axes, self._names = list(map(labels.axes_of, given)), _coordinate_names(lower)
         leaves = self._leaves("lower", lower)[0]
@@ -26,7 +29,22 @@ class PolicySpace:
         self.size = sum(leaf.size for leaf in leaves)
         if self.size == 0:
             raise InputError(f"the bounds are empty: lower is {lower!r}")
+        self.integers = np.zeros(self.size, bool) if integers is None else self._flags(integers)
+        self.has_integers = bool(self.integers.any())
         self._set_box(lower, upper)
+
+    def _flags(self, integers: Any) -> np.ndarray:
+        """One flag may stand for a whole array."""
+        leaves, structure = self._leaves("integers", integers)
+        if structure == self.structure:
+            pairs = zip(leaves, self.shapes, strict=True)
+            spread = [x if x.ndim else np.full(shape, x) for x, shape in pairs]
+            if [x.shape for x in spread] == self.shapes:
+                integers = np.concatenate([x.ravel() for x in spread])
+        flags = self.flatten("integers", integers)
+        if not np.isin(flags, (0, 1)).all():
+            raise InputError(f"integers must be True or False for each variable, got {flags}")
+        return flags == 1
 
     def moved(self, lower: Any, upper: Any) -> "PolicySpace":
         """The same policies in another box. None keeps a corner."""
@@ -37,6 +55,8 @@ class PolicySpace:
     def _set_box(self, lower: Any, upper: Any) -> None:
         dtype = self.dtype
         self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
+        if self.has_integers:
+            self.lower, self.upper = self._whole_bounds(self.lower, self.upper)
         too_wide = self.upper / 2 - self.lower / 2 > np.finfo(dtype).max / 2
         if too_wide.any():
             axis = int(np.argmax(too_wide))
@@ -48,6 +68,8 @@ class PolicySpace:
             self.width = self.upper - self.lower
         # Divides lengths into shares of the box, also along an axis of zero width.
         self.scale = np.where(self.width > 0, self.width, 1)
+        # How far descent can move each variable.
+        self.smooth_width = np.where(self.integers, 0.0, self.width)
         if (self.width < 0).any():
             axis = int(np.argmax(self.width < 0))
             raise InputError(
@@ -58,6 +80,18 @@ class PolicySpace:
         inner = round_up(self.lower, dtype), round_down(self.upper, dtype)
         between = inner[0] > inner[1]
         self._inner = [np.where(between, self.lower.astype(dtype), edge) for edge in inner]
+
+    def _whole_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        largest, (low, high) = 2.0 ** np.finfo(self.dtype).nmant, self.inwards(lower, upper)
+        for axis in np.flatnonzero(self.integers):
+            where = f"integer coordinate {axis}, from {lower[axis]} to {upper[axis]},"
+            if low[axis] > high[axis]:
+                raise InputError(f"{where} holds no whole number")
+            if max(-low[axis], high[axis]) > largest:
+                raise InputError(
+                    f"{where} passes {largest:.0f}, which is too large for {self.dtype}"
+                )
+        return low, high
 
     def flatten(self, name: str, policy: Any) -> np.ndarray:
         """One finite policy as a vector."""
@@ -79,8 +113,8 @@ class PolicySpace:
         return vector
 
     def inside(self, name: str, policy: Any) -> np.ndarray:
-        """One policy as a vector, if it lies in the box up to rounding."""
-        vector = self.flatten(name, policy)
+        """One policy as a vector, if it lies in the box up to rounding. Integers are rounded."""
+        vector = self.rounded(self.flatten(name, policy))
         slack = np.finfo(self.dtype).eps * np.abs(vector)
         outside = (vector < self.lower - slack) | (vector > self.upper + slack)
         if outside.any():
@@ -124,7 +158,10 @@ class PolicySpace:
         if bad.any():
             box = int(np.argmax(bad))
             raise InputError(f"box {box} is inverted or not finite: {lower[box]} to {upper[box]}")
-        return lower, upper
+        low, high = self.inwards(lower, upper)
+        for box in np.flatnonzero((low > high).any(axis=1))[:1]:
+            raise InputError(f"box {box} holds no whole number: {lower[box]} to {upper[box]}")
+        return low, high
 
     def unflatten(self, vector: Any) -> Any:
         """A NumPy or JAX vector as the user's pytree."""
@@ -165,10 +202,27 @@ class PolicySpace:
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points of the box that the working precision represents exactly."""
         # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
-        return np.clip(points, *self._inner).astype(self.dtype).astype(float) + 0.0
+        return np.clip(self.rounded(points), *self._inner).astype(self.dtype).astype(float) + 0.0
+
+    def rounded(self, points: np.ndarray) -> np.ndarray:
+        """With the nearest whole number on each integer axis."""
+        return np.where(self.integers, np.rint(points), points) if self.has_integers else points
+
+    def inwards(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least boxes that hold the same policies. Their corners cross if there are none."""
+        whole = self.integers
+        return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
+
+    def divide(self, lower: np.ndarray, upper: np.ndarray, axes: Any) -> tuple[np.ndarray, ...]:
+        """For sides along these axes: where the first half ends, and where the second begins."""
+        middle, whole = lower / 2 + upper / 2, self.integers[axes]
+        end = np.where(whole, np.floor(middle), middle)
+        return end, end + whole
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.snap(self.lower + self.width * rng.random((count, self.size)))
+        # Half a step beyond its ends makes each whole number as likely as any other.
+        lower, width = self.lower - self.integers / 2, self.width + self.integers
+        return self.snap(lower + width * rng.random((count, self.size)))
 
 
 def round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -187,7 +241,7 @@ def as_arrays(tree: Any) -> Any:
         if not isinstance(node, list) and type(node) is not tuple:
             return False
         parts = jax.tree.leaves(node, is_leaf=lambda part: not isinstance(part, list | tuple))
-        return all(isinstance(part, int | float | np.number) for part in parts)
+        return all(isinstance(part, int | float | np.number | np.bool) for part in parts)
 
     return jax.tree.map(lambda x: np.array(x) if is_array(x) else x, tree, is_leaf=is_array)
 

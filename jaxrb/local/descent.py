@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb.local import evolution, models, newton, penalty
+from jaxrb.local import evolution, models, newton, penalty, stepping
 from jaxrb.local.lagrangian import Gradient
 from jaxrb.local.linearising import Lineariser
 from jaxrb.local.subproblem import optimize
@@ -29,12 +29,13 @@ class Descent:
     def __init__(self, oracle: JaxOracle | BlackBoxOracle, space: PolicySpace) -> None:
         self.oracle, self.space = oracle, space
         # Why a JAX simulator is searched without gradients, once that is known.
-        self.no_gradient = oracle.no_gradient if isinstance(oracle, JaxOracle) else None
+        wants_gradient = isinstance(oracle, JaxOracle) and not space.integers.all()
+        self.no_gradient = getattr(oracle, "no_gradient", None) if wants_gradient else None
         self.has_warned = False
 
     @functools.cached_property
     def _kernels(self) -> Lineariser | Gradient | None:
-        if not isinstance(self.oracle, JaxOracle) or self.no_gradient:
+        if not isinstance(self.oracle, JaxOracle) or self.no_gradient or self.space.integers.all():
             return None
         is_small = self.space.size <= MAX_NEWTON_VARIABLES
         if is_small and (model := for_forward_mode(self.oracle.for_gradients)):
@@ -45,6 +46,10 @@ class Descent:
     def wide_starts(self) -> int:
         return WIDE_STARTS if isinstance(self._kernels, Lineariser) else 1
 
+    def steps_at(self, number: int) -> bool:
+        """Whether a level's search with this number should move only the integers."""
+        return self.space.has_integers and number > 1 and number % EVOLVING == 1
+
     def evolves_at(self, number: int) -> bool:
         """Whether a level's search with this number, from 1, should be evolution."""
         is_large = self.space.size > (
@@ -53,6 +58,9 @@ class Descent:
         return number % (2 if is_large else EVOLVING) == 0
 
     def search(self, task: Task) -> Moves:
+        """It holds the integers as they are in each start, unless nothing else can move."""
+        if self.space.has_integers and not self.space.smooth_width.any():
+            return (yield from stepping.search(task))
         try:
             if isinstance(self._kernels, Lineariser):
                 return (yield from newton.search(task, self._kernels))

@@ -30,7 +30,7 @@ def search(task: Task, population: int) -> Moves:
     for generation in itertools.count(1):
         draws = task.rng.standard_normal((population, size), np.float32)
         points = np.clip(mean + spread * draws, 0, 1)
-        keys = _keys(task, *task.screen(task.from_cube(points)))
+        keys = task.goal.keys(*task.screen(task.from_cube(points)))
         order = np.lexsort(keys.T[::-1])[: len(weights)]
         yield task.from_cube(points[order[:1]])
         if tuple(keys[order[0]]) < best:
@@ -45,10 +45,3 @@ def search(task: Task, population: int) -> Moves:
             spread * math.exp(min(HASTE * forgetting / (1 + forgetting), 0.5) * agreement),
             MAX_SPREAD,
         )
-
-
-def _keys(task: Task, risks: np.ndarray, infeasibility: np.ndarray) -> np.ndarray:
-    """Lower rules break ties, which leads off a plateau."""
-    keys = np.maximum(np.column_stack([infeasibility, risks - task.goal.targets]), 0)
-    keys[~(np.isfinite(keys).all(axis=1) & np.isfinite(risks).all(axis=1))] = np.inf
-    return keys

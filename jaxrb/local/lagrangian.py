@@ -46,7 +46,8 @@ class Gradient:
             self.start_compiling(everything=True)
             self._is_started = True
         values, gradient = self._kernel(*self._arguments(policy, springs))
-        return values.astype(float), np.where(np.isfinite(gradient), gradient, 0) * self.space.width
+        slope = np.where(np.isfinite(gradient), gradient, 0) * self.space.smooth_width
+        return values.astype(float), slope
 
     def _arguments(self, *arrays: np.ndarray) -> list[np.ndarray]:
         return [array.astype(self.space.dtype) for array in arrays]

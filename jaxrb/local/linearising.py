@@ -65,7 +65,7 @@ class Lineariser:
         if others or model.constraints:
             self.calls.append(Call(tuple(sorted(others)), model.scenario_count, True))
         self._kernels: dict[Call, Kernel] = {}
-        self._width = space.width.astype(space.dtype)
+        self._width = space.smooth_width.astype(space.dtype)
 
     def _ranking(self, rule: int) -> np.ndarray | Shares | None:
         """The weights by rank, or the shares that they follow from."""

@@ -40,7 +40,7 @@ IDLE_BATCHES, LEAST_GAIN = 2, 1e-4
 def search(task: Task, workers: int) -> Moves:
     """Each batch has a policy for each worker, and two at least."""
     (start,) = yield task.starts[:1]
-    if not np.isfinite(start.values).all() or not task.space.width.any():
+    if not np.isfinite(start.values).all() or not task.space.smooth_width.any():
         return
     region, size = Region(task, start), max(workers, 2)
     idle, mark = 0, np.inf
@@ -108,7 +108,7 @@ class Region:
 
     def __init__(self, task: Task, start: Outcome) -> None:
         self.task, self.start, self.radius = task, start, FIRST_RADIUS
-        free = np.flatnonzero(task.space.width > 0)
+        free = np.flatnonzero(task.space.smooth_width > 0)
         self.axes = np.sort(task.rng.permutation(free)[:MAX_VARIABLES])
         self.targets, weights = task.goal.with_constraints(len(start.constraints))
         self.limits = np.flatnonzero(np.isinf(weights))
@@ -122,7 +122,11 @@ class Region:
         self._add([start])
         if len(self.axes) == len(free):
             known = task.neighbours(start.policy, POINTS_A_VARIABLE * len(free))
-            self._add([x for x in known if (x.policy != start.policy).any()])
+            moves = [x.policy != start.policy for x in known]
+            pairs = zip(known, moves, strict=True)
+            self._add(
+                [x for x, move in pairs if move.any() and not move[task.space.integers].any()]
+            )
         if task.is_polishing and len(self.points) > len(free) + 1:
             # What there is to gain lies between the policies that have been tried.
             distances = np.sort(np.linalg.norm(self.points - self.points[0], axis=1))

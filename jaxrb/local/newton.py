@@ -267,7 +267,7 @@ class Walker:
         rounding = 4 * self.eps * (np.abs(self.targets) * (movable > 0) + movable)
         aims = self.targets - np.minimum(self.margins, 0.3 * self.radius * movable) - rounding
         centre = self.task.to_cube(self.here.policy)
-        reach = self.radius * (self.task.space.width > 0)
+        reach = self.radius * (self.task.space.smooth_width > 0)
         box = np.clip(-centre, -reach, 0), np.clip(1 - centre, 0, reach)
         by_row = self.here.values, self.targets, aims, self.units
         planning = Planning(self._model, *by_row, self.prices, self.hessian, box)

@@ -32,6 +32,12 @@ class Goal(NamedTuple):
             np.append(self.targets, np.zeros(count)), np.append(self.weights, [np.inf] * count)
         )
 
+    def keys(self, risks: np.ndarray, infeasibility: np.ndarray) -> np.ndarray:
+        """A row to sort each policy by. Lower rules break ties, which leads off a plateau."""
+        keys = np.maximum(np.column_stack([infeasibility, risks - self.targets]), 0)
+        keys[~(np.isfinite(keys).all(axis=1) & np.isfinite(risks).all(axis=1))] = np.inf
+        return keys
+
 
 class Task(NamedTuple):
     space: PolicySpace
@@ -59,4 +65,4 @@ class Task(NamedTuple):
         return (policies - self.space.lower) / self.space.scale
 
     def from_cube(self, points: np.ndarray) -> np.ndarray:
-        return self.space.lower + self.space.width * points
+        return self.space.rounded(self.space.lower + self.space.width * points)

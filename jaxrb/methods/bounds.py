@@ -141,9 +141,22 @@ class BoxBounds:
             boxes, parents = self.by_constants.anchored(boxes), boxes.anchor
         known = (parents != UNEVALUATED) & (boxes.anchor != UNEVALUATED)
         self.constants.watch(archive.points, archive.risks, boxes.anchor[known], parents[known])
-        side, share = cover.measured(boxes.upper - boxes.lower, self.problem.space.width)
+        side, share = cover.measured(boxes.upper - boxes.lower, self.problem.space)
         boxes = boxes._replace(side=side, share=share, status=np.full_like(boxes.status, READY))
+        if self.problem.space.has_integers:
+            boxes = self._with_points_evaluated(boxes)
         return self.by_constants.bounded(boxes, level, state.standing.ceilings)
+
+    def _with_points_evaluated(self, boxes: Boxes) -> Boxes:
+        """A box that holds one policy is bounded by its evaluation, or ruled out by it."""
+        state, level, points = self.state, self.state.level, np.flatnonzero(boxes.side == 0)
+        boxes = boxes._replace(anchor=boxes.anchor.copy(), proof=boxes.proof.copy())
+        rows = boxes.anchor[points] = state.evaluate(boxes.lower[points])
+        risks, is_kept = state.archive.risks[rows], np.ones(len(boxes.side), bool)
+        boxes.proof[points] = np.where(np.isfinite(risks[:, level]), risks[:, level], -np.inf)
+        is_outside = (risks[:, :level] > state.standing.ceilings[:level]).any(axis=1)
+        is_kept[points] = ~(is_outside | (state.archive.infeasibility[rows] > 0))
+        return boxes.take(is_kept)
 
 
 class NoBounds(BoxBounds):

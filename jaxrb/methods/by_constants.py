@@ -143,7 +143,9 @@ class ByPapersConstants(ByConstants):
 
     def _are_candidates(self, boxes: Boxes) -> bool:
         """The first centres only give bounds, if there is an initial policy."""
-        return bool((boxes.status == HALF).any()) or self.state.standing.best is None
+        # Between whole numbers, no later centre could stand in for one of them.
+        is_needed = self.state.standing.best is None or self.state.problem.space.has_integers
+        return is_needed or bool((boxes.status == HALF).any())
 
     def _trusts_zero(self) -> np.ndarray:
         return np.ones(len(self.constants.given), bool)

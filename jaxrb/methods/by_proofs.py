@@ -7,8 +7,9 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from jaxrb.methods.by_cuts import ByCuts
 from jaxrb.methods.proof_watch import Claims, ProofWatch
-from jaxrb.proofs import cutting, running
+from jaxrb.proofs import running
 from jaxrb.proofs.codes import LANES
 from jaxrb.proofs.function import Tactics, Usefulness
 from jaxrb.proofs.preparation import CONSTRAINTS
@@ -32,8 +33,7 @@ class ByProofs:
         self.state, self.watch, self.progress = state, watch, progress
         self.prover = state.problem.prover
         self._tactics: dict[tuple[int, int], Tactics] = {}
-        # By the functions and their ceilings, the enclosures after which to cut again.
-        self._next_cut: dict[tuple[float, ...], float] = {}
+        self._cuts = ByCuts(state, watch)
         # By the current level and an earlier one, whether enclosing the earlier one pays.
         self._pays: dict[tuple[int, int], Usefulness] = collections.defaultdict(
             lambda: Usefulness(least_gain=0.04, trials=1 / 32)
@@ -85,7 +85,11 @@ class ByProofs:
                     relaxation.include(rule)
                 else:
                     self._restrict(relaxation, rule)
-            return relaxation, relaxation.verdict()
+            found = relaxation.verdict()
+        lower, upper = self.state.problem.space.inwards(found.lower, found.upper)
+        return relaxation, Verdict(
+            lower, upper, np.where((lower > upper).any(1), np.inf, found.low)
+        )
 
     def errors(self, lower: np.ndarray, upper: np.ndarray) -> dict[int, np.ndarray]:
         """By function, how far its affine forms may miss it in these boxes."""
@@ -111,44 +115,8 @@ class ByProofs:
         pays.record((raised | ~relaxation.open)[chosen])
 
     def cut(self) -> bool:
-        """Bound the whole cover at once by cutting planes, if that is due."""
-        state, level = self.state, self.state.level
-        ceilings, goals = state.standing.ceilings, self.goals(state.standing.ceilings[level])
-        attempt, function = (*goals, *ceilings[:level]), self.prover.functions.get(level)
-        enclosures = state.meter.usage.enclosures
-        if enclosures < self._next_cut.get(attempt, 0):
-            return False
-        if function is None or not cutting.is_worth_cutting(function):
-            return False
-        stage, best = state.stages[level], state.standing.best
-        alive = stage.boxes.proof <= ceilings[level]
-        hull = (
-            stage.boxes.lower[alive].min(0, keepdims=True),
-            stage.boxes.upper[alive].max(0, keepdims=True),
-        )
-        box = running.packed(*hull, state.problem.space.dtype)
-        state.meter.usage.enclosures += 1
-        with state.meter.charging("oracle_seconds"):
-            found = cutting.cut_down(
-                goals,
-                box,
-                box[0, 2] if best is None else state.archive.points[best],
-                enough=state.thresholds[level],
-                tolerance=(state.ties.tolerance or 0.0) / 2,
-            )
-        # The allowance for rounding is smaller once the cover has shrunk.
-        self._next_cut[attempt] = 3 * enclosures + 300 if found.is_convex else math.inf
-        state.evaluate(
-            found.candidates[-int(min(len(found.candidates), state.left().evaluations + 1)) :]
-        )
-        raised = np.where(alive, found.bound, -np.inf)
-        boxes = stage.boxes._replace(
-            proof=np.maximum(stage.boxes.proof, raised), low=np.maximum(stage.boxes.low, raised)
-        )
-        state.stages[level] = stage._replace(boxes=boxes.take(boxes.proof < np.inf))
-        # Every evaluation lies under this bound, so the best ones are checked again.
-        self.watch.review(final=True)
-        return True
+        """Bound many boxes at once by cutting planes, if that is due."""
+        return self._cuts.cut(self.goals(self.state.standing.ceilings[self.state.level]))
 
     def bound(self, boxes: Boxes, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
         """The boxes that survive, and the anchors that they had before.
@@ -169,9 +137,10 @@ class ByProofs:
         kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
         high[kept] = self._upper_bounds(boxes.lower[kept], boxes.upper[kept])
         anchor = boxes.anchor.copy()
-        asked = self._worth_evaluating(found.low, relaxation.points, probes, evaluates_all)
+        points = state.problem.space.rounded(relaxation.points)
+        asked = self._worth_evaluating(found.low, points, probes, evaluates_all)
         up_to_date = self.watch.seen == state.archive.count
-        anchor[asked] = state.evaluate(relaxation.points[asked])
+        anchor[asked] = state.evaluate(points[asked])
         floors = np.full((len(anchor), len(ceilings) + 1), -np.inf)
         floors[:, list(relaxation.floors)] = np.transpose(list(relaxation.floors.values()))
         claims = Claims(boxes.lower, boxes.upper, floors, high, relaxation.low, ceilings[:level])
@@ -186,7 +155,7 @@ class ByProofs:
             lower=found.lower, upper=found.upper, anchor=anchor, proof=found.low, high=high
         )
         sides = np.where(found.upper > found.lower, found.upper - found.lower, 1)
-        place = np.clip((relaxation.points - found.lower) / sides, 0, 1)
+        place = np.clip((points - found.lower) / sides, 0, 1)
         proved = proved._replace(hint=np.rint(HINT * (2 * place - 1)).astype(np.int8))
         return proved.take(kept), boxes.anchor[kept]
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxrb.local import stepping
 from jaxrb.local.task import Goal, Moves, Task
 from jaxrb.methods.turns import LOCAL_GAIN, Turns
 from jaxrb.oracle.batch import Outcome
@@ -152,6 +153,8 @@ class Searches:
         self._fruitless_searches += 1
         if self.descent.evolves_at(self._begun):
             return self.descent.evolve(self._task(self._leader()))
+        if self.descent.steps_at(self._begun):
+            return stepping.search(self._task(self._leader()))
         count = self.descent.wide_starts
         self._fruitless_starts += count
         if self._begun == 1:
@@ -176,7 +179,7 @@ class Searches:
         return Task(
             space=state.problem.space,
             goal=self._goal(0),
-            starts=starts,
+            starts=state.problem.space.rounded(starts),
             all_starts=count,
             rng=state.rng,
             differentiating=self._differentiating,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxrb.methods.bounds import BoxBounds
 from jaxrb.methods.splitting import Splitting
 from jaxrb.methods.stalling import Stalling
+from jaxrb.proofs.function import MAX_SYMBOLS
 from jaxrb.proofs.preparation import CONSTRAINTS
 from jaxrb.results.stopping import StopReason
 from jaxrb.search import cover
@@ -15,6 +16,8 @@ from jaxrb.search.cover import ATOM, PENDING, UNEVALUATED, Boxes, first_by
 
 # Evaluations kept for each box of the cover's cap, before memory counts as used up.
 ROWS_PER_BOX = 4
+# An integer variable with so few values left is split before any other.
+FEW_CHOICES = 16
 
 
 class Widest:
@@ -55,16 +58,14 @@ class Widest:
     def bisect(self, boxes: Boxes) -> Boxes:
         if (boxes.status == PENDING).all():
             return boxes
-        scores = np.where(
-            cover.splittable_sides(boxes, self.state.problem.space), self._scores(boxes), -1
-        )
+        space = self.state.problem.space
+        scores = np.where(cover.splittable_sides(boxes, space), self._scores(boxes), -1)
         is_atom = scores.max(axis=1) < 0
         if not is_atom.any():
-            return cover.bisected(boxes, scores.argmax(axis=1))
+            return cover.bisected(boxes, scores.argmax(axis=1), space)
         atoms = boxes._replace(status=np.full_like(boxes.status, ATOM)).take(is_atom)
-        return cover.joined(
-            [atoms, cover.bisected(boxes.take(~is_atom), scores[~is_atom].argmax(1))]
-        )
+        halves = cover.bisected(boxes.take(~is_atom), scores[~is_atom].argmax(axis=1), space)
+        return cover.joined([atoms, halves])
 
     def verdict(self, ending: StopReason) -> StopReason:
         return ending
@@ -111,7 +112,11 @@ class LargestInBatches(Widest):
         sides = super()._scores(boxes)
         if not self.bounds.proves(self.state.level):
             return sides
-        return self._splitting.weights(boxes) * sides / self.state.problem.space.scale
+        space = self.state.problem.space
+        scores = self._splitting.weights(boxes) * sides / space.scale
+        # Probes cannot show what the fractions between whole numbers cost a bound.
+        is_choice = space.integers & ((sides < FEW_CHOICES) | (space.size > MAX_SYMBOLS))
+        return scores + is_choice * 2 * scores.max(initial=0)
 
 
 class LowestInBatches(LargestInBatches):

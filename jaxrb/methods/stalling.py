@@ -163,7 +163,8 @@ def _sixteenths(box: Boxes, state: State) -> Boxes | None:
     if not axes:
         return None
     halves = np.array(list(itertools.product([False, True], repeat=len(axes))))
-    parts, middle = box.take(np.zeros(len(halves), int)), (box.lower / 2 + box.upper / 2)[0, axes]
-    parts.lower[:, axes] = np.where(halves, middle, parts.lower[:, axes])
-    parts.upper[:, axes] = np.where(halves, parts.upper[:, axes], middle)
+    parts = box.take(np.zeros(len(halves), int))
+    end, start = space.divide(box.lower[0, axes], box.upper[0, axes], axes)
+    parts.lower[:, axes] = np.where(halves, start, parts.lower[:, axes])
+    parts.upper[:, axes] = np.where(halves, parts.upper[:, axes], end)
     return parts

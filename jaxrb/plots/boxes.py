@@ -15,6 +15,8 @@ from jaxrb.plots.arguments import require_result_of
 CONTOUR_POINTS, CURVE_POINTS = 121, 2001
 # Beyond this many boxes, vector formats get an image of them instead of each outline.
 VECTOR_BOXES = 5000
+# A box around one whole number would have no width.
+INTEGER_PAD = 0.1
 
 
 def cover(
@@ -47,7 +49,9 @@ def cover(
     drawn = None if rule is None else problem.rulebook[rule]
 
     ax = style.axes(ax, (5.2, 4.4))
-    _draw_boxes(ax, result, shown, "cover" if space.size <= 2 else "cover, projected")
+    _draw_boxes(
+        ax, result, shown, space.integers, "cover" if space.size <= 2 else "cover, projected"
+    )
     ax.set_xlabel(style.literal(labels[shown[0]]))
     best = space.flatten("policy", result.policy)[shown] if result.feasible else None
     if space.size == 1:
@@ -58,7 +62,8 @@ def cover(
             best = np.append(best, result.risks[names.index(drawn.name)] if drawn else 0)
     else:
         ax.set_ylabel(style.literal(labels[shown[1]]))
-        ax.update_datalim([space.lower[shown], space.upper[shown]])
+        pad = INTEGER_PAD * space.integers
+        ax.update_datalim(np.array([space.lower - pad, space.upper + pad])[:, shown])
         ax.margins(0)
         if drawn and space.width.all():
             _draw_contours(ax, problem, drawn, shown)
@@ -86,8 +91,14 @@ def _checked_pair(coordinates: Sequence[int], size: int) -> list[int]:
     return [checks.whole_number("a coordinate", i, maximum=size - 1) for i in coordinates]
 
 
-def _draw_boxes(ax: Axes, result: Result, shown: list[int], label: str) -> None:
-    lower, upper = (corner[:, shown] for corner in result.cover)
+def _draw_boxes(
+    ax: Axes, result: Result, shown: list[int], integers: np.ndarray, label: str
+) -> None:
+    lower, upper = (
+        result.cover.lower - INTEGER_PAD * integers,
+        result.cover.upper + INTEGER_PAD * integers,
+    )
+    lower, upper = lower[:, shown], upper[:, shown]
     if len(shown) == 1:
         lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)
     # Many boxes share one projection.
@@ -105,8 +116,9 @@ def _draw_boxes(ax: Axes, result: Result, shown: list[int], label: str) -> None:
 
 
 def _draw_curve(ax: Axes, problem: Problem, rule: Rule) -> None:
-    points = np.linspace(problem.space.lower, problem.space.upper, CURVE_POINTS)
-    ax.plot(points[:, 0], problem.risks(points, rule.name), color=style.BLACK, linewidth=1)
+    ticks = np.linspace(problem.space.lower, problem.space.upper, CURVE_POINTS)
+    points = problem.space.rounded(ticks)
+    ax.plot(ticks[:, 0], problem.risks(points, rule.name), color=style.BLACK, linewidth=1)
     ax.axhline(rule.threshold, color=style.BLACK, linestyle="--", linewidth=1, label="threshold")
     ax.set_ylabel(style.with_unit(f"risk of {rule.name}", rule.unit))
 
@@ -114,7 +126,9 @@ def _draw_curve(ax: Axes, problem: Problem, rule: Rule) -> None:
 def _draw_contours(ax: Axes, problem: Problem, rule: Rule, shown: list[int]) -> None:
     ticks = np.linspace(problem.space.lower, problem.space.upper, CONTOUR_POINTS)
     grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
-    risks = problem.risks(grid.reshape(-1, 2), rule.name).reshape(grid.shape[:2])
+    risks = problem.risks(problem.space.rounded(grid.reshape(-1, 2)), rule.name).reshape(
+        grid.shape[:2]
+    )
     finite = risks[np.isfinite(risks)]
     if not len(finite) or finite.min() == finite.max():
         return

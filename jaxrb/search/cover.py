@@ -75,8 +75,8 @@ def joined(parts: Sequence[Boxes]) -> Boxes:
     return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
-    """Boxes of which nothing is known yet, in a policy box with sides `whole`."""
+def unbounded(lower: np.ndarray, upper: np.ndarray, space: PolicySpace) -> Boxes:
+    """Boxes of which nothing is known yet."""
     unknown, sides = np.full(len(lower), -np.inf), upper - lower
     return Boxes(
         lower,
@@ -87,29 +87,34 @@ def unbounded(lower: np.ndarray, upper: np.ndarray, whole: np.ndarray) -> Boxes:
         -unknown,
         np.full(len(lower), NOT_EXCLUDED, np.int16),
         np.full(len(lower), PENDING, np.int8),
-        *measured(sides, whole),
+        *measured(sides, space),
         np.zeros(lower.shape, np.int8),
     )
 
 
-def measured(sides: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each box's longest side and share of the volume, leaving out axes of zero width."""
-    relative = sides / whole if whole.all() else sides[:, whole > 0] / whole[whole > 0]
+def measured(sides: np.ndarray, space: PolicySpace) -> tuple[np.ndarray, np.ndarray]:
+    """Each box's longest side and share of the volume, leaving out axes of zero width.
+
+    Along an integer axis, the whole numbers are counted.
+    """
+    sizes, whole = sides + space.integers, space.width + space.integers
+    relative = sizes / whole if whole.all() else sizes[:, whole > 0] / whole[whole > 0]
     return sides.max(axis=1), relative.prod(axis=1)
 
 
 def splittable_sides(boxes: Boxes, space: PolicySpace) -> np.ndarray:
     resolution = 4 * np.finfo(space.dtype).eps * np.maximum(-boxes.lower, boxes.upper)
     # Near zero, floats resolve far more finely than any simulator does.
-    return boxes.upper - boxes.lower > np.maximum(resolution, 2.0**-60 * space.scale)
+    resolution = np.maximum(resolution, 2.0**-60 * space.scale)
+    return boxes.upper - boxes.lower > resolution * ~space.integers
 
 
-def bisected(parents: Boxes, axis: np.ndarray) -> Boxes:
+def bisected(parents: Boxes, axis: np.ndarray, space: PolicySpace) -> Boxes:
     """Both halves of each box. They inherit its anchor and proof until they get their own."""
     halves = parents.take(np.repeat(np.arange(len(parents.low)), 2))
     first = np.arange(0, len(halves.low), 2)
-    middle = halves.lower[first, axis] / 2 + halves.upper[first, axis] / 2
-    halves.upper[first, axis] = halves.lower[first + 1, axis] = middle
+    sides = halves.lower[first, axis], halves.upper[first, axis]
+    halves.upper[first, axis], halves.lower[first + 1, axis] = space.divide(*sides, axis)
     for rows, shift in ((first, HINT), (first + 1, -HINT)):
         halves.hint[rows, axis] = np.clip(
             2 * halves.hint[rows, axis].astype(int) + shift, -HINT, HINT

@@ -72,7 +72,7 @@ class State:
         return self.region or (self.problem.space.lower[None], self.problem.space.upper[None])
 
     def _first_stage(self) -> Stage:
-        boxes = unbounded(*self.searched, self.problem.space.width)
+        boxes = unbounded(*self.searched, self.problem.space)
         return Stage(boxes, np.array([np.inf]), -np.inf, np.array([np.nan]))
 
     def forget_bounds(self) -> None:

@@ -59,6 +59,7 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "Lipschitz constants": [rule.lipschitz for rule in rules],
             "slack": [rule.slack for rule in rules] if any(r.slack for r in rules) else None,
             "bounds": [space.lower.tolist(), space.upper.tolist()],
+            "integers": numpy.flatnonzero(space.integers).tolist() or None,
             "precision": space.dtype.name,
             "use of constraints": problem.constraints is not None,
             "kind": "JAX simulator" if isinstance(problem.oracle, JaxOracle) else "black box",

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxrb.lipschitz.constants import Constants
 from jaxrb.results.result import Result
 from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
@@ -12,6 +10,7 @@ from jaxrb.search.budget import Usage
 from jaxrb.search.cover import Boxes, Stage, measured
 from jaxrb.search.state import State
 from jaxrb.solving import fingerprint, rechecking
+from jaxrb.space import PolicySpace
 
 # The columns of the boxes that are kept. The others follow from their corners.
 COLUMNS = [name for name in Boxes._fields if name in LevelCover._fields]
@@ -54,7 +53,7 @@ def restore(state: State, constants: Constants, result: Result) -> None:
         fingerprint.require(snapshot.facts, snapshot.versions, problem)
         rechecking.repeat_evaluations(state, *snapshot.evaluated[:3], snapshot.best)
     state.archive.add(*snapshot.evaluated)
-    state.stages = [_stage(cover, problem.space.width) for cover in snapshot.covers]
+    state.stages = [_stage(cover, problem.space) for cover in snapshot.covers]
     standing = state.standing._replace(ceilings=snapshot.ceilings, best=snapshot.best)
     state.standing = incumbents.at_level(
         standing, snapshot.level, state.archive, state.thresholds, state.ties
@@ -67,7 +66,7 @@ def restore(state: State, constants: Constants, result: Result) -> None:
         state.forget_bounds()
 
 
-def _stage(cover: LevelCover, whole: np.ndarray) -> Stage:
-    side, share = measured(cover.upper - cover.lower, whole)
+def _stage(cover: LevelCover, space: PolicySpace) -> Stage:
+    side, share = measured(cover.upper - cover.lower, space)
     boxes = Boxes(**{name: getattr(cover, name) for name in COLUMNS}, side=side, share=share)
     return Stage(boxes, cover.ceilings, float(cover.floor), cover.constants)
