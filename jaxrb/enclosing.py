@@ -12,7 +12,7 @@ from jaxrb.proofs import running
 def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """Proved lower and upper bounds, each (n, rules), of the risks over n boxes, each (n, d).
 
-    They are infinite where a risk may not be a number.
+    They are infinite where a risk may not be a number, and wider by a rule's `error`.
 
     >>> import jaxrb as rb
     >>> problem = rb.Problem(lambda x, _: x[0] ** 2, rb.Rulebook([rb.Rule("size")]),
@@ -26,4 +26,5 @@ def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.nd
     with Display(None):
         prover.require(rules)
     lows, highs = zip(*(prover.functions[rule].both_sides(boxes) for rule in rules), strict=True)
-    return np.stack(lows, axis=1), np.stack(highs, axis=1)
+    errors = [rule.error for rule in problem.rulebook]
+    return np.stack(lows, axis=1) - errors, np.stack(highs, axis=1) + errors

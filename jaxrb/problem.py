@@ -210,8 +210,9 @@ class Problem:
         upper: Any = None,
         probabilities: Any = None,
     ) -> "Problem":
-        """This problem with some of its arguments changed. A black box takes a start and a box.
+        """This problem with some of its arguments changed.
 
+        A black box takes a start, a box, and a rulebook of some or all of its rules.
         No compiling is needed for a start, a box, scenarios or probabilities of the same shapes, a
         rulebook that differs only in its numbers, or an Equinox module with other array values.
         Constraints that are a method of the simulator follow it. If the box moves away from the
@@ -226,7 +227,12 @@ class Problem:
         if initial is not None:
             new.start = new.space.inside("initial", initial)
         parts = scenarios, probabilities, rulebook, violations, constraints
-        if any(part is not None for part in parts):
+        given = [part for part in parts if part is not None]
+        if isinstance(self.oracle, BlackBoxOracle) and rulebook is not None and len(given) == 1:
+            new._set_rulebook(rulebook)
+            new.oracle = self.oracle.for_rules(new.rulebook.names)
+            outdated.update(OF_THE_BOX)
+        elif given:
             new._replace_simulation(*parts)
             outdated.update(OF_THE_BOX)
         for name in outdated:
@@ -236,7 +242,7 @@ class Problem:
     def _replace_simulation(
         self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
     ) -> None:
-        old = self.simulator("replacing more than the start and the box").simulation
+        old = self.simulator("replacing more than the start, box and rulebook").simulation
         if rulebook is not None:
             self._set_rulebook(rulebook)
         if violations is not None:

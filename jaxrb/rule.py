@@ -29,6 +29,9 @@ class Rule:
         weights: One non-negative weight a part for a weighted sum; None takes the maximum.
         slack: If it cannot be satisfied, so much more than its least excess is accepted for the
             sake of lower rules. It is in the rule's unit.
+        error: The oracle's risk is within this of the true one, for every feasible policy.
+            Certificates then speak of the true risk.
+        error_is_estimated: Whether that error was only measured on some policies.
 
     >>> gap = Rule("gap", parts=("front", "rear"))
     >>> float(gap.violation({"front": 1.0, "rear": 3.0}))
@@ -44,6 +47,8 @@ class Rule:
     parts: Sequence[str] = ()
     weights: Sequence[float] | None = None
     slack: float = 0.0
+    error: float = 0.0
+    error_is_estimated: bool = False
 
     def __post_init__(self) -> None:
         _check_name("a rule's name", self.name)
@@ -51,12 +56,17 @@ class Rule:
             _check_risk(self.risk)
             if not isinstance(self.unit, str):
                 raise InputError(f"unit must be text, got {self.unit!r}")
+            if not isinstance(self.error_is_estimated, bool):
+                raise InputError(
+                    f"error_is_estimated must be a bool, got {self.error_is_estimated!r}"
+                )
             parts = _checked_parts(self.parts)
             checked = {
                 "threshold": finite_number("threshold", self.threshold),
                 "lipschitz": _optional_size("lipschitz", self.lipschitz),
                 "maximum": _optional_size("maximum", self.maximum),
                 "slack": finite_number("slack", self.slack, minimum=0),
+                "error": finite_number("error", self.error, minimum=0),
                 "parts": parts,
                 "weights": _checked_weights(self.weights, parts),
             }
@@ -70,6 +80,11 @@ class Rule:
     def sources(self) -> tuple[str, ...]:
         """The simulator outputs that this rule reads."""
         return tuple(self.parts) or (self.name,)
+
+    @property
+    def safe_threshold(self) -> float:
+        """The largest risk of the oracle's at which the true one is within the threshold."""
+        return self.threshold - self.error
 
     def violation(self, outputs: Mapping[str, Array]) -> Array:
         """This rule's violation in one scenario, given the simulator's outputs by name."""

@@ -185,6 +185,8 @@ class Rulebook:
             if key not in fields and any(value != values[0] for value in values):
                 raise InputError(f"the parts of {name!r} differ in {key}; pass {key}= to combine")
             fields.setdefault(key, values[0])
+        if "error" not in fields and any(member.error for member in members):
+            raise InputError(f"the parts' errors do not bound that of {name!r}; pass error=")
         return self._replace(outline.parts, _changed(outline, fields))
 
     def with_rule(self, name: str, /, **changes: Any) -> "Rulebook":
@@ -300,5 +302,5 @@ def _describe(rule: Rule) -> list[str]:
     elif rule.parts:
         name += f" = max({', '.join(rule.parts)})"
     risk = getattr(rule.risk, "__name__", None) or repr(rule.risk)
-    slack = f", slack {rule.slack:g}" if rule.slack else ""
-    return [name, risk, f"{rule.threshold:g} {rule.unit}".rstrip() + slack]
+    extras = [f", {key} {x:g}" for key in ("slack", "error") if (x := getattr(rule, key))]
+    return [name, risk, f"{rule.threshold:g} {rule.unit}".rstrip() + "".join(extras)]

@@ -15,13 +15,14 @@ from jaxrb.files.text import FilePath, error_at, line_of, parse_toml
 from jaxrb.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
 from jaxrb.rule import Rule, as_tuple
 
-# Version 2 adds `slack`. A rulebook without any is written as version 1, which older releases read.
-VERSION = 2
+# The version that added each key. A file gets the lowest that it needs, so older releases read it.
+_SINCE = {"slack": 2, "error": 3, "error_is_estimated": 3}
+VERSION = max(_SINCE.values())
 NameLists = list[tuple[str, ...]]
 
 _MEASURES: dict[str, Any] = {"mean": Mean, "worst_case": WorstCase, "var": VaR, "cvar": CVaR}
 _TOP_KEYS = ("version", "priorities", "equal", "rules")
-_PLAIN_FIELDS = ("threshold", "lipschitz", "maximum", "unit", "parts", "weights", "slack")
+_PLAIN_FIELDS = ("threshold", "lipschitz", "maximum", "unit", "parts", "weights", *_SINCE)
 _RULE_KEYS = ("name", "risk", "tail", *_PLAIN_FIELDS)
 
 
@@ -40,7 +41,8 @@ def write(
     path: FilePath, rules: Sequence[Rule], priorities: NameLists | None, equal: NameLists
 ) -> None:
     """Write what `parse` reads back, leaving out defaults."""
-    top: dict[str, Any] = {"version": VERSION if any(rule.slack for rule in rules) else 1}
+    needed = (since for key, since in _SINCE.items() for rule in rules if getattr(rule, key))
+    top: dict[str, Any] = {"version": max(needed, default=1)}
     if priorities is not None:
         top["priorities"] = priorities
     if equal:

@@ -21,13 +21,16 @@ class Constants:
     values: np.ndarray
     given: tuple[bool, ...]
     noise: float
+    errors: np.ndarray
+    """The rules'. A constant may be that of the true risk, around which the oracle scatters."""
     refutations: dict[int, Refutation]
 
     @classmethod
     def unset(cls, rulebook: Rulebook, dtype: np.dtype) -> "Constants":
         given = tuple(rule.lipschitz is not None for rule in rulebook)
         noise = NOISE_ULPS * float(np.finfo(dtype).eps)
-        return cls(rulebook.names, np.full(len(given), np.nan), given, noise, {})
+        errors = np.array([rule.error for rule in rulebook])
+        return cls(rulebook.names, np.full(len(given), np.nan), given, noise, errors, {})
 
     def evidence(self, level: int) -> str:
         return (
@@ -49,7 +52,7 @@ class Constants:
         # Rounding inside the simulator acts like a small shift of the policy.
         reach = distance + self.noise * lengths(here)
         with np.errstate(invalid="ignore"):
-            rise = np.abs(a - b) - self.noise * (np.abs(a) + np.abs(b))
+            rise = np.abs(a - b) - self.noise * (np.abs(a) + np.abs(b)) - 2 * self.errors
             contradicts = (rise > self.values * reach[:, None]) & (distance > 0)[:, None]
         if not contradicts.any():
             return

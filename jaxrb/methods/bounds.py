@@ -12,12 +12,11 @@ from jaxrb.methods.by_proofs import ByProofs
 from jaxrb.methods.proof_watch import ProofWatch
 from jaxrb.proofs import running
 from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb.results.result import EVIDENCE
 from jaxrb.search import cover
 from jaxrb.search.cover import READY, UNEVALUATED, Boxes
 from jaxrb.search.state import RECENT_ROWS, State
 
-# From the strongest to the weakest.
-EVIDENCE = ("proved", "given", "estimated", "refuted")
 # As a share of what a preparation has taken so far.
 LONGEST_STEP = 0.4
 
@@ -44,16 +43,20 @@ class BoxBounds:
         return self.proofs is not None and rule in self.proofs.prover.functions
 
     def evidence(self, level: int) -> str:
-        """What a level's gap rests on: the weakest of the bounds that it has relied on."""
+        """What a level's gap rests on: the weakest of the bounds and errors that it relied on."""
         state, constants = self.state, self.constants
         best = state.standing.best
+        errors = [
+            "estimated" if rule.error_is_estimated else "given" if rule.error else "proved"
+            for rule in self.problem.rulebook.rules[: level + 1]
+        ]
         if best is not None and state.archive.risks[best, level] <= state.thresholds[level]:
-            return "proved"
+            return errors[level]
         relied = [level] if self._needs_constants or not np.isnan(constants.values[level]) else []
         if level < len(state.stages) and not np.isnan(constants.values[:level]).all():
             exclusions = np.bincount(state.stages[level].boxes.excluded_by + 1)[1:]
             relied += np.flatnonzero(exclusions).tolist()
-        return max(map(constants.evidence, relied), key=EVIDENCE.index, default="proved")
+        return max([*map(constants.evidence, relied), *errors], key=EVIDENCE.index)
 
     @property
     def _needs_constants(self) -> bool:
@@ -85,7 +88,7 @@ class BoxBounds:
     def prepare(self, seconds: float, evaluations: float | None = None) -> bool:
         state, level, left = self.state, self.state.level, self.state.left()
         unset = np.flatnonzero(np.isnan(self.constants.values[: level + 1])).tolist()
-        recent, ceilings = state.archive.risks[-RECENT_ROWS:], state.standing.ceilings
+        recent, ceilings = state.archive.risks[-RECENT_ROWS:], state.reach
         # An earlier level that no recent policy violates cannot prune, so it can wait.
         needed = [j for j in unset[::-1] if j == level or (recent[:, j] > ceilings[j]).any()]
         limits = [] if self.problem.constraints is None else [CONSTRAINTS]
@@ -145,7 +148,7 @@ class BoxBounds:
         boxes = boxes._replace(side=side, share=share, status=np.full_like(boxes.status, READY))
         if self.problem.space.has_integers:
             boxes = self._with_points_evaluated(boxes)
-        return self.by_constants.bounded(boxes, level, state.standing.ceilings)
+        return self.by_constants.bounded(boxes, level, state.reach)
 
     def _with_points_evaluated(self, boxes: Boxes) -> Boxes:
         """A box that holds one policy is bounded by its evaluation, or ruled out by it."""
@@ -154,7 +157,7 @@ class BoxBounds:
         rows = boxes.anchor[points] = state.evaluate(boxes.lower[points])
         risks, is_kept = state.archive.risks[rows], np.ones(len(boxes.side), bool)
         boxes.proof[points] = np.where(np.isfinite(risks[:, level]), risks[:, level], -np.inf)
-        is_outside = (risks[:, :level] > state.standing.ceilings[:level]).any(axis=1)
+        is_outside = (risks[:, :level] > state.reach[:level]).any(axis=1)
         is_kept[points] = ~(is_outside | (state.archive.infeasibility[rows] > 0))
         return boxes.take(is_kept)
 

@@ -36,7 +36,7 @@ class ByCuts:
             return False
         stage, best = state.stages[level], state.standing.best
         chosen, sides = self._chosen(cutoff)
-        attempt = (*goals, *state.standing.ceilings[:level], *sides)
+        attempt = (*goals, *state.reach[:level], *sides)
         if not chosen.any() or enclosures < self._next.get(attempt, 0):
             return False
         hull = stage.boxes.lower[chosen].min(axis=0), stage.boxes.upper[chosen].max(axis=0)

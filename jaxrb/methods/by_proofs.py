@@ -48,9 +48,7 @@ class ByProofs:
     def goals(self, cutoff: float) -> dict[int, Goal]:
         """The current level, then the constraints and the earlier levels that can be proved."""
         level, functions = self.state.level, self.prover.functions
-        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(
-            enumerate(self.state.standing.ceilings[:level])
-        )
+        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(enumerate(self.state.reach[:level]))
         for rule in ceilings.keys() & functions.keys():
             if (level, rule) not in self._tactics:
                 self._tactics[level, rule] = Tactics(functions[rule])
@@ -116,7 +114,7 @@ class ByProofs:
 
     def cut(self) -> bool:
         """Bound many boxes at once by cutting planes, if that is due."""
-        return self._cuts.cut(self.goals(self.state.standing.ceilings[self.state.level]))
+        return self._cuts.cut(self.goals(self.state.reach[self.state.level]))
 
     def bound(self, boxes: Boxes, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
         """The boxes that survive, and the anchors that they had before.
@@ -132,7 +130,7 @@ class ByProofs:
         return joined(parts), np.concatenate(parents)
 
     def _bound(self, boxes: Boxes, probes: int, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
-        state, level, ceilings = self.state, self.state.level, self.state.standing.ceilings
+        state, level, ceilings = self.state, self.state.level, self.state.reach
         relaxation, found = self.relaxed(boxes, ceilings[level])
         kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
         high[kept] = self._upper_bounds(boxes.lower[kept], boxes.upper[kept])

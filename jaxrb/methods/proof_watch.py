@@ -80,9 +80,7 @@ class ProofWatch:
         state, count = self.state, len(boxes.proof)
         floors = np.full((count, len(state.thresholds) + 1), -np.inf)
         bounds = floors, np.full(count, np.inf), boxes.proof
-        self.remember(
-            Claims(boxes.lower, boxes.upper, *bounds, state.standing.ceilings[: state.level])
-        )
+        self.remember(Claims(boxes.lower, boxes.upper, *bounds, state.reach[: state.level]))
 
     def review(self, final: bool) -> None:
         """Hold the new evaluations, or in the end the best ones too, against all boxes."""
@@ -90,7 +88,7 @@ class ProofWatch:
         rows = np.arange(self.seen, archive.count)[-FINAL_ROWS:]
         if final:
             with np.errstate(invalid="ignore"):
-                excess = np.maximum(archive.risks - state.standing.ceilings, 0).sum(axis=1)
+                excess = np.maximum(archive.risks - state.reach, 0).sum(axis=1)
             known = sum(len(claims.low) for claims in self._ledger)
             known += sum(len(stage.boxes.low) for stage in state.stages)
             count = min(max(FINAL_PAIRS // (1 + known), FEWEST_ROWS), FINAL_ROWS, archive.count)
@@ -107,7 +105,7 @@ class ProofWatch:
     def _in_cover(self, level: int, rows: np.ndarray) -> None:
         """A level's boxes hold every policy within its ceilings, and bound those that they hold."""
         state, archive, boxes = self.state, self.state.archive, self.state.stages[level].boxes
-        ceilings = state.standing.ceilings[: level + 1]
+        ceilings = state.reach[: level + 1]
         rows = rows[archive.eligible[rows] & (archive.risks[rows, :level] <= ceilings[:-1]).all(1)]
         points, risks = archive.points[rows], archive.risks[rows, level]
         places, holders = containing(points, boxes.lower, boxes.upper)

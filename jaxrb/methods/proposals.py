@@ -36,6 +36,9 @@ class Centres:
     def take_turn(self, boxes_have_time: bool) -> bool:
         return False
 
+    def take_last_turn(self) -> bool:
+        return False
+
 
 class LocalSearch:
     """It takes turns with the boxes."""
@@ -60,17 +63,28 @@ class LocalSearch:
         state = self.state
         if state.standing.least[state.level] <= state.thresholds[state.level]:
             return False
+        searches = self._searches()
+        searches.turns.grant(int(not boxes_have_time))
+        if has_turn := self._has_turn(searches):
+            searches.step()
+        return has_turn
+
+    def take_last_turn(self) -> bool:
+        """Bounds that allow for the errors of higher rules do not show that the policy is best."""
+        state = self.state
+        if not state.leeway(state.level) or state.left().exhausted():
+            return False
+        return not self._searches().is_fruitless and self.take_turn(boxes_have_time=False)
+
+    def _searches(self) -> "Searches":
         if self._current is None:
-            domain = state.standing.ceilings[: state.level].tobytes()
+            domain = self.state.standing.ceilings[: self.state.level].tobytes()
             if domain not in self._levels:
                 is_hopeful = all(earlier.steps <= 4 for earlier in self._levels.values())
-                self._levels[domain] = Searches(state, is_hopeful)
+                self._levels[domain] = Searches(self.state, is_hopeful)
             self._current = self._levels[domain]
             self._current.turns.resume()
-        self._current.turns.grant(int(not boxes_have_time))
-        if has_turn := self._has_turn(self._current):
-            self._current.step()
-        return has_turn
+        return self._current
 
     def _has_turn(self, searches: "Searches") -> bool:
         searches.follow_new_leader()
@@ -102,7 +116,7 @@ class Searches:
     def follow_new_leader(self) -> None:
         state, level = self.state, self.state.level
         least = float(state.standing.least[level])
-        gap = least - state.thresholds[level] - state.lower_certificate(level)
+        gap = least - state.thresholds[level] - state.least_excess(level)
         if self._begun and self._least - least > NEW_BASIN * gap:
             self._searches.insert(0, (self._polish(), None))
             self.turns.grant(POLISHING_TURNS)

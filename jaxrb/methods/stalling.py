@@ -116,7 +116,7 @@ class Stalling:
         """Follow the lowest bound down to the smallest box. If it stays, so does the gap."""
         state, proofs, level = self.state, self.bounds.proofs, self.state.level
         assert proofs is not None
-        boxes, ceiling = state.stages[level].boxes, state.standing.ceilings[level]
+        boxes, ceiling = state.stages[level].boxes, state.reach[level]
         box = boxes.take(np.lexsort([boxes.share, boxes.proof])[:1])
         floor = max(box.proof[0], state.thresholds[level])
         stuck_below = (
@@ -134,7 +134,7 @@ class Stalling:
         middle = box.lower / 2 + box.upper / 2
         state.evaluate(np.concatenate([box.lower, middle, box.upper]))
         state.certify()
-        if state.standing.ceilings[level] < ceiling:
+        if state.reach[level] < ceiling:
             return
         self._last_work, self.cause = GRACE * work, self._diagnosis(box)
 

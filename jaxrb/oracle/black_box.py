@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxrb import labels
-from jaxrb.checks import InputError
+from jaxrb.checks import InputError, one_of
 from jaxrb.oracle.batch import DETAILED_ROWS, Batch, Outcome
 from jaxrb.oracle.outputs import by_name
 from jaxrb.rule import Rule
@@ -39,6 +39,12 @@ class BlackBoxOracle:
     def __getstate__(self) -> dict[str, Any]:
         # An executor belongs to its process. The copy evaluates wherever it is loaded.
         return vars(self) | {"executor": None}
+
+    def for_rules(self, names: Sequence[str]) -> "BlackBoxOracle":
+        """The function's own order of results stays as it was."""
+        new = object.__new__(BlackBoxOracle)
+        vars(new).update(vars(self), names=[one_of("rule", name, self.listed) for name in names])
+        return new
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All risks, and the largest constraint value."""
@@ -152,7 +158,7 @@ class BlackBoxOracle:
         table = labels.nan_where_masked(_in_row_order(outputs))
         if table.shape[:1] != (count,):
             raise InputError(
-                f"a batched oracle must return shape ({count}, {len(self.names)}) for "
+                f"a batched oracle must return shape ({count}, {len(self.listed)}) for "
                 f"{count} policies, got {table.shape}"
             )
         return list(table.astype(float).reshape(count, -1).T)

@@ -13,6 +13,15 @@ from jaxrb.results.snapshot import Snapshot
 from jaxrb.results.stopping import StopReason
 from jaxrb.tables import html_table, number, plain, text_table
 
+# From the strongest to the weakest, each with how a verdict begins: on one premise, or on several.
+_BASES = {
+    "proved": "Proved",
+    "given": "If the given {1} hold",
+    "estimated": "Going by estimated {1}",
+    "refuted": "Not to be trusted, as a given {0} is refuted",
+}
+EVIDENCE = tuple(_BASES)
+
 
 class Trace(NamedTuple):
     """The search after each step. The certificates are those of the level being worked on."""
@@ -44,7 +53,9 @@ class Result:
         policy: the best feasible policy, shaped like the bounds; None if none was found. Then
             `risks` are NaN, and `excess` and `gaps` are infinite.
         risks, excess: its risks, and how far they are above the thresholds. With `confidence`,
-            these and all bounds are of the risks' upper confidence bounds.
+            these and all bounds are of the risks' upper confidence bounds. With `errors`, `risks`
+            are the oracle's, `excess` is the most that the true one can be, and all bounds are
+            of the true risks.
         lower_bounds: no feasible policy within the earlier `upper_bounds` has less excess.
         upper_bounds: the excess at which each level was closed; at least `excess`. It is above
             the least excess found by the rule's `slack`, and by a band for rounding.
@@ -93,6 +104,7 @@ class Result:
     contradictions: tuple[Contradiction, ...] = ()
     obstacles: dict[str, str] = field(default_factory=dict)
     slack: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def feasible(self) -> bool:
@@ -119,17 +131,21 @@ class Result:
         if not self.feasible:
             return f"No feasible policy was found{where}."
         if not self.excess.any():
-            return "All rules are satisfied: this policy is optimal."
+            if (evidence := max(self.evidence, key=EVIDENCE.index)) == "proved":
+                return "All rules are satisfied: this policy is optimal."
+            return f"{_BASES[evidence].format('error', 'errors')}: all rules are satisfied."
         level = int(np.argmax(self.excess > 0))
         name, gap = repr(self.rules[level]), number(self.gaps[level], round_up=True)
         if self.lower_bounds[level] <= 0:
+            if self.excess[level] <= 2 * self.errors[level : level + 1].sum():
+                return f"Rule {name} is within its error of the threshold, so it may not hold."
             return f"Rule {name} is not satisfied, and it is still open whether it can be."
-        basis = {
-            "proved": "Proved",
-            "given": "If the given Lipschitz constants hold",
-            "estimated": "Going by estimated Lipschitz constants",
-            "refuted": "Not to be trusted, as a given Lipschitz constant is refuted",
-        }[self.evidence[level]]
+        has_constants = not np.isnan(self.lipschitz[: level + 1]).all()
+        has_errors = self.errors[: level + 1].any() or not has_constants
+        premises = ["Lipschitz constant"] * has_constants + ["error"] * bool(has_errors)
+        basis = _BASES[self.evidence[level]].format(
+            " or ".join(premises), " and ".join(f"{premise}s" for premise in premises)
+        )
         rivals = f"policy{where}" + " that satisfies the higher rules" * (level > 0)
         none = "none there" if where else "none"
         return f"{basis}: no {rivals} satisfies {name}, and {none} is more than {gap} better at it."
@@ -159,6 +175,8 @@ class Result:
             [name, *map(number, row[:3]), number(row[3], round_up=True), self._basis(level)]
             for level, (name, row) in enumerate(zip(self.rules, values, strict=True))
         ]
+        for row, error in zip(rows, self.errors, strict=False):
+            row[1] += f" ± {number(error, round_up=True)}" if error else ""
         return ["rule", risk, "threshold", "excess", "gap", "gap rests on"], rows
 
     def _basis(self, level: int) -> str:
@@ -181,6 +199,11 @@ class Result:
             for level in np.flatnonzero(self.slack[:-1]).tolist()
             if 0 < self.upper_bounds[level] < np.inf
         ]
+        if self.errors.any() and self.excess.any() and self.feasible:
+            notes.append(
+                "Excesses and gaps are of the true risks. No search or tolerance can take away "
+                "the part of a gap that the errors cause."
+            )
         if self.stop_reason is not StopReason.SATISFIED:
             notes += [f"{name}: {obstacle}" for name, obstacle in self.obstacles.items()]
             notes.append(str(self.stop_reason))

@@ -50,6 +50,8 @@ class Snapshot:
     level: int
     ceilings: np.ndarray
     """Per level, the upper certificate as a risk."""
+    reach: np.ndarray
+    """Those plus twice the rules' errors: the risks that the covers have to hold."""
     best: int | None
     """The row of the policy."""
     region: tuple[np.ndarray, np.ndarray] | None
@@ -63,4 +65,4 @@ class Snapshot:
     def alive(self) -> np.ndarray:
         """Which boxes of the last cover may hold an optimal policy."""
         last = self.covers[-1]
-        return (last.low <= self.ceilings[len(self.covers) - 1]) & (last.excluded_by < 0)
+        return (last.low <= self.reach[len(self.covers) - 1]) & (last.excluded_by < 0)

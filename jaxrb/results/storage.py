@@ -19,7 +19,7 @@ from jaxrb.results.findings import Contradiction, Refutation
 from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
 from jaxrb.results.stopping import StopReason
 
-FORMAT, VERSION = "jaxrb-result", 2
+FORMAT, VERSION = "jaxrb-result", 3
 # In the header, as they are.
 NUMBERS = (
     *("cover_fraction", "confidence", "seed", "iterations", "evaluations", "gradient_evaluations"),
@@ -29,7 +29,7 @@ NUMBERS = (
 SEARCH = "level", "best", "random_state", "versions"
 # Arrays: by rule; under "evaluated/"; and under "cover0/", "cover1/" and so on.
 BY_RULE = (
-    *("thresholds", "slack", "risks", "excess"),
+    *("thresholds", "slack", "errors", "risks", "excess"),
     *("lower_bounds", "upper_bounds", "gaps", "lipschitz"),
 )
 EVALUATED = "policies", "risks", "infeasibility", "eligible"
@@ -81,9 +81,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "reads; upgrade jaxrb"
         )
     try:
-        return _fields(
-            *(first_version.upgraded(header, arrays) if version == 1 else (header, arrays))
-        )
+        if version == 1:
+            header, arrays = first_version.upgraded(header, arrays)
+        if version < 3:
+            arrays["errors"] = np.zeros(len(header["rules"]))
+        return _fields(header, arrays)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
 
@@ -96,6 +98,7 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         evaluated=Evaluations(**group("evaluated/", EVALUATED)),
         covers=[LevelCover(**group(f"cover{i}/", COVER)) for i in range(header["covers"])],
         ceilings=arrays["ceilings"],
+        reach=arrays["ceilings"] + 2 * arrays["errors"],
         region=tuple(arrays["region"]) if "region" in arrays else None,
         trace=[tuple(row) for row in arrays["trace"].tolist()],
         **{name: header[name] for name in (*SEARCH, "facts")},

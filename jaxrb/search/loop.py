@@ -49,6 +49,8 @@ class Search:
             self.certify()  # 7, 26
             after_step()
             if ending := self.schedule.ending(proposals.has_just_gained):  # 8
+                if ending is StopReason.TOLERANCE and proposals.take_last_turn():
+                    continue
                 return selection.verdict(ending)
             if proposals.take_turn(bounds.have_time):
                 continue

@@ -57,5 +57,8 @@ class Proposals(Protocol):
     def take_turn(self, boxes_have_time: bool) -> bool:
         """Evaluate a batch of policies, unless it is the boxes' turn."""
 
+    def take_last_turn(self) -> bool:
+        """The same once the bounds are done, if they leave room for a better policy."""
+
     @property
     def has_just_gained(self) -> bool: ...

@@ -82,8 +82,7 @@ class Schedule:
         if self.tolerance is None:
             return False
         return (
-            state.aim(level) - state.thresholds[level] - state.lower_certificate(level)
-            <= self.tolerance
+            state.aim(level) - state.thresholds[level] - state.least_excess(level) <= self.tolerance
         )
 
     def _reason(self, spent: Amounts) -> StopReason:
@@ -135,9 +134,8 @@ class HighestFirst(EvenShares):
         state, level = self.state, self.state.level
         if self.tolerance is not None or state.upper_certificate(level) == 0:
             return state.upper_certificate(level) == 0 or super()._is_settled()
-        return state.lower_certificate(level) > 0 and state.open_gap(level) <= 2 * state.rounding(
-            level
-        )
+        is_decided = state.least_excess(level) > 0 or state.leeway(level) > 0
+        return is_decided and state.open_gap(level) <= 2 * state.rounding(level)
 
     def _reason(self, spent: Amounts) -> StopReason:
         is_satisfied = (self.state.standing.ceilings <= self.state.thresholds).all()

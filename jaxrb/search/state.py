@@ -14,6 +14,7 @@ from jaxrb.search.budget import Amounts, Meter
 from jaxrb.search.certificate import RunningCertificate
 from jaxrb.search.cover import Boxes, Stage, joined, unbounded
 from jaxrb.search.incumbents import Standing, Ties
+from jaxrb.search.leeway import Leeway
 
 Region = tuple[np.ndarray, np.ndarray]
 # Under a time limit, no batch is planned to take longer.
@@ -38,9 +39,12 @@ class State:
         self.ties, self.certificate = ties, certificate
         self.seed, self.rng = seed, np.random.default_rng(seed)
         self.trace: list[tuple[float, ...]] = []
-        self.thresholds = problem.rulebook.thresholds
+        # The search works on the oracle's risks, so these are lower by the rules' errors.
+        self.thresholds = np.array([rule.safe_threshold for rule in problem.rulebook])
+        self.errors = np.array([rule.error for rule in problem.rulebook])
         self.archive = Archive(problem.space.size, len(self.thresholds))
         self.standing = incumbents.nobody(len(self.thresholds))
+        self._leeway = Leeway(self.archive, self.errors)
         self.stages = [self._first_stage()]
         # By level, what holds a gap open that has stalled.
         self.stalls: dict[int, str] = {}
@@ -65,6 +69,11 @@ class State:
     @property
     def level(self) -> int:
         return self.standing.level
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The ceilings for covers, which must hold all policies whose true risks may be as low."""
+        return self.standing.ceilings + 2 * self.errors
 
     @property
     def searched(self) -> Region:
@@ -174,14 +183,14 @@ class State:
 
     def refinable(self) -> np.ndarray:
         """Boxes that may hold a better policy; once the rule is satisfied, the ambiguous ones."""
-        boxes, ceiling = self.boxes, self.standing.ceilings[self.level]
-        alive = boxes.alive(ceiling)
-        return alive if ceiling > self.thresholds[self.level] else alive & (boxes.high > ceiling)
+        boxes, level, reach = self.boxes, self.level, self.reach[self.level]
+        is_satisfied = self.standing.ceilings[level] <= self.thresholds[level]
+        return boxes.alive(reach) & (boxes.high > reach) if is_satisfied else boxes.alive(reach)
 
     def replace(self, rows: np.ndarray, *parts: Boxes) -> Boxes:
         """Put these in the rows' place. Returns other boxes, which a proof now rules out."""
         stage = self.stages[self.level]
-        kept = stage.boxes.proof <= self.standing.ceilings[self.level]
+        kept = stage.boxes.proof <= self.reach[self.level]
         outbid = stage.boxes.take(np.flatnonzero(~kept))
         kept[rows] = False
         self.stages[self.level] = stage._replace(boxes=stage.boxes.replaced(kept, joined(parts)))
@@ -196,7 +205,7 @@ class State:
         return incumbents.updated(self.standing, self.archive, self.thresholds, self.ties)
 
     def _adopt(self, standing: Standing, earlier: list[Stage] | None = None) -> None:
-        level, ceilings = standing.level, standing.ceilings
+        level, ceilings = standing.level, standing.ceilings + 2 * self.errors
         # A cover pruned under a ceiling that has since risen may have lost policies that now count.
         stages = []
         for j, stage in enumerate(earlier or self.stages):
@@ -210,12 +219,18 @@ class State:
             stages.append(Stage(boxes, ceilings[: j + 1], -np.inf, unset))
         for j, stage in enumerate(stages):
             if j == level or stage.floor == -np.inf:
-                floor = self.certificate.floor(stage, ceilings[j], self.thresholds[j])
+                floor = self.certificate.floor(
+                    stage, ceilings[j], self.thresholds[j] + 2 * self.errors[j]
+                )
                 stages[j] = stage._replace(ceilings=ceilings[: j + 1], floor=floor)
         self.stages, self.standing, self._certified = stages, standing, list(stages)
 
     def lower_certificate(self, level: int) -> float:
-        """As excess. It cannot pass that of a policy that has been seen in the level's domain."""
+        """As excess of the true risk."""
+        return self.certificate.excess(self.least_excess(level) - 2 * float(self.errors[level]))
+
+    def least_excess(self, level: int) -> float:
+        """A bound of the oracle's. It cannot pass that of a policy seen in the level's domain."""
         if level >= len(self.stages):
             return 0.0
         floor = min(self.stages[level].floor, self.standing.least[level])
@@ -224,23 +239,29 @@ class State:
     def upper_certificate(self, level: int) -> float:
         return float(self.standing.ceilings[level] - self.thresholds[level])
 
-    def gap(self, level: int) -> float:
-        """The best policy's excess, less the lower certificate."""
+    def excess(self, level: int) -> float:
+        """The most that the best policy's true excess can be."""
         if self.standing.best is None:
             return np.inf
-        excess = max(self.archive.risks[self.standing.best, level] - self.thresholds[level], 0)
-        return float(excess - self.lower_certificate(level))
+        return float(max(self.archive.risks[self.standing.best, level] - self.thresholds[level], 0))
+
+    def leeway(self, level: int) -> float:
+        """The part of the gap that the errors of higher rules are seen to cause."""
+        if self.standing.best is None:
+            return 0.0
+        wider = max(self._leeway.least(level, self.reach), self.thresholds[level])
+        return float(max(self.standing.least[level] - wider, 0))
 
     def aim(self, level: int) -> float:
-        """The ceiling less its slack: the risk that the lower certificate has to reach."""
-        return max(
-            self.standing.ceilings[level] - self.ties.slack[level], self.standing.least[level]
-        )
+        """The ceiling less its slack and leeway: the risk that the bounds have to reach."""
+        ceiling = self.standing.ceilings[level] - self.ties.slack[level]
+        return max(ceiling, self.standing.least[level]) - self.leeway(level)
 
     def open_gap(self, level: int) -> float:
-        """The part of the gap that the rule's slack does not account for."""
-        found = self.standing.least[level] - self.thresholds[level] - self.lower_certificate(level)
-        return max(self.gap(level) - self.ties.slack[level], found)
+        """The part of the gap that neither the rule's slack nor any error accounts for."""
+        lower, least = self.least_excess(level), self.standing.least[level] - self.thresholds[level]
+        gap = max(self.excess(level) - lower - self.ties.slack[level], least - lower)
+        return gap - self.leeway(level)
 
     def rounding(self, level: int) -> float:
         eps = float(np.finfo(self.problem.space.dtype).eps)
@@ -250,7 +271,7 @@ class State:
         """Add a row to the trace."""
         self.meter.settle()
         level, usage, boxes = self.level, self.meter.usage, self.stages[self.level].boxes
-        alive = boxes.alive(self.standing.ceilings[level])
+        alive = boxes.alive(self.reach[level])
         work = usage.seconds, usage.search_seconds, usage.evaluations, usage.iterations
         bounds = self.lower_certificate(level), self.upper_certificate(level)
         sizes = self.standing.members, int(np.count_nonzero(alive)), boxes.share.sum(where=alive)

@@ -58,6 +58,7 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "thresholds": [rule.threshold for rule in rules],
             "Lipschitz constants": [rule.lipschitz for rule in rules],
             "slack": [rule.slack for rule in rules] if any(r.slack for r in rules) else None,
+            "errors": {rule.name: rule.error for rule in rules if rule.error} or None,
             "bounds": [space.lower.tolist(), space.upper.tolist()],
             "integers": numpy.flatnonzero(space.integers).tolist() or None,
             "precision": space.dtype.name,

@@ -96,23 +96,24 @@ class Reporter:
     def result(self, reason: StopReason) -> Result:
         state, space = self.state, self.state.problem.space
         levels, best, usage = range(len(state.thresholds)), state.standing.best, state.meter.usage
-        policy, risks, excess = None, np.full(len(levels), np.nan), np.full(len(levels), np.inf)
+        policy, risks = None, np.full(len(levels), np.nan)
         if best is not None:
             policy = space.unflatten(state.archive.points[best].astype(space.dtype))
             risks = state.archive.risks[best].copy()
-            excess = np.maximum(risks - state.thresholds, 0)
+        excess = np.array([state.excess(level) for level in levels])
         lower = np.array([state.lower_certificate(level) for level in levels])
         snapshot = snapshot_of(state)
         return Result(
             rules=state.problem.rulebook.names,
-            thresholds=state.thresholds.copy(),
+            thresholds=state.problem.rulebook.thresholds,
+            errors=state.errors.copy(),
             slack=np.array([rule.slack for rule in state.problem.rulebook]),
             policy=policy,
             risks=risks,
             excess=excess,
             lower_bounds=lower,
             upper_bounds=state.standing.ceilings - state.thresholds,
-            gaps=np.array([state.gap(level) for level in levels]),
+            gaps=excess - lower,
             evidence=tuple(map(self.bounds.evidence, levels)),
             lipschitz=self.bounds.constants.values.copy(),
             refutations=tuple(self.bounds.constants.refutations.values()),

@@ -34,6 +34,7 @@ def snapshot_of(state: State) -> Snapshot:
         covers=covers,
         level=standing.level,
         ceilings=standing.ceilings,
+        reach=state.reach,
         best=standing.best,
         region=state.region,
         trace=list(state.trace),

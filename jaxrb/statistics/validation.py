@@ -69,6 +69,7 @@ def validate(
     Scenarios are simulated in blocks, so memory holds only them and one number a rule for each.
     A rule with a `maximum` gets a distribution-free interval. The scenarios are equally likely,
     also if the problem's were not, unless `probabilities` gives their importance weights.
+    A rule's `error` widens its interval.
     """
     confidence = check_confidence(confidence)
     if policy is None or scenarios is None:
@@ -100,5 +101,7 @@ def validate(
         else:
             risk = float(oracle.risks(point[None], (index,))[0, 0])
             measured = Interval(risk, risk, risk, "the same in every scenario", False)
+        lower, upper = measured.lower - rule.error, measured.upper + rule.error
+        measured = dataclasses.replace(measured, lower=lower, upper=upper)
         found[rule.name] = RuleValidation(**dataclasses.asdict(measured), threshold=rule.threshold)
     return Validation(found, oracle.model.scenario_count, confidence, weights is not None)

@@ -68,7 +68,7 @@ def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
     rows = np.arange(len(risks))
     for level, rule in enumerate(rulebook):
         least = risks[rows, level].min()
-        ceiling = rule.threshold if least <= rule.threshold else least + rule.slack
+        ceiling = rule.safe_threshold if least <= rule.safe_threshold else least + rule.slack
         rows = rows[risks[rows, level] <= ceiling]
     return int(rows[np.lexsort(risks[rows].T)[0]])
 
@@ -84,7 +84,7 @@ def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndar
     """For each lane that a policy ends in, the rows of its best few. The best of all is first."""
     if not len(tried.policies):
         return []
-    floors = np.append(rulebook.thresholds[:-1], -np.inf)
+    floors = [*(rule.safe_threshold for rule in rulebook.rules[:-1]), -np.inf]
     order = np.lexsort(np.maximum(tried.risks, floors).T[::-1])
     ends_in = np.abs(tried.policies[:, -1:] - lanes).argmin(axis=1)
     best, elites = best_of(rulebook, tried.risks), []

@@ -66,7 +66,7 @@ class Plan:
         if self.risks is None:
             return ()
         pairs = zip(self.template.rulebook, self.risks, strict=True)
-        return tuple(rule.name for rule, risk in pairs if risk > rule.threshold)
+        return tuple(rule.name for rule, risk in pairs if risk > rule.safe_threshold)
 
 
 class Replanner:
