@@ -2,6 +2,8 @@
 
 from jaxrb.checks import InputError
 from jaxrb.enclosing import enclose
+from jaxrb.learning.demonstrations import learn_thresholds
+from jaxrb.learning.preferences import Learned, learn_rulebook
 from jaxrb.lipschitz.audit import Audit, audit_lipschitz
 from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.problem import Problem
@@ -12,6 +14,9 @@ from jaxrb.rulebook import Rulebook
 from jaxrb.search.budget import Budget
 from jaxrb.solving.solve import solve
 from jaxrb.statistics.validation import Validation, validate
+from jaxrb.surrogates.fitting import fit_surrogate
+from jaxrb.surrogates.surrogate import Surrogate
+from jaxrb.sweep import Sweep, sweep_threshold
 from jaxrb.version import __version__
 
 __all__ = [
@@ -19,6 +24,7 @@ __all__ = [
     "Budget",
     "CVaR",
     "InputError",
+    "Learned",
     "Mean",
     "Problem",
     "Result",
@@ -26,13 +32,19 @@ __all__ = [
     "Rule",
     "Rulebook",
     "StopReason",
+    "Surrogate",
+    "Sweep",
     "VaR",
     "Validation",
     "WorstCase",
     "__version__",
     "audit_lipschitz",
     "enclose",
+    "fit_surrogate",
+    "learn_rulebook",
+    "learn_thresholds",
     "load",
     "solve",
+    "sweep_threshold",
     "validate",
 ]

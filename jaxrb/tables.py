@@ -63,11 +63,28 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+class Report(abc.ABC):
+    """It prints as a table with notes, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header and the rows."""
+
+    @abc.abstractmethod
+    def notes(self) -> list[str]: ...
+
+    def __repr__(self) -> str:
+        return "\n".join([text_table(*self.table()), "", *self.notes()])
+
+    def _repr_html_(self) -> str:
+        return html_table(*self.table(), notes=self.notes())
+
+
 Row = TypeVar("Row")
 
 
-class RuleTable(Mapping[str, Row]):
-    """Findings by rule name, which print as a table."""
+class RuleTable(Report, Mapping[str, Row]):
+    """Findings by rule name."""
 
     def __init__(self, rows: dict[str, Row]) -> None:
         self._rows = rows
@@ -87,19 +104,10 @@ class RuleTable(Mapping[str, Row]):
     @abc.abstractmethod
     def cells(self, row: Row, /) -> list[str]: ...
 
-    @abc.abstractmethod
-    def notes(self) -> list[str]: ...
-
     def to_dict(self) -> dict[str, Any]:
         """Each rule's fields and verdict, as plain data."""
         rows: dict[str, Any] = self._rows
         return plain({name: vars(row) | {"verdict": row.verdict} for name, row in rows.items()})
 
-    def _body(self) -> list[list[str]]:
-        return [[name, *self.cells(row)] for name, row in self.items()]
-
-    def __repr__(self) -> str:
-        return "\n".join([text_table(self.header(), self._body()), "", *self.notes()])
-
-    def _repr_html_(self) -> str:
-        return html_table(self.header(), self._body(), notes=self.notes())
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        return self.header(), [[name, *self.cells(row)] for name, row in self.items()]

@@ -2,6 +2,7 @@
 
 from jaxrb.driving.bezier import bezier
 from jaxrb.driving.config import MergeConfig
+from jaxrb.driving.demonstrations import recorded_violations
 from jaxrb.driving.flatness import flat_motion
 from jaxrb.driving.geometry import signed_distance
 from jaxrb.driving.merge import merge_problem, policy_columns
@@ -28,6 +29,7 @@ __all__ = [
     "merge_problem",
     "policy_columns",
     "read_scene",
+    "recorded_violations",
     "sample_scenarios",
     "signed_distance",
 ]

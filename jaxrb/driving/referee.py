@@ -38,14 +38,14 @@ class Collision(NamedTuple):
 def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> Collision | None:
     """At the last of these. Who ran into whom shows in the step before, while they were apart."""
     state, users = states[-1], moments[-1].users
-    depth = _seen_from(np.array(state.position), np.array(state.heading), users).overlap()
+    depth = seen_from(np.array(state.position), np.array(state.heading), users).overlap()
     if not (depth > 0).any():
         return None
     other = int(users.id[depth.argmax()])
     if len(states) > 1 and other in moments[-2].users.id:
         state, users = states[-2], moments[-2].users
     users = users.take(np.argmax(users.id == other))
-    hit = _seen_from(np.array(state.position), np.array(state.heading), users)
+    hit = seen_from(np.array(state.position), np.array(state.heading), users)
     along = vehicle.LENGTH + hit.length * abs(hit.cos) + hit.width * abs(hit.sin)
     across = vehicle.WIDTH + hit.width * abs(hit.cos) + hit.length * abs(hit.sin)
     if along / 2 - abs(hit.ahead) < across / 2 - abs(hit.aside):
@@ -82,7 +82,7 @@ def as_driven(
     ego, path = _driven(course, states), course.path
     users = _side_by_side([moment.users for moment in moments], course.scene.start.position)
     position = np.array([state.position for state in states])
-    others = _seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
+    others = seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
     column, lane = Ego(*(values[:, None] for values in ego)), InLane.of(others)
     forced = [moment.forced_braking for moment in moments]
     whole = path.stretch(path.stations, course.scene.start.position)
@@ -137,7 +137,7 @@ def _side_by_side(steps: Sequence[Users], origin: complex) -> Users:
     return table
 
 
-def _seen_from(position: np.ndarray, heading: np.ndarray, users: Users) -> Others:
+def seen_from(position: np.ndarray, heading: np.ndarray, users: Users) -> Others:
     apart = users.position - position
     ours, theirs = ((np.cos(angle), np.sin(angle)) for angle in (heading, users.heading))
     rest = users.speed, users.length, users.width

@@ -12,6 +12,7 @@ from jaxrb.plots.merge.limits import merge_limits
 from jaxrb.plots.merge.road import merge_animation, merge_road
 from jaxrb.plots.merge.summary import merge_summary
 from jaxrb.plots.progress import certificates, incumbents
+from jaxrb.plots.sweep import threshold_sweep
 from jaxrb.plots.trip import trip_animation, trip_step
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "merge_road",
     "merge_summary",
     "rulebook_graph",
+    "threshold_sweep",
     "trip_animation",
     "trip_step",
     "violation_histogram",

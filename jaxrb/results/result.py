@@ -11,14 +11,14 @@ from jaxrb.results import storage
 from jaxrb.results.findings import Contradiction, Refutation
 from jaxrb.results.snapshot import Snapshot
 from jaxrb.results.stopping import StopReason
-from jaxrb.tables import html_table, number, plain, text_table
+from jaxrb.tables import Report, number, plain
 
 # From the strongest to the weakest, each with how a verdict begins: on one premise, or on several.
 _BASES = {
     "proved": "Proved",
     "given": "If the given {1} hold",
     "estimated": "Going by estimated {1}",
-    "refuted": "Not to be trusted, as a given {0} is refuted",
+    "refuted": "Not to be trusted, as a {0} is refuted",
 }
 EVIDENCE = tuple(_BASES)
 
@@ -46,7 +46,7 @@ class Cover(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Report):
     """The best policy found, and how far from optimal it can be. Arrays run over the levels.
 
     Attributes:
@@ -133,7 +133,7 @@ class Result:
         if not self.excess.any():
             if (evidence := max(self.evidence, key=EVIDENCE.index)) == "proved":
                 return "All rules are satisfied: this policy is optimal."
-            return f"{_BASES[evidence].format('error', 'errors')}: all rules are satisfied."
+            return f"{_BASES[evidence].format('stated error', 'errors')}: all rules are satisfied."
         level = int(np.argmax(self.excess > 0))
         name, gap = repr(self.rules[level]), number(self.gaps[level], round_up=True)
         if self.lower_bounds[level] <= 0:
@@ -142,10 +142,9 @@ class Result:
             return f"Rule {name} is not satisfied, and it is still open whether it can be."
         has_constants = not np.isnan(self.lipschitz[: level + 1]).all()
         has_errors = self.errors[: level + 1].any() or not has_constants
-        premises = ["Lipschitz constant"] * has_constants + ["error"] * bool(has_errors)
-        basis = _BASES[self.evidence[level]].format(
-            " or ".join(premises), " and ".join(f"{premise}s" for premise in premises)
-        )
+        premises = [("given Lipschitz constant", "Lipschitz constants")] * has_constants
+        one, several = zip(*premises + [("stated error", "errors")] * bool(has_errors), strict=True)
+        basis = _BASES[self.evidence[level]].format(" or ".join(one), " and ".join(several))
         rivals = f"policy{where}" + " that satisfies the higher rules" * (level > 0)
         none = "none there" if where else "none"
         return f"{basis}: no {rivals} satisfies {name}, and {none} is more than {gap} better at it."
@@ -185,7 +184,7 @@ class Result:
         is_open = self.excess[level] > 0 and self.lower_bounds[level] <= 0
         return "no bound" if is_open and self.evidence[level] != "refuted" else self.evidence[level]
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         notes = [self.verdict, *map(str, self.contradictions)]
         notes += [
             f"The constant {found.constant:g} of {found.rule!r} is refuted: the slope is "
@@ -219,12 +218,6 @@ class Result:
             f"plus {self.compile_seconds:.3g} s of compilation."
         )
         return notes
-
-    def __repr__(self) -> str:
-        return "\n".join([text_table(*self.table()), "", *self._notes()])
-
-    def _repr_html_(self) -> str:
-        return html_table(*self.table(), notes=self._notes())
 
 
 def load(path: str | os.PathLike[str]) -> Result:

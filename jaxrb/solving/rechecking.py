@@ -9,7 +9,6 @@ from jaxrb.oracle import compat
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.staging import draws_by_batch
 from jaxrb.problem import Problem
-from jaxrb.search.state import State
 
 # So many stored evaluations are repeated. Those of a black box are precious.
 REPEATED, REPEATED_OF_BLACK_BOX = 16, 4
@@ -18,12 +17,20 @@ ULPS = 1000
 
 
 def repeat_evaluations(
-    state: State, points: np.ndarray, risks: np.ndarray, infeasibility: np.ndarray, best: int | None
-) -> None:
-    """Refuse a simulator that has changed. Each value is judged on its own scale."""
+    problem: Problem,
+    points: np.ndarray,
+    risks: np.ndarray,
+    infeasibility: np.ndarray,
+    best: int | None,
+    action: str,
+) -> int:
+    """Refuse a simulator that has changed, and return how many evaluations that took.
+
+    Each value is judged on its own scale.
+    """
     if not len(points):
-        return
-    oracle, space = state.problem.oracle, state.problem.space
+        return 0
+    oracle, space = problem.oracle, problem.space
     stored, eps = np.column_stack([risks, infeasibility]), np.finfo(space.dtype).eps
     is_jax = isinstance(oracle, JaxOracle)
     rows = _telling_rows(risks, best or 0, REPEATED if is_jax else REPEATED_OF_BLACK_BOX)
@@ -31,22 +38,21 @@ def repeat_evaluations(
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
     floors = np.append(np.minimum(sizes[:, :-1].max(axis=0), 1), 1)
     allowed = ULPS * eps * np.maximum(sizes[rows], floors)
-    with state.meter.charging("oracle_seconds"):
-        now = np.column_stack(oracle.evaluate(points[rows]))
-        state.meter.usage.evaluations += len(rows)
-        if is_jax and not _are_close(now, then, allowed).all():
-            # Rounding inside a simulator acts like a small shift of the policy.
-            shifts = 16 * eps * np.random.default_rng(0).choice([-1, 1], points[rows].shape)
-            shifted = np.column_stack(oracle.evaluate(space.snap(points[rows] * (1 + shifts))))
-            with np.errstate(invalid="ignore"):
-                allowed = np.maximum(allowed, 4 * np.median(finite(np.abs(shifted - now)), axis=0))
+    now = np.column_stack(oracle.evaluate(points[rows]))
+    if is_jax and not _are_close(now, then, allowed).all():
+        # Rounding inside a simulator acts like a small shift of the policy.
+        shifts = 16 * eps * np.random.default_rng(0).choice([-1, 1], points[rows].shape)
+        shifted = np.column_stack(oracle.evaluate(space.snap(points[rows] * (1 + shifts))))
+        with np.errstate(invalid="ignore"):
+            allowed = np.maximum(allowed, 4 * np.median(finite(np.abs(shifted - now)), axis=0))
     same = _are_close(now, then, allowed).all(axis=1)
     if not same.all():
         row = int(np.argmin(same))
         raise InputError(
-            f"cannot resume a different problem; at policy {points[rows[row]]}, the risks and the "
-            f"largest constraint were {then[row]} and are now {now[row]}"
+            f"cannot {action} a different problem; at policy {points[rows[row]]}, the risks and "
+            f"the largest constraint were {then[row]} and are now {now[row]}"
         )
+    return len(rows)
 
 
 def _are_close(now: np.ndarray, then: np.ndarray, allowed: np.ndarray) -> np.ndarray:

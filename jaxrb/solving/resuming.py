@@ -52,7 +52,11 @@ def restore(state: State, constants: Constants, result: Result) -> None:
     )
     if getattr(snapshot.facts, "problem", None) is not problem:
         fingerprint.require(snapshot.facts, snapshot.versions, problem)
-        rechecking.repeat_evaluations(state, *snapshot.evaluated[:3], snapshot.best)
+        with state.meter.charging("oracle_seconds"):
+            stored = *snapshot.evaluated[:3], snapshot.best
+            state.meter.usage.evaluations += rechecking.repeat_evaluations(
+                problem, *stored, "resume"
+            )
     state.archive.add(*snapshot.evaluated)
     state.stages = [_stage(cover, problem.space) for cover in snapshot.covers]
     standing = state.standing._replace(ceilings=snapshot.ceilings, best=snapshot.best)

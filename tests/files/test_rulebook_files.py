@@ -80,7 +80,7 @@ def test_round_trip(path, priorities, equal):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("version = 3\nnovel = 1\n" + TOML, "line 1: .* version 3 is newer"),
+        ("version = 4\nnovel = 1\n" + TOML, "line 1: .* version 4 is newer"),
         (TOML.replace("threshold", "treshold"), "line 11: .*did you mean 'threshold'"),
         (TOML.replace("[[rules]]", "[[rule]]"), "line 4: .*did you mean 'rules'"),
         (TOML.replace("0.5", "0,5"), "line 11: invalid TOML"),

@@ -39,6 +39,11 @@ class Recording:
             is_fixed=np.repeat(self._is_fixed, counts),
         )
 
+    @property
+    def steps(self) -> range:
+        """From when the first road user appears until the last one leaves."""
+        return range(min(self._first, default=0), max(self._last, default=-1) + 1)
+
     def unfold(self, first: int, step: float) -> Generator[Moment, State, None]:
         while True:
             yield Moment(self.at(first))

@@ -1,0 +1,1 @@
+"""Priorities and thresholds from preferences, and thresholds from demonstrations."""

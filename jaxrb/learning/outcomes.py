@@ -1,0 +1,44 @@
+"""Reading a table of outcomes, with a column for each rule."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrb import checks, labels
+from jaxrb.checks import InputError
+from jaxrb.rulebook import Rulebook
+
+
+def by_rule(name: str, outcomes: Any, rulebook: Rulebook) -> dict[str, np.ndarray]:
+    """Finite columns, from (n, rules) in listing order, or by name. A DataFrame may have others."""
+    if not isinstance(rulebook, Rulebook):
+        raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
+    if labels.is_frame(outcomes) and labels.are_names(list(outcomes.columns)):
+        columns = labels.as_mapping(name, outcomes)
+        outcomes = {key: x for key, x in columns.items() if key in rulebook.names} or columns
+    if not isinstance(outcomes, Mapping):
+        table = _numbers(name, outcomes)
+        if table.shape[1:] != (len(rulebook),):
+            raise InputError(f"{name} must have shape (n, {len(rulebook)}), got {table.shape}")
+        outcomes = dict(zip(rulebook.names, table.T, strict=True))
+    found = {}
+    for key, values in labels.with_rows_matched(outcomes).items():
+        where = f"{name} of rule {checks.one_of('rule', key, rulebook.names)!r}"
+        found[key] = column = _numbers(where, values)
+        if column.ndim != 1 or not len(column):
+            raise InputError(f"{where} must be one or more numbers, got shape {column.shape}")
+        for row in np.flatnonzero(~np.isfinite(column))[:1]:
+            raise InputError(f"{where} must be finite, got {column[row]} in row {row}")
+    if not found:
+        raise InputError(f"{name} names no rule")
+    return found
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        return labels.unmasked(name, values).astype(float)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None

@@ -1,0 +1,1 @@
+"""Neural stand-ins for an expensive oracle, with their measured errors."""

@@ -1,0 +1,103 @@
+"""The evaluations that a surrogate learns from: reused ones, and fresh ones all over the box."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.checks import InputError
+from jaxrb.oracle.batch import Batch
+from jaxrb.oracle.batched import JaxOracle
+from jaxrb.problem import Problem
+from jaxrb.progress import Display
+from jaxrb.results.result import Result
+from jaxrb.solving import rechecking
+
+# So many random policies are tried for each feasible one that is wanted.
+MAX_TRIES = 200
+BATCH_OF_SIMULATOR, BATCHES_A_WORKER = 1024, 4
+
+
+class Evaluated(NamedTuple):
+    """Flat policies (n, d), and their risks (n, rules) as `problem.risks` gives them."""
+
+    policies: np.ndarray
+    risks: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Evaluated":
+        return Evaluated(self.policies[rows], self.risks[rows])
+
+    def joined(self, other: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(np.vstack, zip(self, other, strict=True)))
+
+
+def reused(problem: Problem, source: Any) -> Evaluated:
+    """Those in the problem's box, if a few of them give the same risks again."""
+    space, names = problem.space, problem.rulebook.names
+    if source is None:
+        return Evaluated(np.empty((0, space.size)), np.empty((0, len(names))))
+    if isinstance(source, Result):
+        if sorted(source.rules) != sorted(names):
+            raise InputError(f"cannot reuse a search with the rules {source.rules} for {names}")
+        if source.confidence is not None:
+            raise InputError("cannot reuse a search with confidence=: it has bounds, not risks")
+        stored = source.snapshot.evaluated
+        source = stored.policies, stored.risks[:, list(map(source.rules.index, names))]
+    if not isinstance(source, tuple) or len(source) != 2:
+        raise InputError(
+            f"reuse must be a Result, as rb.load gives, or (policies, risks), got {source!r}"
+        )
+    found = Evaluated(space.rows(source[0]), np.asarray(source[1], float))
+    if found.risks.shape != (shape := (len(found.policies), len(names))):
+        raise InputError(f"the risks to reuse must have shape {shape}, got {found.risks.shape}")
+    moved = np.abs(space.snap(found.policies) - found.policies)
+    found = found.take((moved <= np.finfo(space.dtype).eps * np.abs(found.policies)).all(axis=1))
+    if len(found.policies):
+        limits = problem.oracle.infeasibility(found.policies)
+        rechecking.repeat_evaluations(problem, *found, limits, None, "reuse the evaluations of")
+    return found
+
+
+def feasible_policies(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform among the feasible ones. Only there does a surrogate have to be right."""
+    found = np.empty((0, problem.space.size))
+    for _ in range(MAX_TRIES):
+        tried = problem.space.sample(count, rng)
+        found = np.vstack([found, tried[problem.feasible(tried)]])
+        if len(found) >= count:
+            return found[:count]
+    raise InputError(
+        f"only {len(found):,} of {MAX_TRIES * count:,} random policies are feasible, too few for "
+        f"{count:,} evaluations; shrink the box with problem.replace(lower=, upper=)"
+    )
+
+
+def extended(
+    problem: Problem, known: Evaluated, policies: np.ndarray, display: Display
+) -> Evaluated:
+    """Ctrl-C ends this early. Any other exception has all that is known as its `evaluated`."""
+    oracle = problem.oracle
+    batches: list[Batch] = []
+    size = (
+        BATCH_OF_SIMULATOR if isinstance(oracle, JaxOracle) else BATCHES_A_WORKER * oracle.workers
+    )
+
+    def so_far() -> Evaluated:
+        new = (Evaluated(batch.points, batch.risks).take(batch.done) for batch in batches)
+        return Evaluated(*map(np.vstack, zip(known, *new, strict=True)))
+
+    try:
+        for start in range(0, len(policies), size):
+            display.show("evaluating random policies", start / len(policies))
+            batches.append(Batch(policies[start : start + size], len(problem.rulebook)))
+            oracle.fill(batches[-1])
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        raise keeping(error, so_far()) from error.__cause__
+    return so_far()
+
+
+def keeping(error: Any, evaluated: Evaluated) -> BaseException:
+    error.evaluated = evaluated
+    error.add_note("jaxrb: fit_surrogate(problem, reuse=error.evaluated) keeps the evaluations.")
+    return error

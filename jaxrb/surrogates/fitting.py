@@ -1,0 +1,119 @@
+"""`fit_surrogate`: evaluate, train, measure the error, and wrap the network as a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrb import checks
+from jaxrb.checks import InputError
+from jaxrb.measures import Mean
+from jaxrb.oracle.batched import JaxOracle
+from jaxrb.problem import Problem
+from jaxrb.progress import Display, compilations
+from jaxrb.surrogates import data, network
+from jaxrb.surrogates.surrogate import Surrogate
+
+HELD_OUT_SHARE, FEWEST_POLICIES = 0.2, 10
+
+
+def fit_surrogate(
+    problem: Problem,
+    *,
+    evaluations: int = 200,
+    reuse: Any = None,
+    width: int = 64,
+    depth: int = 3,
+    steps: int = 5000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Surrogate:
+    """Fit a neural network to a problem's risks, and measure its error on held-out policies.
+
+    Ctrl-C while it evaluates goes on with the evaluations so far. Any other exception has them as
+    its `evaluated` attribute.
+
+    Args:
+        evaluations: new feasible policies, drawn uniformly. A fifth of all policies is held out.
+        reuse: a `Result` of this simulator, or (policies, risks) such as `surrogate.evaluated`.
+            Thresholds and the box may differ. A few of its evaluations are repeated as a check.
+        width, depth: of the hidden layers.
+        steps: of AdamW, each on up to 256 policies.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {problem!r}")
+    evaluations = checks.whole_number("evaluations", evaluations, maximum=checks.MAX_SCENARIOS)
+    sizes = {
+        "width": checks.whole_number("width", width, minimum=1, maximum=4096),
+        "depth": checks.whole_number("depth", depth, minimum=1, maximum=100),
+        "steps": checks.whole_number("steps", steps, minimum=1, maximum=10**7),
+    }
+    rng, stand_in = np.random.default_rng(checks.whole_number("seed", seed)), _stand_in(problem)
+    known = data.reused(problem, reuse)
+    _require_enough(len(known.policies) + evaluations)
+    # A second fit on the first one's evaluations must not draw the same policies again.
+    fresh_rng = np.random.default_rng([seed, len(known.policies)])
+    policies = data.feasible_policies(problem, evaluations, fresh_rng)
+    with Display(progress, has_end=True) as display:
+        known = data.extended(problem, known, policies, display)
+        try:
+            training, held_out = _split(problem, known, rng)
+            with compilations.timed("training the network"):
+                names, seed = problem.rulebook.names, int(rng.integers(2**31))
+                fitted = network.trained(problem.space, names, training, seed=seed, **sizes)
+            stand_in = stand_in.replace(violations=fitted)
+            misses = stand_in.risks(held_out.policies) - held_out.risks
+        except BaseException as error:
+            raise data.keeping(error, known) from error.__cause__
+    rulebook = stand_in.listed_rulebook
+    for rule, largest in zip(problem.rulebook, np.abs(misses).max(axis=0), strict=True):
+        rulebook = rulebook.with_rule(
+            rule.name, error=rule.error + largest, error_is_estimated=True
+        )
+    return Surrogate(stand_in.replace(rulebook=rulebook), problem, fitted, known, misses)
+
+
+def _stand_in(problem: Problem) -> Problem:
+    """All of the surrogate's problem but the network, so that it fails before any evaluation."""
+    rulebook, constraints = problem.listed_rulebook, problem.constraints
+    for rule in problem.rulebook:
+        rulebook = rulebook.with_rule(
+            rule.name, risk=Mean(), parts=(), weights=None, lipschitz=None
+        )
+    if isinstance(problem.oracle, JaxOracle) and problem.oracle.simulation.constraints:
+        constraints = problem.oracle.simulation.constraints.as_built()
+    space, count = problem.space, len(rulebook)
+    bare = Problem(
+        lambda policy, _: [0.0] * count,
+        rulebook,
+        lower=problem.lower,
+        upper=problem.upper,
+        initial=problem.initial,
+        integers=space.integers,
+        dtype=space.dtype,
+    )
+    try:
+        return bare.replace(constraints=constraints)
+    except TypeError as error:
+        raise InputError(
+            "a surrogate keeps the constraints exact, so they must be written with jax.numpy: "
+            + str(error).splitlines()[0]
+        ) from error
+
+
+def _split(
+    problem: Problem, known: data.Evaluated, rng: np.random.Generator
+) -> list[data.Evaluated]:
+    """Distinct feasible policies with finite risks: for training, and held out."""
+    rows = np.unique(known.policies, axis=0, return_index=True)[1]
+    is_usable = np.isfinite(known.risks[rows]).all(axis=1) & problem.feasible(known.policies[rows])
+    rows = rng.permutation(rows[is_usable])
+    _require_enough(len(rows))
+    return [known.take(part) for part in np.split(rows, [int((1 - HELD_OUT_SHARE) * len(rows))])]
+
+
+def _require_enough(count: int) -> None:
+    if count < FEWEST_POLICIES:
+        raise InputError(
+            f"a surrogate needs at least {FEWEST_POLICIES} distinct feasible policies with finite "
+            f"risks, got {count}; raise evaluations"
+        )

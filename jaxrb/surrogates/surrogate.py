@@ -1,0 +1,124 @@
+"""A fitted surrogate, and a policy of its that the real oracle has checked."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxrb.checks import InputError
+from jaxrb.problem import Problem
+from jaxrb.results.result import Result
+from jaxrb.solving.solve import solve
+from jaxrb.surrogates.data import Evaluated
+from jaxrb.surrogates.network import Network
+from jaxrb.tables import Report, number
+
+ULPS = 16
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Checked(Report):
+    """A surrogate's policy on the real oracle. Arrays run over the levels.
+
+    Attributes:
+        result: the search on the surrogate. If the oracle is further from it than the measured
+            error, the evidence is "refuted" from that rule on.
+        risks, excess: by the real oracle, with a rule's own `error` added to the excess.
+    """
+
+    result: Result
+    risks: np.ndarray
+    excess: np.ndarray
+
+    @property
+    def policy(self) -> Any:
+        return self.result.policy
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        header, rows = self.result.table()
+        for row, risk, excess in zip(rows, self.risks, self.excess, strict=True):
+            row[3:4] = number(risk), number(excess)
+        return [header[0], "surrogate", header[2], "real risk", "real excess", *header[4:]], rows
+
+    def notes(self) -> list[str]:
+        if not self.result.feasible:
+            return [self.result.verdict]
+        failing = [repr(name) for name, x in zip(self.result.rules, self.excess, strict=True) if x]
+        real = f"does not satisfy {', '.join(failing)}" if failing else "satisfies every rule"
+        return [
+            f"On the real oracle, this policy {real}.",
+            f"On the surrogate: {self.result.verdict}",
+        ]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Surrogate(Report):
+    """What `fit_surrogate` returns.
+
+    Attributes:
+        problem: the network as a JAX problem, with the original's box and exact constraints. Each
+            rule's `error` is its largest miss on the held-out policies, plus any that it had.
+        original: the expensive problem.
+        network: an Equinox module, from a policy to its risks by name.
+        evaluated: (policies, risks) of all evaluations, for the `reuse` of another fit.
+        misses: (held-out policies, rules): the network's risks less the oracle's.
+    """
+
+    problem: Problem
+    original: Problem
+    network: Network
+    evaluated: Evaluated
+    misses: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.abs(self.misses).max(axis=0)
+
+    def solve(self, **options: Any) -> Checked:
+        """`rb.solve` on the surrogate, and then `check`."""
+        result = solve(self.problem, **options)
+        try:
+            return self.check(result)
+        except BaseException as error:
+            error.result = result  # type: ignore[attr-defined]
+            raise
+
+    def check(self, result: Result) -> Checked:
+        """Evaluate the policy of a search on the surrogate, once, with the real oracle."""
+        if not isinstance(result, Result) or result.rules != self.original.rulebook.names:
+            raise InputError(f"result must be a Result of this surrogate's problem, got {result!r}")
+        if not result.feasible:
+            return Checked(result, result.risks, result.excess)
+        policy = self.original.space.flatten("policy", result.policy)
+        risks = self.original.risks(policy[None])[0].astype(float)
+        misses, own = np.abs(risks - result.risks), [x.error for x in self.original.rulebook]
+        # Another size of batch rounds differently.
+        allowed = self.errors + ULPS * np.finfo(self.problem.space.dtype).eps * np.abs(risks)
+        for level in np.flatnonzero(~(misses <= allowed))[:1].tolist():
+            evidence = result.evidence[:level] + ("refuted",) * (len(risks) - level)
+            result = dataclasses.replace(result, evidence=evidence)
+            warnings.warn(
+                f"the surrogate misses {result.rules[level]!r} by {misses[level]:.4g} at its "
+                f"policy, more than the measured {self.errors[level]:.4g}, so its certificate is "
+                "refuted. Fit again with more evaluations, or in a smaller box",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        excess = np.maximum(risks + own - result.thresholds, 0)
+        return Checked(result, risks, excess)
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        typical = np.sqrt((self.misses**2).mean(axis=0))
+        columns = self.problem.rulebook.thresholds, self.errors, typical
+        rows = zip(self.problem.rulebook.names, *columns, strict=True)
+        header = ["rule", "threshold", "largest error", "root mean square"]
+        return header, [[name, *map(number, values)] for name, *values in rows]
+
+    def notes(self) -> list[str]:
+        count = len(self.misses)
+        return [
+            f"Measured on {count:,} held-out policies, of {len(self.evaluated.policies):,} "
+            f"evaluated. One more of their kind passes a rule's largest error with probability "
+            f"1/{count + 1:,}, and a search finds such policies more often."
+        ]
