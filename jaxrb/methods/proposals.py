@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -173,13 +174,19 @@ class Searches:
         self._fruitless_starts += count
         if self._begun == 1:
             hope = self._goal(HOPE) if self._is_hopeful else None
-            return self.descent.search(self._task(self._leader(), count)._replace(hope=hope))
+            return self._from_leader(count, hope=hope)
         if count == 1 and self._begun % 4 == 3:
             return self._polish()
         return self.descent.search(self._task(self._starts(count), count))
 
     def _polish(self) -> Moves:
-        return self.descent.search(self._task(self._leader())._replace(is_polishing=True))
+        return self._from_leader(1, is_polishing=True)
+
+    def _from_leader(self, count: int, **fields: Any) -> Moves:
+        """Descent holds the integers, so they go first."""
+        if self.state.problem.space.has_integers:
+            yield from stepping.search(self._task(self._leader()))
+        yield from self.descent.search(self._task(self._leader(), count)._replace(**fields))
 
     def _goal(self, later: float) -> Goal:
         state, level = self.state, self.state.level

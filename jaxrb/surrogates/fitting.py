@@ -69,7 +69,7 @@ def fit_surrogate(
         rulebook = rulebook.with_rule(
             rule.name, error=rule.error + largest, error_is_estimated=True
         )
-    return Surrogate(stand_in.replace(rulebook=rulebook), problem, fitted, known, misses)
+    return Surrogate(stand_in.replace(rulebook=rulebook), problem, known, misses)
 
 
 def _stand_in(problem: Problem) -> Problem:

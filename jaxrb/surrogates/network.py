@@ -38,11 +38,6 @@ class Network(eqx.Module):
         return dict(zip(self.names, risks, strict=True))
 
 
-def _silu(x: Array) -> Array:
-    """JAX's own cannot be pickled."""
-    return x * jax.nn.sigmoid(x)
-
-
 def trained(
     space: PolicySpace,
     names: tuple[str, ...],
@@ -63,7 +58,7 @@ def trained(
     )
     first, second = jax.random.split(jax.random.key(seed))
     shape = space.size, len(names), width, depth
-    layers = eqx.nn.MLP(*shape, activation=_silu, dtype=jnp.float32, key=first)
+    layers = eqx.nn.MLP(*shape, activation=jax.nn.silu, dtype=jnp.float32, key=first)
     inputs = ((policies - middle) / radius).astype(np.float32)
     layers = _descend(layers, inputs, targets.astype(np.float32), at_floor, second, steps)
     # Without a floor, one that no output reaches.

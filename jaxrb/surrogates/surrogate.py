@@ -11,7 +11,6 @@ from jaxrb.problem import Problem
 from jaxrb.results.result import Result
 from jaxrb.solving.solve import solve
 from jaxrb.surrogates.data import Evaluated
-from jaxrb.surrogates.network import Network
 from jaxrb.tables import Report, number
 
 ULPS = 16
@@ -60,16 +59,19 @@ class Surrogate(Report):
         problem: the network as a JAX problem, with the original's box and exact constraints. Each
             rule's `error` is its largest miss on the held-out policies, plus any that it had.
         original: the expensive problem.
-        network: an Equinox module, from a policy to its risks by name.
         evaluated: (policies, risks) of all evaluations, for the `reuse` of another fit.
         misses: (held-out policies, rules): the network's risks less the oracle's.
     """
 
     problem: Problem
     original: Problem
-    network: Network
     evaluated: Evaluated
     misses: np.ndarray
+
+    @property
+    def network(self) -> Any:
+        """An Equinox module, from a policy to its risks by name."""
+        return self.problem.violations
 
     @property
     def errors(self) -> np.ndarray:
