@@ -73,6 +73,9 @@ class Turns:
         """Account for the last turn, and say whose the next one is."""
         state, before, self._work = self.state, self._work, self._work_so_far()
         work, least = self._work - before, state.standing.least[state.level]
+        if self._was_local and not state.meter.timed:
+            # Among few whole numbers, every turn may ask for policies that are known already.
+            work = max(work, 1)
         if self._was_local is not None:
             side = self.local if self._was_local else self.boxes
             side.record(work, least if self._was_local else state.stages[state.level].floor)
