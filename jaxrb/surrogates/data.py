@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.checks import InputError
+from jaxrb.lipschitz.slopes import probes
 from jaxrb.oracle.batch import Batch
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
@@ -57,18 +58,29 @@ def reused(problem: Problem, source: Any) -> Evaluated:
     return found
 
 
-def feasible_policies(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniform among the feasible ones. Only there does a surrogate have to be right."""
-    found = np.empty((0, problem.space.size))
+def new_policies(
+    problem: Problem, known: Evaluated, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Feasible ones, since only there a surrogate has to be right. Some lie on faces, as optima do.
+
+    They are fewer than `count` if the box has no more.
+    """
+    seen, found, feasible = {row.tobytes() for row in known.policies}, [], 0
     for _ in range(MAX_TRIES):
-        tried = problem.space.sample(count, rng)
-        found = np.vstack([found, tried[problem.feasible(tried)]])
+        tried = rng.permutation(probes(problem.space, count, rng))
+        for row in tried[problem.feasible(tried)]:
+            feasible += 1
+            if row.tobytes() not in seen:
+                seen.add(row.tobytes())
+                found.append(row)
         if len(found) >= count:
-            return found[:count]
-    raise InputError(
-        f"only {len(found):,} of {MAX_TRIES * count:,} random policies are feasible, too few for "
-        f"{count:,} evaluations; shrink the box with problem.replace(lower=, upper=)"
-    )
+            break
+    if feasible < count:
+        raise InputError(
+            f"only {feasible:,} of {MAX_TRIES * count:,} random policies are feasible, too few for "
+            f"{count:,} evaluations; shrink the box with problem.replace(lower=, upper=)"
+        )
+    return np.reshape(found[:count], (-1, problem.space.size))
 
 
 def extended(

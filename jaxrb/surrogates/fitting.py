@@ -33,7 +33,7 @@ def fit_surrogate(
     its `evaluated` attribute.
 
     Args:
-        evaluations: new feasible policies, drawn uniformly. A fifth of all policies is held out.
+        evaluations: new feasible policies, drawn at random. A fifth of all policies is held out.
         reuse: a `Result` of this simulator, or (policies, risks) such as `surrogate.evaluated`.
             Thresholds and the box may differ. A few of its evaluations are repeated as a check.
         width, depth: of the hidden layers.
@@ -49,10 +49,8 @@ def fit_surrogate(
     }
     rng, stand_in = np.random.default_rng(checks.whole_number("seed", seed)), _stand_in(problem)
     known = data.reused(problem, reuse)
-    _require_enough(len(known.policies) + evaluations)
-    # A second fit on the first one's evaluations must not draw the same policies again.
-    fresh_rng = np.random.default_rng([seed, len(known.policies)])
-    policies = data.feasible_policies(problem, evaluations, fresh_rng)
+    policies = data.new_policies(problem, known, evaluations, rng)
+    _require_enough(len(known.policies) + len(policies))
     with Display(progress, has_end=True) as display:
         known = data.extended(problem, known, policies, display)
         try:

@@ -45,10 +45,10 @@ class Checked(Report):
             return [self.result.verdict]
         failing = [repr(name) for name, x in zip(self.result.rules, self.excess, strict=True) if x]
         real = f"does not satisfy {', '.join(failing)}" if failing else "satisfies every rule"
-        return [
-            f"On the real oracle, this policy {real}.",
-            f"On the surrogate: {self.result.verdict}",
-        ]
+        notes = [f"On the real oracle, this policy {real}."]
+        if "refuted" in self.result.evidence:
+            return [*notes, "The surrogate's certificate is refuted, and not to be trusted."]
+        return [*notes, f"On the surrogate: {self.result.verdict}"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -81,7 +81,7 @@ class Surrogate(Report):
         """`rb.solve` on the surrogate, and then `check`."""
         result = solve(self.problem, **options)
         try:
-            return self.check(result)
+            return self._checked(result)
         except BaseException as error:
             error.result = result  # type: ignore[attr-defined]
             raise
@@ -90,6 +90,9 @@ class Surrogate(Report):
         """Evaluate the policy of a search on the surrogate, once, with the real oracle."""
         if not isinstance(result, Result) or result.rules != self.original.rulebook.names:
             raise InputError(f"result must be a Result of this surrogate's problem, got {result!r}")
+        return self._checked(result)
+
+    def _checked(self, result: Result) -> Checked:
         if not result.feasible:
             return Checked(result, result.risks, result.excess)
         policy = self.original.space.flatten("policy", result.policy)
@@ -105,7 +108,7 @@ class Surrogate(Report):
                 f"policy, more than the measured {self.errors[level]:.4g}, so its certificate is "
                 "refuted. Fit again with more evaluations, or in a smaller box",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         excess = np.maximum(risks + own - result.thresholds, 0)
         return Checked(result, risks, excess)

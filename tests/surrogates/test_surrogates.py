@@ -64,14 +64,16 @@ def test_noise_that_training_learns_by_heart_shows_in_the_error():
 
 def test_the_real_oracle_refutes_a_surrogate_that_missed_something():
     def spiked(x):
-        return np.add(Counting()(x), [0, 5 * (x.min() > 1.999)])
+        return [0, 1 + np.sum((x - 0.5) ** 2) + 5 * (np.abs(x - 0.5).max() < 0.04)]
 
-    rulebook = RULEBOOK.with_rule("outside", threshold=9).with_rule("slope", threshold=-2)
-    problem = black_box(spiked).replace(rulebook=rulebook)
+    problem = black_box(spiked)
     with pytest.warns(RuntimeWarning, match="misses 'slope' by"):
         checked = rb.fit_surrogate(problem, evaluations=400, **QUICK).solve(evaluations=200)
-    assert checked.result.evidence == ("estimated", "refuted") and checked.excess[1] == 6
-    assert "Not to be trusted" in repr(checked) and "does not satisfy 'slope'" in repr(checked)
+    assert checked.result.evidence == ("estimated", "refuted") and checked.excess[1] > 6
+    assert (
+        "a stated error is refuted" in checked.result.verdict
+        and "does not satisfy 'slope'" in repr(checked)
+    )
 
 
 def test_a_saved_search_is_reused_in_another_box_and_order(tmp_path):
