@@ -8,7 +8,8 @@ from tests.problems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-RUNNABLE = ["README.md", "docs/guide.md", "docs/merge.md", "docs/driving.md", "docs/validation.md"]
+MANUAL = "guide", "merge", "driving", "validation", "surrogates", "learning"
+RUNNABLE = ["README.md", *(f"docs/{name}.md" for name in MANUAL)]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)

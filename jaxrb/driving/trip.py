@@ -14,11 +14,11 @@ from jaxrb.driving.scenes.commonroad import write_solution
 from jaxrb.driving.scenes.scene import Moment, Scene
 from jaxrb.driving.vehicle import State
 from jaxrb.files.text import FilePath
-from jaxrb.tables import html_table, number, plain, text_table
+from jaxrb.tables import Report, number, plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trip:
+class Trip(Report):
     """One drive through a scene.
 
     Attributes:
@@ -118,7 +118,7 @@ class Trip:
         names = [name for plan in self.plans for name in plan.giving_way]
         return {name: names.count(name) for name in self.violations}
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
+    def table(self) -> tuple[list[str], list[list[str]]]:
         violations, rows = self.violations, []
         for name, count in self._giving_way().items():
             rule = self.settings.rulebook[name]
@@ -127,7 +127,7 @@ class Trip:
             )
         return ["rule", "as driven", "threshold", "unit", "plans giving way"], rows
 
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         facts = self.to_dict()
         notes = [
             f"{self.scene.name}: {self.outcome} after {facts['seconds_driven']:.3g} s and "
@@ -149,10 +149,4 @@ class Trip:
                 f"{len(self.plans)} plans on {futures}: {times}, "
                 f"plus {self.setup_seconds:.3g} s for the route and compiling."
             )
-        return notes
-
-    def __repr__(self) -> str:
-        return "\n".join([text_table(*self._table()), "", *self._notes(), *self.scene.unmodelled])
-
-    def _repr_html_(self) -> str:
-        return html_table(*self._table(), notes=[*self._notes(), *self.scene.unmodelled])
+        return [*notes, *self.scene.unmodelled]

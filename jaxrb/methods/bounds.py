@@ -156,7 +156,8 @@ class BoxBounds:
         boxes = boxes._replace(anchor=boxes.anchor.copy(), proof=boxes.proof.copy())
         rows = boxes.anchor[points] = state.evaluate(boxes.lower[points])
         risks, is_kept = state.archive.risks[rows], np.ones(len(boxes.side), bool)
-        boxes.proof[points] = np.where(np.isfinite(risks[:, level]), risks[:, level], -np.inf)
+        is_known = np.isfinite(risks[:, level])
+        boxes.proof[points[is_known]] = risks[is_known, level]
         is_outside = (risks[:, :level] > state.reach[:level]).any(axis=1)
         is_kept[points] = ~(is_outside | (state.archive.infeasibility[rows] > 0))
         return boxes.take(is_kept)

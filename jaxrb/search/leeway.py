@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrb.search.archive import Archive
 
-# Policies that boxes suggest lie just outside a limit. So many errors further, they still count.
+# Policies that boxes suggest lie just outside a limit. Within this share of its error, they count.
 JUST_OUTSIDE = 0.05
 
 

@@ -11,7 +11,7 @@ from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
 from jaxrb.progress import Display, compilations
 from jaxrb.surrogates import data, network
-from jaxrb.surrogates.surrogate import Surrogate
+from jaxrb.surrogates.surrogate import Surrogate, errors_from
 
 HELD_OUT_SHARE, FEWEST_POLICIES = 0.2, 10
 
@@ -63,9 +63,9 @@ def fit_surrogate(
         except BaseException as error:
             raise data.keeping(error, known) from error.__cause__
     rulebook = stand_in.listed_rulebook
-    for rule, largest in zip(problem.rulebook, np.abs(misses).max(axis=0), strict=True):
+    for rule, measured in zip(problem.rulebook, errors_from(misses), strict=True):
         rulebook = rulebook.with_rule(
-            rule.name, error=rule.error + largest, error_is_estimated=True
+            rule.name, error=rule.error + measured, error_is_estimated=True
         )
     return Surrogate(stand_in.replace(rulebook=rulebook), problem, known, misses)
 

@@ -14,6 +14,12 @@ from jaxrb.surrogates.data import Evaluated
 from jaxrb.tables import Report, number
 
 ULPS = 16
+# The largest miss that was seen is a lower bound of the error, and a search finds larger ones.
+INFLATION = 1.5
+
+
+def errors_from(misses: np.ndarray) -> np.ndarray:
+    return INFLATION * np.abs(misses).max(axis=0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,8 +62,8 @@ class Surrogate(Report):
     """What `fit_surrogate` returns.
 
     Attributes:
-        problem: the network as a JAX problem, with the original's box and exact constraints. Each
-            rule's `error` is its largest miss on the held-out policies, plus any that it had.
+        problem: the network as a JAX problem, with the original's box and exact constraints. Its
+            rules carry the `errors`, on top of any that they had.
         original: the expensive problem.
         evaluated: (policies, risks) of all evaluations, for the `reuse` of another fit.
         misses: (held-out policies, rules): the network's risks less the oracle's.
@@ -75,7 +81,8 @@ class Surrogate(Report):
 
     @property
     def errors(self) -> np.ndarray:
-        return np.abs(self.misses).max(axis=0)
+        """By rule: 1.5 times its largest miss."""
+        return errors_from(self.misses)
 
     def solve(self, **options: Any) -> Checked:
         """`rb.solve` on the surrogate, and then `check`."""
@@ -105,7 +112,7 @@ class Surrogate(Report):
             result = dataclasses.replace(result, evidence=evidence)
             warnings.warn(
                 f"the surrogate misses {result.rules[level]!r} by {misses[level]:.4g} at its "
-                f"policy, more than the measured {self.errors[level]:.4g}, so its certificate is "
+                f"policy, more than its error of {self.errors[level]:.4g}, so its certificate is "
                 "refuted. Fit again with more evaluations, or in a smaller box",
                 RuntimeWarning,
                 stacklevel=3,
@@ -115,15 +122,13 @@ class Surrogate(Report):
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         typical = np.sqrt((self.misses**2).mean(axis=0))
-        columns = self.problem.rulebook.thresholds, self.errors, typical
-        rows = zip(self.problem.rulebook.names, *columns, strict=True)
-        header = ["rule", "threshold", "largest error", "root mean square"]
-        return header, [[name, *map(number, values)] for name, *values in rows]
+        columns = typical, np.abs(self.misses).max(axis=0), self.errors
+        rows = zip(self.problem.rulebook, *columns, strict=True)
+        header = ["rule", "threshold", "root mean square miss", "largest miss", "error"]
+        return header, [[rule.name, *map(number, (rule.threshold, *x))] for rule, *x in rows]
 
     def notes(self) -> list[str]:
-        count = len(self.misses)
         return [
-            f"Measured on {count:,} held-out policies, of {len(self.evaluated.policies):,} "
-            f"evaluated. One more of their kind passes a rule's largest error with probability "
-            f"1/{count + 1:,}, and a search finds such policies more often."
+            f"Measured on {len(self.misses):,} held-out policies, of "
+            f"{len(self.evaluated.policies):,} evaluated. Others may be missed by more."
         ]

@@ -9,6 +9,7 @@ import argparse
 import multiprocessing
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -42,6 +43,12 @@ def study(name: str, problem: rb.Problem, search: rb.Result, evaluations: int, b
     print(f"The search on the oracle, {search.evaluations:,} evaluations: {search.excess.round(4)}")
 
 
+def refuted(problem: rb.Problem, search: rb.Result, seed: int) -> bool:
+    surrogate = rb.fit_surrogate(problem, evaluations=10_000, reuse=search, seed=seed)
+    with warnings.catch_warnings(action="ignore"):
+        return "refuted" in surrogate.solve(evaluations=2000, bounds="none").result.evidence
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--skip-highway", action="store_true")
@@ -49,7 +56,10 @@ def main() -> None:
     print(machine())
     for name in ("paper", *HARD_CASES):
         problem = reference_case(name)
-        study(name, problem, rb.solve(problem, evaluations=2000, bounds="none"), 10_000, 4096)
+        search = rb.solve(problem, evaluations=2000, bounds="none")
+        study(name, problem, search, 10_000, 4096)
+        count = sum(refuted(problem, search, seed) for seed in range(1, 7))
+        print(f"Of 6 more fits, the real oracle refutes {count}.")
     if not options.skip_highway:
         sys.path.append(str(Path(__file__).parents[1] / "examples"))
         from highway import cruise_problem

@@ -38,6 +38,8 @@ class Replay:
         candidates = names if rule is None else [checks.one_of("rule", rule, names)]
         for name in candidates:
             samples = self.problem.samples(self.policy[None], name)[0]
+            if (weights := self.problem.probabilities) is not None:
+                samples = np.where(weights > 0, samples, samples[weights > 0].min())
             if samples.min() < samples.max():
                 break
         index = int(samples.argmax())
