@@ -70,6 +70,7 @@ def main() -> None:
         "100 futures": driving.Planner(options.rulebook),
     }
     rows, collisions, seconds, setups = [], [], defaultdict(list), []
+    driven = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
         solution = Path(folder, "solution.xml")
         for file in files:
@@ -85,6 +86,7 @@ def main() -> None:
                 row[1] = "time" if trip.course.goal.is_only_time else "place"
                 row.append(verdict(file, solution))
                 seconds[name] += trip.plan_seconds.tolist()
+                driven[name].append([trip.outputs["headway"], trip.outputs["forced_braking"]])
                 setups.append(trip.setup_seconds)
                 collisions += [f"{file.stem}, {name}: {trip.collision}"] * bool(trip.collision)
             if options.peer:
@@ -105,6 +107,11 @@ def main() -> None:
             + "{} plans, median {:.1f} ms, 99% {:.1f}, most {:.1f}".format(
                 len(seconds[name]), *times
             )
+        )
+    for name, values in driven.items():
+        print(
+            "{}, as driven: headway {:.2f} s short and {:.2f} m/s² of forced braking on average; "
+            "at most {:.2f} and {:.2f}".format(name, *np.mean(values, 0), *np.max(values, 0))
         )
     print(f"Route and compiling: at most {max(setups, default=0):.1f} s")
     print("Collisions:", *(collisions or ["none"]), sep="\n  ")

@@ -135,13 +135,13 @@ def train_choices(path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--train", type=Path, metavar="FILE")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     header = ["rules", "pairs", "fresh pairs", "held out", "open", "wrong", "exact", "time"]
     rows = [
         planted(*size, options.seeds) for size in ((3, 1500), (6, 1500), (20, 1500), (20, 6000))
     ]
-    print(machine(), text_table(header, rows), sep="\n")
+    print(machine(), text_table(header, rows), sep="\n", flush=True)
     if options.train:
         train_choices(options.train)
 

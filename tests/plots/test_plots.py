@@ -262,3 +262,21 @@ def test_bad_input_is_named_and_opens_no_figure(toy, merge):
         with pytest.raises(rb.InputError, match=message):
             draw()
     assert not plt.get_fignums()
+
+
+def test_a_weighted_histogram_shows_probabilities():
+    rulebook = rb.Rulebook([rb.Rule("miss", rb.CVaR(tail=0.5))])
+    options = {"scenarios": [0.0, 4.0, np.nan], "probabilities": [3, 1, 0]}
+    problem = rb.Problem(lambda x, s: x[0] + s, rulebook, lower=[0], upper=[1], **options)
+    ax = plots.violation_histogram(problem, [0.0], "miss")
+    assert [bar.get_height() for bar in ax.patches if bar.get_height()] == [0.75, 0.25]
+    assert "CVaR(0.5) = 2" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_cover_of_single_whole_numbers_can_be_seen():
+    rulebook = rb.Rulebook([rb.Rule("miss")])
+    box = {"lower": [0, 0], "upper": [3, 3], "integers": True}
+    problem = rb.Problem(lambda x, _: ((x - 1.2) ** 2).sum(), rulebook, **box)
+    ax = plots.cover(problem, rb.solve(problem, tolerance=0))
+    (outline,) = ax.collections[0].get_paths()
+    assert outline.contains_point((1.05, 0.95)) and not outline.contains_point((2, 1))
