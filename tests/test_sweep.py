@@ -79,3 +79,9 @@ def test_bad_input(rule, thresholds, options, message):
         rb.sweep_threshold(
             rb.Problem.from_oracle(risks, RULEBOOK, **BOX), rule, thresholds, **options
         )
+
+
+def test_a_warm_start_within_the_tolerance_does_not_keep_a_rule_unsatisfied():
+    problem = rb.Problem(risks, RULEBOOK, **BOX)
+    sweep = rb.sweep_threshold(problem, "size", [1.99, 3], tolerance=0.02)
+    assert 0 < sweep.excess[0, 1] < 0.02 and sweep.excess[1, 1] == 0

@@ -21,6 +21,8 @@ HOPE = 0.5
 NEW_BASIN, POLISHING_TURNS = 0.05, 8
 # Local search on its own gives up after so many starts without a gain, in so many searches.
 FRUITLESS_STARTS, FRUITLESS_SEARCHES = 64, 12
+# A rule that may yet be satisfied gets so many turns, however near its threshold it is.
+LEAST_TURNS = 6
 
 
 class Centres:
@@ -71,11 +73,15 @@ class LocalSearch:
         return has_turn
 
     def take_last_turn(self) -> bool:
-        """Bounds that allow for the errors of higher rules do not show that the policy is best."""
-        state = self.state
-        if not state.leeway(state.level) or state.left().exhausted():
+        state, level = self.state, self.state.level
+        if not 0 < state.upper_certificate(level) < np.inf or state.left().exhausted():
             return False
-        return not self._searches().is_fruitless and self.take_turn(boxes_have_time=False)
+        searches = self._searches()
+        # Bounds that allow for the errors of higher rules do not show that the policy is best.
+        is_unproved = state.leeway(level) > 0 and not searches.is_fruitless
+        # A warm start may be within the tolerance of a rule that a few steps would satisfy.
+        is_untried = state.least_excess(level) <= 0 and searches.steps < LEAST_TURNS
+        return (is_unproved or is_untried) and self.take_turn(boxes_have_time=False)
 
     def _searches(self) -> "Searches":
         if self._current is None:

@@ -113,7 +113,7 @@ class Reporter:
             excess=excess,
             lower_bounds=lower,
             upper_bounds=state.standing.ceilings - state.thresholds,
-            gaps=excess - lower,
+            gaps=excess.copy() if best is None else excess - lower,
             evidence=tuple(map(self.bounds.evidence, levels)),
             lipschitz=self.bounds.constants.values.copy(),
             refutations=tuple(self.bounds.constants.refutations.values()),

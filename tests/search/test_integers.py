@@ -66,7 +66,8 @@ def test_bounds_use_that_there_is_nothing_between_whole_numbers():
     assert result.cover_fraction == pytest.approx(2 / 6)
     assert rb.enclose(problem, [[2.1]], [[3.9]])[0] == pytest.approx(0.5, abs=1e-5)
     between = problem.replace(constraints=lambda x: jnp.abs(x[0] - 2.5) - 0.4)
-    assert rb.solve(between).stop_reason is rb.StopReason.INFEASIBLE
+    nothing = rb.solve(between)
+    assert nothing.stop_reason is rb.StopReason.INFEASIBLE and nothing.gaps == np.inf
 
 
 def lanes(policy, _):
