@@ -24,7 +24,6 @@ from jaxrb.oracle.derivatives import finding_derivatives
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.staging import SCENARIO_BLOCK
-from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
 
 # A rule whose gaps would have more derivatives than this goes without them.
@@ -49,9 +48,9 @@ class Lineariser:
             np.ones(1) if m is None else m.dual_weights for m in oracle.simulation.measures
         ]
         # A weighted tail has no fixed length, so such a rule goes into the common call.
-        self.shares = [
-            m.shares if m and m.shares and m.shares.kind == "cvar" else None
-            for m in oracle.simulation.measures
+        self._rankings = [
+            m.shares if m and m.shares and m.shares.kind == "cvar" else tail
+            for m, tail in zip(oracle.simulation.measures, self.tails, strict=True)
         ]
         own = [
             Call((rule,), _near_tail(len(tail)), False)
@@ -67,16 +66,12 @@ class Lineariser:
         self._kernels: dict[Call, Kernel] = {}
         self._width = space.smooth_width.astype(space.dtype)
 
-    def _ranking(self, rule: int) -> np.ndarray | Shares | None:
-        """The weights by rank, or the shares that they follow from."""
-        return self.shares[rule] or self.tails[rule]
-
     def start_compiling(self, everything: bool) -> list[Future[Any]]:
         return [self._start_compiling(call) for call in self.calls[None if everything else -1 :]]
 
     def _start_compiling(self, call: Call) -> Future[Any]:
         if call not in self._kernels:
-            ranked = tuple(self._ranking(rule) is not None for rule in call.rules)
+            ranked = tuple(self._rankings[rule] is not None for rule in call.rules)
             self._kernels[call] = Kernel(
                 _linearised, self.model, self._x64, "the gradients", call=call, ranked=ranked
             )
@@ -99,7 +94,7 @@ class Lineariser:
         risks, limits = {}, np.empty((0, 1 + len(policy)))
         for call, chosen, (tables, constraints) in started:
             for rule, (table, shapes, tangent) in zip(call.rules, tables, strict=True):
-                table, tail = np.asarray(table), self._ranking(rule)
+                table, tail = np.asarray(table), self._rankings[rule]
                 scenarios = np.arange(table.shape[-1]) if call.is_common else chosen
                 weights = np.asarray(tangent) if tail is None else tail
                 risks[rule] = Risk(

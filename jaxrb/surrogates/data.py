@@ -27,9 +27,6 @@ class Evaluated(NamedTuple):
     def take(self, rows: np.ndarray) -> "Evaluated":
         return Evaluated(self.policies[rows], self.risks[rows])
 
-    def joined(self, other: "Evaluated") -> "Evaluated":
-        return Evaluated(*map(np.vstack, zip(self, other, strict=True)))
-
 
 def reused(problem: Problem, source: Any) -> Evaluated:
     """Those in the problem's box, if a few of them give the same risks again."""

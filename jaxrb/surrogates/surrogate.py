@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxrb.checks import InputError
+from jaxrb.lipschitz.constants import INFLATION, NOISE_ULPS
 from jaxrb.problem import Problem
 from jaxrb.results.result import Result
 from jaxrb.solving.solve import solve
 from jaxrb.surrogates.data import Evaluated
 from jaxrb.tables import Report, number
 
-ULPS = 16
-# The largest miss that was seen is a lower bound of the error, and a search finds larger ones.
-INFLATION = 1.5
-
 
 def errors_from(misses: np.ndarray) -> np.ndarray:
+    """Like a sampled slope, the largest miss that was seen is only a lower bound."""
     return INFLATION * np.abs(misses).max(axis=0)
 
 
@@ -106,7 +104,7 @@ class Surrogate(Report):
         risks = self.original.risks(policy[None])[0].astype(float)
         misses, own = np.abs(risks - result.risks), [x.error for x in self.original.rulebook]
         # Another size of batch rounds differently.
-        allowed = self.errors + ULPS * np.finfo(self.problem.space.dtype).eps * np.abs(risks)
+        allowed = self.errors + NOISE_ULPS * np.finfo(self.problem.space.dtype).eps * np.abs(risks)
         for level in np.flatnonzero(~(misses <= allowed))[:1].tolist():
             evidence = result.evidence[:level] + ("refuted",) * (len(risks) - level)
             result = dataclasses.replace(result, evidence=evidence)
