@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jaxlib.version
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
 
@@ -39,6 +40,10 @@ def compiled(lowered: Any) -> Any:
             if "option" not in str(error):
                 raise
     return lowered.compile()
+
+
+def lapack_can_deadlock() -> bool:
+    return jaxlib.version.__version_info__ < (0, 11, 1) and jax.default_backend() == "cpu"
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.oracle import compat
+from jaxrb.oracle import compat, lapack
 from jaxrb.progress import compilations
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -123,7 +123,7 @@ def _compile(
             return compat.compiled(lowered)
 
     with tracing(x64, purpose):
-        lowered = jax.jit(flat).trace(abstract(data_shapes), *abstract(shapes)).lower()
+        lowered = lapack.lowered(flat, abstract(data_shapes), *abstract(shapes))
     compilations.count += 1
     return _compilers().submit(finish, lowered)
 

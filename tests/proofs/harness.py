@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrb as rb
+from jaxrb.oracle import lapack
 from jaxrb.proofs import codes, running
 from tests.proofs import internals
 from tests.proofs.adapter import Engine
@@ -103,7 +104,8 @@ class Trial:
         values = [self.problem.risks(flat, [str(rule) for rule in range(self.outputs)])]
         if dtype == "float32":
             with jax.enable_x64(True):
-                values.append(jax.jit(jax.vmap(lambda x: jnp.concatenate(outputs(x))))(flat))
+                precise = lapack.lowered(jax.vmap(lambda x: jnp.concatenate(outputs(x))), flat)
+                values.append(precise.compile()(flat))
         self.values = np.array(values, float).reshape(len(values), *self.points.shape[:2], -1)
 
     def examine(self, name):
