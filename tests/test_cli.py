@@ -21,6 +21,7 @@ def test_merge_prints_a_table_and_a_verdict(capsys):
     assert "All rules are satisfied" in lines[7]
 
 
+@pytest.mark.slow
 def test_json_validation_plot_and_resume(capsys, tmp_path):
     run, plot = str(tmp_path / "run.npz"), tmp_path / "page.png"
     assert main(["merge", "--method", "paper", "--evaluations", "20", "--save", run]) == 0
@@ -61,6 +62,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"jaxrb {rb.__version__}\n"
 
 
+@pytest.mark.slow
 def test_lipschitz(capsys, tmp_path):
     (tmp_path / "small.toml").write_text("[scenarios]\ncount = 10\n[rules.comfort]\nlipschitz = 1")
     assert main(["lipschitz", str(tmp_path / "small.toml"), "--json"]) == 0

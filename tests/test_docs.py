@@ -13,6 +13,7 @@ RUNNABLE = ["README.md", *(f"docs/{name}.md" for name in MANUAL)]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)
+@pytest.mark.slow
 def test_examples_run_and_meet_their_own_assertions(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(EXAMPLE.findall((ROOT / page).read_text("utf-8")))

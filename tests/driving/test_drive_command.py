@@ -34,6 +34,7 @@ def write(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_the_builtin_scene_needs_no_extra(tmp_path):
     code = (
         "import sys; sys.modules.update(commonroad=None, shapely=None); from jaxrb.cli import main;"
@@ -70,6 +71,7 @@ def test_an_ego_that_starts_in_a_turn_is_steering(write):
 
 
 @pytest.mark.parametrize("flags", [[], ["--known-future"]])
+@pytest.mark.slow
 def test_the_official_checker_accepts_the_solution(write, flags, tmp_path, capsys):
     checker = pytest.importorskip("commonroad_dc.feasibility.solution_checker")
     from commonroad.common.file_reader import CommonRoadFileReader

@@ -13,6 +13,7 @@ from jaxrb.driving.scenes.shapes import as_pairs
 from jaxrb.progress import compilations
 from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
 
+pytestmark = pytest.mark.slow
 PLANNER = driving.Planner()
 
 

@@ -72,6 +72,7 @@ def test_a_dead_worker_carries_the_result_so_far():
     assert rb.solve(make(), resume=earlier, evaluations=300).excess[1] <= earlier.excess[1]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(tmp_path):
     dask = pytest.importorskip("dask")
     distributed = pytest.importorskip("distributed")

@@ -86,6 +86,7 @@ def compare_with_numpy():
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.slow
 def test_a_simulator_full_of_linear_algebra_finishes(devices):
     """In a process of its own, which can be ended, and with two threads, which are soon stuck."""
     script = f"""

@@ -16,6 +16,7 @@ on_one_device = functools.cache(sharded_run.run)
 
 
 @pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
+@pytest.mark.slow
 def test_the_same_result(devices, processes):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -52,6 +52,7 @@ def test_a_read_only_installation_uses_the_home_folder(tmp_path, monkeypatch):
     assert loading.cache_folder() is None
 
 
+@pytest.mark.slow
 def test_two_processes_can_fill_one_folder(tmp_path):
     script = f"""
 import pathlib

@@ -27,6 +27,7 @@ def test_verdicts_against_a_known_cvar():
     assert "asymptotic" in found._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_margin_makes_a_binding_rule_hold_out_of_sample():
     rules = [rb.Rule("risk", rb.CVaR(0.1), threshold=1.5), rb.Rule("gain")]
     true_cvar, held = 1 - np.log(0.1), {None: 0, 0.95: 0}
