@@ -75,11 +75,14 @@ def test_a_queue_is_not_passed_on_the_oncoming_lane_but_a_parked_car_is():
     assert passing.distance > 70 and abs(passing.states[-1].position.imag) < 0.8
 
 
-def test_it_waits_with_room_to_steer_until_it_can_pass():
+@pytest.mark.parametrize("seed", range(3))
+def test_it_waits_with_straight_wheels_and_room_to_steer_until_it_can_pass(seed):
     lanes = {0: lane(straight(-60, 300)), 1: lane(straight(300, -60) + 1j * WIDTH)}
     stream = [car(i, 20 * i + 3.5j, 10, heading=np.pi) for i in range(2, 8)]
-    trip = drive(scene(lanes, Goal((0, 150), box(70)), parked(1, 35), *stream))
-    assert column(trip, "speed").min() < 1
+    blocked = scene(lanes, Goal((0, 150), box(70)), parked(1, 35), *stream)
+    trip = drive(blocked, driving.Planner(seed=seed))
+    is_waiting = column(trip, "speed") < 1
+    assert is_waiting.any() and np.abs(column(trip, "steering")[is_waiting]).max() < 0.15
 
 
 def test_a_goal_at_a_standstill():

@@ -133,11 +133,15 @@ def beyond_verge(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]
     return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + VERGE, station
 
 
-def discomfort(ego: Ego) -> Any:
-    """The root mean square of acceleration and jerk, along and across."""
+def discomfort(ego: Ego, least_speed: float = 0.0) -> Any:
+    """The root mean square of acceleration and jerk, along and across.
+
+    Below `least_speed`, steering counts as it would at that speed.
+    """
     xp = namespace(ego.speed)
     durations, squares = xp.diff(ego.time), 0
-    for acceleration in (ego.acceleration, ego.lateral_acceleration):
+    across = xp.maximum(ego.speed, least_speed) ** 2 * ego.curvature
+    for acceleration in (ego.acceleration, across):
         squares += acceleration[1:] ** 2 + (JERK_SECONDS * xp.diff(acceleration) / durations) ** 2
     # The floor keeps the root's gradient finite.
     return xp.sqrt(xp.maximum((squares * durations).sum() / durations.sum(), 1e-12))

@@ -54,7 +54,8 @@ class PlanSimulator(eqx.Module):
         violations |= {
             "road": self._off_road(ego),
             "goal": self.aim.missed_by(ego, own_lanes),
-            "comfort": rules.discomfort(ego),
+            # Else steering is free while creeping, and the ego waits with its wheels turned.
+            "comfort": rules.discomfort(ego, least_speed=rules.WALKING_PACE),
             LIMITS: curves.limits(ego).max(),
         }
         later = jax.tree.map(lambda values: values[1:], ego)
