@@ -58,7 +58,8 @@ def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> 
         (velocity * np.conj(normal)).real
         for velocity in (state.speed, -hit.speed * (hit.cos + 1j * hit.sin))
     )
-    return Collision(step, other, bool(ours > theirs), side)
+    # One that draws away faster than the ego follows can only have swept it with its side.
+    return Collision(step, other, bool(ours > abs(theirs)), side)
 
 
 def corners_off_road(scene: Scene, state: State) -> np.ndarray:

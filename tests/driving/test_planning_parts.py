@@ -151,6 +151,15 @@ def test_violations_as_driven_have_their_closed_forms():
     assert found == pytest.approx(expected | {"road": 0.205, "goal": 0, "comfort": 0}, abs=2e-3)
 
 
+@pytest.mark.parametrize("speed", [0.0, 0.01])
+def test_a_standing_ego_is_not_blamed_when_a_turning_car_sweeps_its_front(speed):
+    passing = car(1, 3.7 + 0.9j, 3.6, heading=-0.83, steps=2, size=(5, 2))
+    traffic = Recording([passing._replace(heading=np.array([-0.83, -0.3]))])
+    moments, states = [Moment(traffic.at(k)) for k in (0, 1)], [State(0j, 0.0, speed)] * 2
+    assert referee.collision(states[:1], moments[:1], 0) is None
+    assert str(referee.collision(states, moments, 1)).startswith("road user 1 ran into the ego's")
+
+
 def test_the_best_policy_is_best_by_the_rulebook():
     rng = np.random.default_rng(0)
     rulebook = rb.Rulebook([rb.Rule(name, threshold=1.0) for name in "abc"])
