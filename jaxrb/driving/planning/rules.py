@@ -140,8 +140,8 @@ def discomfort(ego: Ego, least_speed: float = 0.0) -> Any:
     """
     xp = namespace(ego.speed)
     durations, squares = xp.diff(ego.time), 0
-    across = xp.maximum(ego.speed, least_speed) ** 2 * ego.curvature
-    for acceleration in (ego.acceleration, across):
+    moving = ego._replace(speed=xp.maximum(ego.speed, least_speed))
+    for acceleration in (ego.acceleration, moving.lateral_acceleration):
         squares += acceleration[1:] ** 2 + (JERK_SECONDS * xp.diff(acceleration) / durations) ** 2
     # The floor keeps the root's gradient finite.
     return xp.sqrt(xp.maximum((squares * durations).sum() / durations.sum(), 1e-12))
