@@ -109,8 +109,8 @@ def _problem(
     config = driving.MergeConfig.from_toml(options.case) if options.case else driving.MergeConfig()
     if resume is not None and config.box == Box():
         # Version 0.1 searched this box in every case, and its case files could not say so.
-        corners = [corner.tolist() for corner in constant_speed_box(config)]
-        if resume.snapshot.facts.get("bounds") == corners:
+        stored, corners = resume.snapshot.facts["bounds"], constant_speed_box(config)
+        if np.array_equal(np.array(stored, np.float32), np.array(corners, np.float32)):
             config = config.updated({"box": {"kind": "constant_speed"}})
     scenarios = driving.load_scenarios(options.scenarios) if options.scenarios else None
     dtype = "float64" if options.float64 else None

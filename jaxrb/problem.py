@@ -223,7 +223,7 @@ class Problem:
             new.space = self.space.moved(lower, upper)
             outdated.update(OF_THE_BOX)
             if self.start is not None:
-                new.start = self.start.clip(new.space.lower, new.space.upper)
+                new.start = new.space.snap(self.start)
         if initial is not None:
             new.start = new.space.inside("initial", initial)
         parts = scenarios, probabilities, rulebook, violations, constraints

@@ -11,11 +11,16 @@ import numpy as np
 from jaxrb import labels
 from jaxrb.checks import InputError
 
+# A start or a corner that is outside the box by so many eps of its bounds is there by rounding.
+OUTSIDE_ULPS = 4
+
 
 class PolicySpace:
-    """Flat float64 bounds of policies that are shaped like the user's `lower`.
+    """Flat bounds of policies that are shaped like the user's `lower`.
 
-    On an axis that `integers` marks, these bounds and those of every box are whole numbers.
+    They are held in float64, but rounded as the oracle rounds a policy, so the box is just what the
+    oracle makes of the stated one. On an axis that `integers` marks, these bounds and those of
+    every box are whole numbers.
     """
 
     structure: Any
@@ -48,15 +53,14 @@ class PolicySpace:
 
     def moved(self, lower: Any, upper: Any) -> "PolicySpace":
         """The same policies in another box. None keeps a corner."""
-        new = copy.copy(self)
-        new._set_box(self.lower if lower is None else lower, self.upper if upper is None else upper)
+        new, (low, high) = copy.copy(self), self._stated
+        new._set_box(low if lower is None else lower, high if upper is None else upper)
         return new
 
     def _set_box(self, lower: Any, upper: Any) -> None:
         dtype = self.dtype
-        self.lower, self.upper = self.flatten("lower", lower), self.flatten("upper", upper)
-        if self.has_integers:
-            self.lower, self.upper = self._whole_bounds(self.lower, self.upper)
+        self._stated = lower, upper = self.flatten("lower", lower), self.flatten("upper", upper)
+        self.lower, self.upper = map(self.representable, self._whole_bounds(lower, upper))
         too_wide = self.upper / 2 - self.lower / 2 > np.finfo(dtype).max / 2
         if too_wide.any():
             axis = int(np.argmax(too_wide))
@@ -74,12 +78,8 @@ class PolicySpace:
             axis = int(np.argmax(self.width < 0))
             raise InputError(
                 f"the bounds are inverted at coordinate {axis}: "
-                f"lower {self.lower[axis]} > upper {self.upper[axis]}"
+                f"lower {lower[axis]} > upper {upper[axis]}"
             )
-        # The outermost policies of the working precision that are still inside the box.
-        inner = round_up(self.lower, dtype), round_down(self.upper, dtype)
-        between = inner[0] > inner[1]
-        self._inner = [np.where(between, self.lower.astype(dtype), edge) for edge in inner]
 
     def _whole_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         largest, (low, high) = 2.0 ** np.finfo(self.dtype).nmant, self.inwards(lower, upper)
@@ -113,17 +113,22 @@ class PolicySpace:
         return vector
 
     def inside(self, name: str, policy: Any) -> np.ndarray:
-        """One policy as a vector, if it lies in the box up to rounding. Integers are rounded."""
-        vector = self.rounded(self.flatten(name, policy))
-        slack = np.finfo(self.dtype).eps * np.abs(vector)
-        outside = (vector < self.lower - slack) | (vector > self.upper + slack)
-        if outside.any():
-            axis = int(np.argmax(outside))
+        """The nearest policy in the box, if this one is in the stated box up to rounding."""
+        vector, (lower, upper) = self.flatten(name, policy), self._stated
+        with np.errstate(over="ignore"):
+            # A number that float32 holds may have been computed in it.
+            is_single = (vector.astype(np.float32) == vector) | (self.dtype == np.float32)
+        eps = np.where(is_single, np.finfo(np.float32).eps, np.finfo(float).eps)
+        size = np.maximum(np.abs(lower), np.abs(upper))
+        slack = OUTSIDE_ULPS * eps * np.where(size > 0, size, 1)
+        nearest = self.snap(vector)
+        outside = np.abs(vector - np.minimum(np.maximum(vector, lower), upper)) > slack
+        for axis in np.flatnonzero(outside & (self.rounded(vector) != nearest))[:1]:
             raise InputError(
                 f"{name} is outside the bounds at coordinate {axis}: {vector[axis]} is not in "
-                f"[{self.lower[axis]}, {self.upper[axis]}]"
+                f"[{lower[axis]}, {upper[axis]}]"
             )
-        return vector
+        return nearest
 
     def rows(self, policies: Any) -> np.ndarray:
         """A batch, given as (n, d), as a list or as a pytree with a leading axis, as (n, d)."""
@@ -201,8 +206,12 @@ class PolicySpace:
 
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest points of the box that the working precision represents exactly."""
+        return self.representable(np.clip(self.rounded(points), self.lower, self.upper))
+
+    def representable(self, values: np.ndarray) -> np.ndarray:
+        """The nearest numbers of the working precision, which are those that the oracle runs."""
         # Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
-        return np.clip(self.rounded(points), *self._inner).astype(self.dtype).astype(float) + 0.0
+        return values.astype(self.dtype).astype(float) + 0.0
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         """With the nearest whole number on each integer axis."""

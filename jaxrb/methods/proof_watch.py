@@ -112,7 +112,7 @@ class ProofWatch:
         for pair in np.flatnonzero(risks[places] < boxes.proof[holders])[:1]:
             place = places[pair]
             self._withdraw(rows[place], level, risks[place], boxes.proof[holders[pair]])
-        # Rounding can put a policy just outside the region, where no box has to be.
+        # A stored search may count a policy just outside the region, where no box has to be.
         lost = np.zeros(len(rows), bool)
         lost[containing(points, *state.searched)[0]] = True
         lost[places] = False

@@ -152,10 +152,10 @@ class State:
     def _in_region(self, points: np.ndarray) -> np.ndarray:
         if self.region is None:
             return np.ones(len(points), bool)
-        slack, inside = np.finfo(self.problem.space.dtype).eps * np.abs(points), False
+        inside = np.zeros(len(points), bool)
         for lower, upper in zip(*self.region, strict=True):
-            inside |= ((lower - slack <= points) & (points <= upper + slack)).all(axis=1)
-        return np.asarray(inside)
+            inside |= ((lower <= points) & (points <= upper)).all(axis=1)
+        return inside
 
     def _ask(self, batch: Batch) -> None:
         usage, before = self.meter.usage, self.meter.usage.oracle_seconds

@@ -43,6 +43,9 @@ class Facts(Mapping[str, Any]):
 def require(then: Mapping[str, Any], versions: dict[str, str], problem: Problem) -> None:
     # Another release may trace the same simulator differently; its values are checked instead.
     same_trace = all(versions[name] == VERSIONS[name] for name in ("jax", "jaxrb"))
+    # Before 0.5.0, the bounds were stored as they were stated.
+    with numpy.errstate(over="ignore"):
+        then = {**then, "bounds": problem.space.representable(numpy.array(then["bounds"])).tolist()}
     for name, value in _facts(problem).items():
         if value != then.get(name) and (same_trace or name != "simulator"):
             is_digest = name in ("scenarios", "probabilities", "simulator")

@@ -2,12 +2,14 @@
 
 import dataclasses
 
+import numpy as np
+
 from jaxrb.lipschitz.constants import Constants
 from jaxrb.results.result import Result
 from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
 from jaxrb.search import incumbents
 from jaxrb.search.budget import Usage
-from jaxrb.search.cover import Boxes, Stage, measured
+from jaxrb.search.cover import Boxes, Stage, joined, measured, unbounded
 from jaxrb.search.state import State
 from jaxrb.solving import fingerprint, rechecking
 from jaxrb.space import PolicySpace
@@ -58,12 +60,18 @@ def restore(state: State, constants: Constants, result: Result) -> None:
                 problem, *stored, "resume"
             )
     state.archive.add(*snapshot.evaluated)
-    state.stages = [_stage(cover, problem.space) for cover in snapshot.covers]
+    faces = _unsearched_faces(snapshot, problem.space)
+    state.stages = [_stage(cover, faces, problem.space) for cover in snapshot.covers]
     standing = state.standing._replace(ceilings=snapshot.ceilings, best=snapshot.best)
     state.standing = incumbents.at_level(
         standing, snapshot.level, state.archive, state.thresholds, state.ties
     )
-    state.region, state.trace, state.seed = snapshot.region, list(snapshot.trace), result.seed
+    if snapshot.region is not None:
+        state.region = (
+            problem.space.snap(snapshot.region[0]),
+            problem.space.snap(snapshot.region[1]),
+        )
+    state.trace, state.seed = list(snapshot.trace), result.seed
     state.rng.bit_generator.state = snapshot.random_state
     constants.values[:] = result.lipschitz
     constants.refutations.update({result.rules.index(x.rule): x for x in result.refutations})
@@ -71,7 +79,21 @@ def restore(state: State, constants: Constants, result: Result) -> None:
         state.forget_bounds()
 
 
-def _stage(cover: LevelCover, space: PolicySpace) -> Stage:
-    side, share = measured(cover.upper - cover.lower, space)
-    boxes = Boxes(**{name: getattr(cover, name) for name in COLUMNS}, side=side, share=share)
-    return Stage(boxes, cover.ceilings, float(cover.floor), cover.constants)
+def _stage(cover: LevelCover, faces: Boxes, space: PolicySpace) -> Stage:
+    lower, upper = (x.clip(space.lower, space.upper) for x in (cover.lower, cover.upper))
+    columns = {name: getattr(cover, name) for name in COLUMNS} | {"lower": lower, "upper": upper}
+    side, share = measured(upper - lower, space)
+    boxes = joined([Boxes(**columns, side=side, share=share), faces])
+    floor = -np.inf if len(faces.low) else float(cover.floor)
+    return Stage(boxes, cover.ceilings, floor, cover.constants)
+
+
+def _unsearched_faces(snapshot: Snapshot, space: PolicySpace) -> Boxes:
+    """Before 0.5.0, a search left out the policies of a face that rounds outwards."""
+    stated = np.array(snapshot.region or np.array(snapshot.facts["bounds"])[:, None])
+    rounded = space.snap(stated)
+    is_outside = np.array([rounded[0] < stated[0], rounded[1] > stated[1]])
+    side, box, axis = np.nonzero(is_outside)
+    lower, upper, rows = rounded[0, box], rounded[1, box], np.arange(len(box))
+    lower[rows, axis] = upper[rows, axis] = rounded[side, box, axis]
+    return unbounded(*np.unique([lower, upper], axis=1), space)

@@ -201,7 +201,5 @@ def _region(problem: Problem, cover: Any) -> Region:
     if not isinstance(cover, tuple | list) or len(cover) != 2:
         raise InputError(f"cover must be a pair (lower corners, upper corners), got {cover!r}")
     space = problem.space
-    lower, upper = space.boxes(*cover)
-    for corner in (*lower, *upper):
-        space.inside("cover", corner)
-    return lower.clip(space.lower, space.upper), upper.clip(space.lower, space.upper)
+    lower, upper = (np.array([space.inside("cover", x) for x in xs]) for xs in space.boxes(*cover))
+    return lower, upper

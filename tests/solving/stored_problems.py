@@ -40,3 +40,13 @@ STORED = {
     "merge": (merge, {"evaluations": 200}),
     "misproved": (misproved, {"method": "paper", "bounds": "proved", "iterations": 10}),
 }
+
+
+def pinned():
+    """0.4.0 wrote `result-v3-pinned.npz`. It searched 0.7 itself, which float32 rounds down."""
+
+    def cost(x, _):
+        return 2 - 1.5 * jnp.exp(-(((x[0] - 0.83) / 4e-4) ** 2))
+
+    box = {"lower": [0, 0.7], "upper": [1, 0.7], "constraints": lambda x: x[1] - 0.7}
+    return rb.Problem(cost, rb.Rulebook([rb.Rule("cost")]), **box)
