@@ -35,16 +35,19 @@ INTERPOLATE = 21  # (x, first knot, last knot, first height): `jnp.interp` in ru
 SAMPLE = 22  # The violation in scenario `detail`, for a risk measure to read.
 RENAME = 23  # No node: the first `detail` operands are a loop's state, and the rest live on.
 SURE = 24  # x if it is a number, and else anything within `limit`.
-REFUSED = 25  # What has no rule. It never reaches a tape.
+LOGADDEXP = 25  # Give or take `parameter`; `detail` combines NEEDED_BELOW and FAILS_IF_LARGE.
+REFUSED = 26  # What has no rule. It never reaches a tape.
 
 MAY_DROP_NAN = 1
 # The result rises with it, so its lower side matters.
 NEEDED_BELOW = 1
+# Beyond `largest`, the program may give anything.
+FAILS_IF_LARGE = 2
 OR_EQUAL, ORDERS_NAN, ORDERS_ZEROS = 1, 2, 4
 FLOOR, CEILING, TRUNCATE, NEAREST = range(4)
 AND, OR, XOR, SHIFT_LEFT, SHIFT_RIGHT, SHIFT_RIGHT_SIGNED = range(6)
 POWER, EXP, EXPM1, LOG, LOG1P, CBRT, SINH, COSH, TANH, LOGISTIC, ERF, ERFC = range(12)
-ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, SIN, COS, TAN = range(12, 21)
+SOFTPLUS, XLOGX, ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, SIN, COS, TAN = range(12, 23)
 # The operand is neither negative nor -0, as long as no coordinate is that the problem says is not.
 NEVER_NEGATIVE = 32
 
@@ -52,7 +55,7 @@ NEVER_NEGATIVE = 32
 INSTRUCTION = np.dtype(
     [
         *((name, np.int32) for name in ("operation", "detail", "slot", "first", "count")),
-        ("is_summand", np.int32),  # Whether a sum of several terms reads it.
+        ("is_summand", np.int32),  # Whether a sum of several terms, NORM or LOGADDEXP reads it.
         ("name", np.int32),  # If positive, its error gets this recent symbol after the state's.
         ("rounding", float),  # The relative error of its result in the program.
         ("parameter", float),  # For LINEAR, the same for each term.

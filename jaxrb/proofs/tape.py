@@ -22,6 +22,8 @@ FIRST_SLOT = 2
 MAX_STATES, MAX_NAMES = 32, 16
 # Rows for one maximum, and for all the terms of one scenario; of a function without scenarios.
 ROWS_OF_MAXIMUM, MAX_ROWS, UNSAMPLED_FACTOR = 12, 256, 4
+# Convex functions of two operands. Those of more are trees of them.
+CONVEX_PAIRS = codes.NORM, codes.LOGADDEXP
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def laid_out(
     sampled = [number for number in nodes if graph.sampled[number] and number not in late]
     measure = [number for number in nodes if number in late]
 
-    _mark_norms(graph, nodes, result)
+    _mark_needed_below(graph, nodes, result)
     yield
     factor = 1 if sampled and not measure else UNSAMPLED_FACTOR
     parts = taken_apart(graph, result, nodes)
@@ -114,16 +116,16 @@ def laid_out(
     )
 
 
-def _mark_norms(graph: Graph, nodes: list[int], result: int) -> None:
+def _mark_needed_below(graph: Graph, nodes: list[int], result: int) -> None:
     """Those that the result plainly rises with. This only decides where tangents are taken."""
     sides: dict[int, set[bool]] = collections.defaultdict(set, {result: {True}})
     for number in reversed(nodes):
         operation, operands, _, _ = node = graph.nodes[number]
-        if operation == codes.NORM and True in sides.get(number, ()):
-            graph.nodes[number] = node._replace(detail=codes.NEEDED_BELOW)
+        if operation in CONVEX_PAIRS and True in sides.get(number, ()):
+            graph.nodes[number] = node._replace(detail=node.detail | codes.NEEDED_BELOW)
         if number not in sides:
             continue
-        if operation in (codes.MAXIMUM, codes.MINIMUM, codes.NORM):
+        if operation in (codes.MAXIMUM, codes.MINIMUM, *CONVEX_PAIRS):
             for x in operands:
                 sides[x] |= sides[number]
         elif operation == codes.LINEAR:
@@ -163,6 +165,8 @@ class _Loops:
                 self.users[operand].append(number)
             if operation == codes.LINEAR and len(operands) > 3:
                 self.summands.update(operands[2::2])
+            elif operation in CONVEX_PAIRS:
+                self.summands.update(operands)
         # These only feed one another on the way to the result, as a running total does.
         self.totals = {result}
         for number in reversed(nodes):

@@ -329,10 +329,31 @@ CONTINUOUS = {
         "difference of multiples": lambda x: 1.75 * x[0] - 1.25 * x[1],
         "weighted length": lambda x: jnp.sqrt(4 * x[0] ** 2 + x[1] ** 2 / 4 + 2),
     },
+    "convex formulas": {
+        "logaddexp": lambda x: jnp.logaddexp(3 * x[0], x[1:] - 1),
+        "logaddexp of a constant": lambda x: jnp.logaddexp(x[0] * x[1], 0.5),
+        "softplus by hand": lambda x: jnp.log1p(jnp.exp(4 * x[0] - x[1])),
+        "logistic loss": lambda x: jnp.log(1 + jnp.exp(x[0])) - nn.log_sigmoid(x[1] + x[2]),
+        "logsumexp by hand": lambda x: jnp.log(jnp.exp(x) @ like(x, [0.25, 2, 1]) + 0.5),
+        "weighted logsumexp": lambda x: nn.logsumexp(3 * x, b=like(x, [0.25, 2, 1])),
+        "logsumexp of kinks": lambda x: nn.logsumexp(jnp.append(nn.relu(x), 0.5)),
+        "another shift": lambda x: x[:2].max() + jnp.log(jnp.exp(x - x[:2].max()).sum()),
+        "another difference": lambda x: x[:2].max() + jnp.log1p(jnp.exp(-jnp.abs(x[0] - x[2]))),
+        "shifted x log x": lambda x: (y := jnp.abs(x[0])) * jnp.log(2 * y + 0.25),
+    },
 }
 
 # These have jumps, poles or a limited domain, and must converge almost everywhere.
 PIECEWISE = {
+    "entropies": {
+        "x log x": lambda x: x[0] * jnp.log(x[0]),
+        "entropy": lambda x: -x[0] * jnp.log2(x[0]) + special.entr(x[1]),
+        "xlogy": lambda x: special.xlogy(x[0], x[0]),
+        "relative entropy": lambda x: x[0] * jnp.log(x[0] / like(x, [0.25, 4])),
+        "difference of logarithms": lambda x: 3 * x[0] * (jnp.log(x[0]) - 0.5),
+        "x log y": lambda x: x[0] * jnp.log(x[1]),
+        "guarded x log x": lambda x: jnp.where(x[0] > 0, x[0] * jnp.log(x[0]), 0),
+    },
     "singular": {
         **{
             name: of_one(getattr(jnp, name))
@@ -465,6 +486,9 @@ HAZARDS = {
         ),
     },
     "yet more hazards": {
+        "two lookups in one table": lambda x: jnp.diff(
+            jnp.interp(x, like(x, KNOTS), like(x, HEIGHTS + 1024)) - 1024
+        ),
         "infinity times zero": lambda x: 0 * jnp.exp(128 * x[0]),
         "sum beside an overflow": lambda x: jnp.stack([x[0] ** 3, x[1] * x[2], -x[0], x[1]]).sum(),
         "overflow in a loop": iterated(lambda y, x: jnp.tanh(y[::-1]) + 1 / (y + x[2])),
@@ -483,4 +507,5 @@ AT_THE_EDGE = {
     "rsqrt of a sum": lambda x: lax.rsqrt(x[0] + x[1]),
     "decay": lambda x: jnp.exp(-1 / (x[0] * x[1])),
     "negative zero": lambda x: 1 / (x[0] * -2),
+    "x log x from zero": lambda x: jnp.where(x[0] > 0, x[0] * jnp.log(x[0]), 0),
 }

@@ -43,7 +43,7 @@ def test_nan_overflow_and_underflow_stay_enclosed(group, name):
     trial(group).examine(name)
 
 
-@pytest.mark.parametrize("group", ["arithmetic", "smooth", "singular"])
+@pytest.mark.parametrize("group", ["arithmetic", "smooth", "singular", "convex formulas"])
 def test_bounds_hold_in_float64(group):
     """There the kernels' own rounding is as large as the program's."""
     for name in GROUPS[group]:

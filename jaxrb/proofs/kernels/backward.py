@@ -72,7 +72,8 @@ def _tangent(step: Any, x: Any, exponent: float, lane: int, side: float) -> tupl
     bend = functions.inflection(kind, low, high)
     is_even = kind == codes.COSH or (kind == codes.POWER and exponent > 0 and exponent % 2 == 0)
     is_exponential = kind == codes.EXP or kind == codes.EXPM1 or kind == codes.LOG1P
-    is_uniform = bend <= low or bend >= high or is_even or is_exponential
+    is_convex = kind == codes.SOFTPLUS or kind == codes.XLOGX
+    is_uniform = bend <= low or bend >= high or is_even or is_exponential or is_convex
     if not (is_uniform and 0 < high - low < HUGE):
         return math.nan, math.nan
     # At an end the slope may be infinite, and at zero it has no formula.
@@ -98,6 +99,7 @@ def _plane(
     operation, x = step.operation, notes[code.sources[step.first]]
     is_extremum = operation == codes.MAXIMUM or operation == codes.MINIMUM
     is_binary = operation == codes.MULTIPLY or operation == codes.NORM or operation == codes.SELECT
+    is_binary = is_binary or operation == codes.LOGADDEXP
     y = notes[code.sources[step.first + 1]] if is_extremum or is_binary else x
     here, there, a, b = x.values[lane], y.values[lane], note.a, note.b
     if note.slack == 0 and (
@@ -114,6 +116,9 @@ def _plane(
     if operation == codes.NORM and side > 0:
         length = math.hypot(here, there) * (1 + OWN) + 1 / HUGE
         return here / length, there / length, -step.parameter, True
+    if operation == codes.LOGADDEXP and side > 0:
+        share = 1 / (1 + math.exp(there - here))
+        return share, 1 - share, functions.entropy(share) - step.parameter - OWN, True
 
     size = abs(note.offset) + note.slack + (abs(a) * max(-x.low, x.high) if a else 0.0)
     size += abs(b) * max(-y.low, y.high) if b else 0.0
@@ -213,9 +218,15 @@ def cuts(
                     factor, place = b if term else a, first + term
                 if factor != 0:
                     error = own + (step.parameter if operation == codes.LINEAR else 0.0)
-                    share, lost = _weakened(weight * factor, error, notes[code.sources[place]])
-                    _push(trail, code.sources[place], share)
+                    source = code.sources[place]
+                    share, lost = _weakened(weight * factor, error, notes[source])
                     loss += lost
+                    if code.instructions[source].operation != codes.INTERVAL:
+                        _push(trail, source, share)
+                        continue
+                    # Each reader of an interval may get another number, so nothing cancels.
+                    least = share * (notes[source].low if share > 0 else notes[source].high)
+                    constant, size = constant + least, size + abs(least)
             constant, size = constant + (weight * offset - loss), size + abs(weight * offset) + loss
         out.constants[number], out.ends[number], number = constant - own * size, used, number + 1
     return count

@@ -125,11 +125,18 @@ def slopes_apart(work: np.ndarray, x: int, y: int, symbols: int) -> Lanes:
 
 @inlined
 def difference(work: np.ndarray, x: int, y: int, symbols: int) -> tuple[Lanes, Lanes]:
-    """Bounds of x - y that use what the two have in common."""
+    """Bounds of x - y that use what the two have in common, if that may decide its sign."""
     a, b = read(work, x), read(work, y)
     low, high = a.low - b.high, a.high - b.low
     if not anywhere((low < 0.0) & (high > 0.0) & (a.spread > 0.0) & (b.spread > 0.0)):
         return larger(low, -math.inf), smaller(high, math.inf)
+    return close_difference(work, x, y, symbols)
+
+
+@inlined
+def close_difference(work: np.ndarray, x: int, y: int, symbols: int) -> tuple[Lanes, Lanes]:
+    a, b = read(work, x), read(work, y)
+    low, high = a.low - b.high, a.high - b.low
     radius = a.error + b.error + slopes_apart(work, x, y, symbols)
     radius += OWN * ((1 + symbols) * radius + abs(a.centre) + abs(b.centre))
     centre = a.centre - b.centre

@@ -22,7 +22,7 @@ from jaxrb.proofs.codes import (
     Job,
 )
 from jaxrb.proofs.kernels import arithmetic, functions, guards, loops, products, waves
-from jaxrb.proofs.kernels.forms import OWN, Relation, along, between, read, write
+from jaxrb.proofs.kernels.forms import OWN, Relation, along, between, close_difference, read, write
 from jaxrb.proofs.kernels.lanes import (
     Lanes,
     anywhere,
@@ -117,6 +117,24 @@ def _curve(
             if holds:
                 return found
         functions.function(work, to, x, step.detail, known[~operands[first + 1]], signs)
+    return _left_in(work, to)
+
+
+@inlined
+def _log_of_sum(work: np.ndarray, to: int, x: int, y: int, step: Any, symbols: int) -> Relation:
+    least, most = close_difference(work, x, y, symbols)
+    store(work, to + functions.LEAST, least)
+    store(work, to + functions.MOST, most)
+    functions.log_of_sum(work, to, x, y, step)
+    found = _left_in(work, to)
+    return Relation(
+        found.low, found.high, found.a, 1.0 - found.a, found.offset, found.slack, found.doubt
+    )
+
+
+@inlined
+def _left_in(work: np.ndarray, to: int) -> Relation:
+    """The relation that `functions` has written into a slot."""
     bounds, slope = read(work, to), load(work, to + functions.SLOPE)
     least, most = load(work, to + functions.LEAST), load(work, to + functions.MOST)
     return along(bounds.low, bounds.high, slope, least, most, bounds.doubt)
@@ -180,11 +198,15 @@ def _run(
             found = arithmetic.reciprocal(read(work, x), job.signs_hold and step.detail != 0)
         elif operation == codes.ROOT:
             found = arithmetic.root(read(work, x))
-        elif operation == codes.NORM:
-            y = operands[first + 1] * height
-            axes = job.symbols.policy if step.detail and len(job.guesses) else 0
+        elif operation == codes.NORM or operation == codes.LOGADDEXP:
+            y, is_guided = operands[first + 1] * height, step.detail & codes.NEEDED_BELOW
+            axes = job.symbols.policy if is_guided and len(job.guesses) else 0
             p, q = _guessed(work, x, tally, axes), _guessed(work, y, tally, axes)
-            found = arithmetic.norm(read(work, x), read(work, y), step.parameter, p, q)
+            if operation == codes.NORM:
+                found = arithmetic.norm(read(work, x), read(work, y), step.parameter, p, q)
+            else:
+                store(work, to + functions.SLOPE, p - q if axes else spread_out(math.nan))
+                found = _log_of_sum(work, to, x, y, step, symbols)
         elif operation == codes.SELECT:
             y = operands[first + 1] * height
             found = guards.select(work, x, y, read(work, operands[first + 2] * height), symbols)

@@ -5,6 +5,7 @@ and its derivative are all that is needed of it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,18 @@ SLOPE, LEAST, MOST = codes.NOISE, codes.ERROR, codes.SPREAD
 SLOPE_ERROR = 1e-11
 # Beyond this, the turning points of a wave cannot be located well enough.
 FAR = 1e8
+
+
+@part
+def logaddexp(x: float, y: float) -> float:
+    return x + math.log(2.0) if x == y else max(x, y) + math.log1p(math.exp(-abs(x - y)))
+
+
+@part
+def entropy(share: float) -> float:
+    """logaddexp(x, y) is at least this much above any blend of x and y by this share."""
+    rest = 1 - share
+    return -share * math.log(share) - rest * math.log(rest) if 0 < share < 1 else 0.0
 
 
 @part
@@ -41,6 +54,10 @@ def value(kind: int, x: float, exponent: float) -> float:
         return math.expm1(x)
     if kind == codes.LOG1P:
         return math.log1p(x)
+    if kind == codes.SOFTPLUS:
+        return logaddexp(x, 0.0)
+    if kind == codes.XLOGX:
+        return x * math.log(x) if x != 0 else 0.0
     if kind == codes.CBRT:
         rough = math.copysign(math.pow(abs(x), 1 / 3), x)
         # A step of Newton's method makes up for the rounded exponent.
@@ -85,6 +102,10 @@ def derivative(kind: int, x: float, y: float, exponent: float) -> float:
         return y / (1 + math.exp(x))
     if kind == codes.LOG1P:
         return 1 / (1 + x)
+    if kind == codes.SOFTPLUS:
+        return 1 / (1 + math.exp(-x))
+    if kind == codes.XLOGX:
+        return math.log(x) + 1
     if kind == codes.CBRT:
         return y / x / 3
     if kind == codes.SINH:
@@ -108,7 +129,8 @@ def derivative(kind: int, x: float, y: float, exponent: float) -> float:
 
 @part
 def domain(kind: int, exponent: float) -> tuple[float, float]:
-    if kind == codes.LOG or (kind == codes.POWER and exponent != np.floor(exponent)):
+    is_root = kind == codes.POWER and exponent != np.floor(exponent)
+    if kind == codes.LOG or kind == codes.XLOGX or is_root:
         return 0.0, math.inf
     if kind == codes.ASIN or kind == codes.ACOS or kind == codes.ATANH:
         return -1.0, 1.0
@@ -126,9 +148,12 @@ def _passes(low: float, high: float, phase: float, period: float) -> bool:
 
 @part
 def inflection(kind: int, low: float, high: float) -> float:
-    """The one point where the curvature may change its sign, within the interval; NaN for more."""
+    """The one point where the curvature may change its sign, within the interval; NaN for more.
+
+    Unless the function is a wave, it is also the only one where the slope may.
+    """
     if kind < codes.SIN:
-        return min(max(0.0, low), high)
+        return min(max(1 / math.e if kind == codes.XLOGX else 0.0, low), high)
     if high - low > 3 or max(-low, high) > FAR:
         return math.nan
     phase = math.pi / 2 if kind == codes.COS else 0.0
@@ -177,6 +202,8 @@ def function(work: np.ndarray, to: int, x: int, detail: int, exponent: float, si
         low, high, slope, least, most = -math.inf, math.inf, 0.0, -math.inf, math.inf
         if a < start or b > end or (kind >= codes.SIN and max(-a, b) == math.inf):
             doubt = 1.0
+        if kind == codes.XLOGX and a == 0:
+            doubt = 1.0
         if not (has_pole(kind, a, b, exponent, never_negative) or b < start or a > end):
             a, b = max(a, start) + 0.0, min(b, end)
             at_a, bend = value(kind, a, exponent), inflection(kind, a, b)
@@ -191,6 +218,7 @@ def function(work: np.ndarray, to: int, x: int, detail: int, exponent: float, si
                 high = 1.0 if far or _passes(a, b, peak, 2 * math.pi) else high
             # A result of zero may have underflowed.
             decays = kind == codes.EXP or kind == codes.LOGISTIC or kind == codes.ERFC
+            decays = decays or kind == codes.SOFTPLUS
             if high == 0 and (decays or (kind == codes.POWER and (a != 0 or b != 0))):
                 high = 1 / HUGE
             if low == 0 and kind == codes.POWER and a < 0 and exponent % 2 != 0:
@@ -202,6 +230,35 @@ def function(work: np.ndarray, to: int, x: int, detail: int, exponent: float, si
                 least, most = min(least, lowest), max(most, highest)
         work[to + LOW, lane], work[to + HIGH, lane], work[to + DOUBT, lane] = low, high, doubt
         work[to + SLOPE, lane], work[to + LEAST, lane], work[to + MOST, lane] = slope, least, most
+
+
+@part
+def log_of_sum(work: np.ndarray, to: int, x: int, y: int, step: Any) -> None:
+    """For logaddexp, whose SLOPE is the share of x.
+
+    LEAST and MOST come in as bounds of x - y, and SLOPE as a guess of it, or NaN.
+    """
+    blur = step.parameter + OWN
+    for lane in range(LANES):
+        low = logaddexp(work[x + LOW, lane], work[y + LOW, lane]) - blur
+        high = logaddexp(work[x + HIGH, lane], work[y + HIGH, lane]) + blur
+        a, b, guess = work[to + LEAST, lane], work[to + MOST, lane], work[to + SLOPE, lane]
+        at_a, at_b = logaddexp(a, 0.0), logaddexp(b, 0.0)
+        if guess == guess or not b - a > 1e-6:
+            share = 1 / (1 + math.exp(-guess if guess == guess else -a))
+        else:
+            share = min(max((at_b - at_a) / (b - a), 0.0), 1.0)
+        least, most = entropy(share) - blur, max(at_a - share * a, at_b - share * b) + blur
+        most += OWN * max(-a, b)
+        doubt = max(work[x + DOUBT, lane], work[y + DOUBT, lane])
+        if step.detail & codes.FAILS_IF_LARGE and max(-low, high) > step.largest:
+            low, high, doubt = -math.inf, math.inf, 1.0
+        if not (low >= -step.largest and high < math.inf and b - a < HUGE):
+            share, least, most = 0.0, -math.inf, math.inf
+        if not max(-low, high) < math.inf:
+            doubt = 1.0
+        work[to + LOW, lane], work[to + HIGH, lane], work[to + DOUBT, lane] = low, high, doubt
+        work[to + SLOPE, lane], work[to + LEAST, lane], work[to + MOST, lane] = share, least, most
 
 
 @part

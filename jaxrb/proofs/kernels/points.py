@@ -93,6 +93,8 @@ def _of_one_lane(code: Code, number: int, known: np.ndarray, work: np.ndarray, l
     x, first, last = work[operands[step.first], lane], step.first + 1, step.first + step.count - 1
     if step.operation == codes.FUNCTION:
         return functions.value(step.detail % codes.NEVER_NEGATIVE, x, known[~operands[first]])
+    if step.operation == codes.LOGADDEXP:
+        return functions.logaddexp(x, work[operands[first], lane])
     if not abs(x) < math.inf:
         return math.nan
     if step.operation == codes.LOOKUP:

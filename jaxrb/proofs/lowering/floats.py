@@ -293,8 +293,13 @@ class Floats(Scalars):
         last = last._replace(
             largest=min(math.sqrt(self.exact.largest) / 2 / reach, 1e100), parameter=blur
         )
-        while len(lengths) > 2:
-            pairs = zip(lengths[::2], lengths[1::2], strict=False)
-            unpaired = lengths[len(lengths) // 2 * 2 :]
-            lengths = [graph.add(codes.NORM, pair, wide.rounded(2)) for pair in pairs] + unpaired
-        return self.never_negative(graph.add(codes.NORM, tuple(lengths), last))
+        halves = wide.halves(codes.NORM, lengths)
+        return self.never_negative(graph.add(codes.NORM, halves, last))
+
+    def halves(self, operation: int, nodes: list[int]) -> tuple[int, ...]:
+        """The last two operands of a balanced tree of an associative operation on these nodes."""
+        while len(nodes) > 2:
+            pairs = zip(nodes[::2], nodes[1::2], strict=False)
+            unpaired = nodes[len(nodes) // 2 * 2 :]
+            nodes = [self.graph.add(operation, pair, self.rounded(2)) for pair in pairs] + unpaired
+        return tuple(nodes)

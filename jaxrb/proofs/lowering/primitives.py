@@ -48,6 +48,8 @@ FLOATS: dict[str, Callable[..., int]] = {
     **{name: partial(functions.smooth, kind) for name, kind in functions.KINDS.items()},
     **{"exp2": functions.exp2, "log2": functions.log2, "rsqrt": functions.rsqrt},
     **{"pow": functions.power, "atan2": functions.angle, "sign": functions.sign},
+    "log": lambda s, x: s.logarithm(codes.LOG, x),
+    "log1p": lambda s, x: s.logarithm(codes.LOG1P, x),
     "sqrt": lambda s, x: s.root(x),
     "one_minus_square": lambda s, x: s.blurred(s.subtract(s.graph.one, s.square(x)), 2),
     "floor": lambda s, x: s.step(codes.FLOOR, x),

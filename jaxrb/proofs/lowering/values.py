@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrb.proofs import codes
+from jaxrb.proofs.lowering.convex import ConvexFloats
 from jaxrb.proofs.lowering.floats import Floats, Signs
 from jaxrb.proofs.lowering.graph import Graph
 from jaxrb.proofs.lowering.scalars import EXACT, Integers
@@ -29,7 +30,7 @@ class Values:
             if not (jnp.issubdtype(dtype, jnp.integer) or dtype in (bool, np.float32, np.float64)):
                 raise Unsupported(f"arithmetic in {dtype}")
             if jnp.issubdtype(dtype, jnp.floating):
-                self._scalars[dtype] = Floats(self.graph, dtype, self._signs)
+                self._scalars[dtype] = ConvexFloats(self.graph, dtype, self._signs)
             else:
                 self._scalars[dtype] = Integers(self.graph, dtype, self.wide)
         return self._scalars[dtype]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, nn
+from jax.scipy import special
 
 WITH_ACCURACY = "exp exp2 expm1 log log1p sqrt rsqrt cbrt sin cos tan tanh logistic"
 DOMAINS = {
@@ -107,6 +108,24 @@ def activation(d):
     return getattr(nn, d.pick(*names.split()))(d.floats(d.shape(1, 2)))
 
 
+def logarithms_of_sums(d):
+    (x, y), row, scale = d.pair(), d.floats((3,)), d.pick(d.known, d.of_any_magnitude)(())
+    weights = jnp.abs(d.known((3,)))
+    return [
+        jnp.logaddexp(d.pick(x, scale * x), y),
+        d.pick(jnp.log1p, lambda z: jnp.log(1 + z))(jnp.exp(x)),
+        nn.logsumexp(d.pick(row, scale * row), b=d.pick(None, weights)),
+        jnp.log(weights @ jnp.exp(row)),
+    ]
+
+
+def entropies(d):
+    x, (a, b) = d.pick(jnp.abs, jnp.positive)(d.floats()), (d.known(()), d.known(()))
+    inside = d.pick(x, b * x, x / b, x + jnp.abs(b), x + 2.0**-30)
+    logarithm = d.pick(jnp.log, jnp.log2, lambda z: jnp.log(z) - a)(inside)
+    return [d.pick(x, -x, a * x) * logarithm, special.xlogy(x, inside), special.entr(x)]
+
+
 def comparisons(d):
     a, b = d.pair()
     return [compare(a, b) for compare in (lax.lt, lax.le, lax.gt, lax.ge, lax.eq, lax.ne)]
@@ -199,5 +218,5 @@ STEPS = [
     *(arithmetic, division, remainder, extrema, clamp, integer_power, power, angle, hypot),
     *(interp, interp, staircases, activation, comparisons, where, guards, conversions),
     *(mixed_product, derivative, inverse_sine_slopes, chain, chain, chain, repeated_quotients),
-    polynomials,
+    *(polynomials, logarithms_of_sums, entropies),
 ]
