@@ -222,9 +222,16 @@ class PolicySpace:
         whole = self.integers
         return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
 
-    def divide(self, lower: np.ndarray, upper: np.ndarray, axes: Any) -> tuple[np.ndarray, ...]:
+    def divide(
+        self, lower: np.ndarray, upper: np.ndarray, axes: Any, is_geometric: Any = False
+    ) -> tuple[np.ndarray, ...]:
         """For sides along these axes: where the first half ends, and where the second begins."""
         middle, whole = lower / 2 + upper / 2, self.integers[axes]
+        if np.any(is_geometric):
+            geometric = np.clip(
+                np.sqrt(np.abs(lower)) * np.sqrt(np.abs(upper)), lower, upper - whole
+            )
+            middle = np.where(is_geometric, geometric, middle)
         end = np.where(whole, np.floor(middle), middle)
         return end, end + whole
 

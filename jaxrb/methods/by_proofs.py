@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 from jaxrb.methods.by_cuts import ByCuts
+from jaxrb.methods.by_logarithms import ByLogarithms
+from jaxrb.methods.goals import Goals
 from jaxrb.methods.proof_watch import Claims, ProofWatch
 from jaxrb.proofs import running
 from jaxrb.proofs.codes import LANES
-from jaxrb.proofs.function import Tactics, Usefulness
+from jaxrb.proofs.function import Usefulness
 from jaxrb.proofs.preparation import CONSTRAINTS
-from jaxrb.proofs.relaxation import Goal, Relaxation, Verdict, largest_batch
+from jaxrb.proofs.relaxation import Relaxation, Verdict, largest_batch
 from jaxrb.search.cover import HINT, UNEVALUATED, Boxes, first_by, joined
 from jaxrb.search.state import State
 
@@ -32,8 +34,8 @@ class ByProofs:
     def __init__(self, state: State, watch: ProofWatch, progress: bool | None) -> None:
         self.state, self.watch, self.progress = state, watch, progress
         self.prover = state.problem.prover
-        self._tactics: dict[tuple[int, int], Tactics] = {}
-        self._cuts = ByCuts(state, watch)
+        self.goals = Goals(state, self.prover)
+        self._cuts, self.logarithms = ByCuts(state, watch, self.goals), ByLogarithms(state, watch)
         # By the current level and an earlier one, whether enclosing the earlier one pays.
         self._pays: dict[tuple[int, int], Usefulness] = collections.defaultdict(
             lambda: Usefulness(least_gain=0.04, trials=1 / 32)
@@ -43,20 +45,8 @@ class ByProofs:
         """Work for about so long on the first of these that is not prepared. True if all are."""
         # Hosts that each read their own clock would part ways.
         seconds = seconds if jax.process_count() == 1 else math.inf
-        return all(self.prover.prepare(rule, seconds, self.progress) for rule in rules)
-
-    def goals(self, cutoff: float) -> dict[int, Goal]:
-        """The current level, then the constraints and the earlier levels that can be proved."""
-        level, functions = self.state.level, self.prover.functions
-        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(enumerate(self.state.reach[:level]))
-        for rule in ceilings.keys() & functions.keys():
-            if (level, rule) not in self._tactics:
-                self._tactics[level, rule] = Tactics(functions[rule])
-        goals = {
-            rule: Goal(self._tactics.get((level, rule)), float(top))
-            for rule, top in ceilings.items()
-        }
-        return {rule: goal for rule, goal in goals.items() if goal.tactics or rule == level}
+        are_ready = all(self.prover.prepare(rule, seconds, self.progress) for rule in rules)
+        return are_ready and self.logarithms.prepare(seconds)
 
     def _relaxation(
         self, lower: np.ndarray, upper: np.ndarray, guesses: np.ndarray, cutoff: float
@@ -84,15 +74,18 @@ class ByProofs:
                 else:
                     self._restrict(relaxation, rule)
             found = relaxation.verdict()
+            self.logarithms.sharpen(found, cutoff, thorough)
         lower, upper = self.state.problem.space.inwards(found.lower, found.upper)
-        return relaxation, Verdict(
-            lower, upper, np.where((lower > upper).any(1), np.inf, found.low)
-        )
+        low = np.where((lower > upper).any(1), np.inf, found.low)
+        return relaxation, Verdict(lower, upper, low, found.points)
 
     def errors(self, lower: np.ndarray, upper: np.ndarray) -> dict[int, np.ndarray]:
         """By function, how far its affine forms may miss it in these boxes."""
-        relaxation = self._relaxation(lower, upper, lower / 2 + upper / 2, np.inf)
+        middles = lower / 2 + upper / 2
+        relaxation = self._relaxation(lower, upper, middles, np.inf)
         with self.state.meter.charging("oracle_seconds"):
+            if self.logarithms.pays:
+                return self.logarithms.relaxation(lower, upper, middles, np.inf).errors
             for rule in sorted(relaxation.goals, key=lambda rule: rule != self.state.level):
                 relaxation.include(rule)
         return relaxation.errors
@@ -112,9 +105,13 @@ class ByProofs:
             raised = relaxation.low - before > BINDING * (relaxation.cutoff - before)
         pays.record((raised | ~relaxation.open)[chosen])
 
+    @property
+    def are_at_rounding(self) -> bool:
+        return self._cuts.are_at_rounding or self.logarithms.cuts.are_at_rounding
+
     def cut(self) -> bool:
         """Bound many boxes at once by cutting planes, if that is due."""
-        return self._cuts.cut(self.goals(self.state.reach[self.state.level]))
+        return self.logarithms.cut() or self._cuts.cut()
 
     def bound(self, boxes: Boxes, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
         """The boxes that survive, and the anchors that they had before.
@@ -135,13 +132,14 @@ class ByProofs:
         kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
         high[kept] = self._upper_bounds(boxes.lower[kept], boxes.upper[kept])
         anchor = boxes.anchor.copy()
-        points = state.problem.space.rounded(relaxation.points)
+        points = state.problem.space.rounded(found.points)
         asked = self._worth_evaluating(found.low, points, probes, evaluates_all)
         up_to_date = self.watch.seen == state.archive.count
         anchor[asked] = state.evaluate(points[asked])
         floors = np.full((len(anchor), len(ceilings) + 1), -np.inf)
         floors[:, list(relaxation.floors)] = np.transpose(list(relaxation.floors.values()))
-        claims = Claims(boxes.lower, boxes.upper, floors, high, relaxation.low, ceilings[:level])
+        low = np.where(kept, relaxation.low, np.maximum(relaxation.low, ceilings[level]))
+        claims = Claims(boxes.lower, boxes.upper, floors, high, low, ceilings[:level])
         for rows in (anchor, boxes.anchor):
             known = np.flatnonzero(rows != UNEVALUATED)
             self.watch.check(claims, rows[known], known)

@@ -61,14 +61,19 @@ class Widest:
         space = self.state.problem.space
         scores = np.where(cover.splittable_sides(boxes, space), self._scores(boxes), -1)
         is_atom = scores.max(axis=1) < 0
+        parents, axes = boxes.take(~is_atom), scores[~is_atom].argmax(axis=1)
+        halves = cover.bisected(parents, axes, space, self._geometric())
         if not is_atom.any():
-            return cover.bisected(boxes, scores.argmax(axis=1), space)
+            return halves
         atoms = boxes._replace(status=np.full_like(boxes.status, ATOM)).take(is_atom)
-        halves = cover.bisected(boxes.take(~is_atom), scores[~is_atom].argmax(axis=1), space)
         return cover.joined([atoms, halves])
 
     def verdict(self, ending: StopReason) -> StopReason:
         return ending
+
+    def _geometric(self) -> np.ndarray:
+        """The axes that are split at the geometric middle."""
+        return np.zeros(self.state.problem.space.size, bool)
 
     def _batch(self) -> float:
         """How many boxes to bound at once."""
@@ -108,12 +113,15 @@ class LargestInBatches(Widest):
     def _choose(self, splittable: np.ndarray, count: int) -> np.ndarray:
         return first_by(-self.state.boxes.share, splittable, count)
 
+    def _geometric(self) -> np.ndarray:
+        return self._splitting.coordinates.axes
+
     def _scores(self, boxes: Boxes) -> np.ndarray:
         sides = super()._scores(boxes)
         if not self.bounds.proves(self.state.level):
             return sides
         space = self.state.problem.space
-        scores = self._splitting.weights(boxes) * sides / space.scale
+        scores = self._splitting.scores(boxes)
         # Probes cannot show what the fractions between whole numbers cost a bound.
         is_choice = space.integers & ((sides < FEW_CHOICES) | (space.size > MAX_SYMBOLS))
         return scores + is_choice * 2 * scores.max(initial=0)

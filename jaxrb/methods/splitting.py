@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxrb.methods.bounds import BoxBounds
 from jaxrb.proofs.function import MAX_SYMBOLS
+from jaxrb.proofs.logarithms import Coordinates
 from jaxrb.search.cover import Boxes
 
 # About so many boxes are enclosed in one probe, and so many times more between two probes.
@@ -14,6 +15,8 @@ LEAST_WEIGHT = 0.02
 PROBE_SCALE = 0.25
 # What the errors of constraints and earlier levels count, and what earlier probes do.
 LIMIT_WEIGHT, MEMORY = 0.1, 0.7
+# A positive side whose ends are this many times apart is split at its geometric middle.
+WIDE = 100
 
 
 class Splitting:
@@ -24,7 +27,25 @@ class Splitting:
         self.gains, self.lengths = np.zeros(self.space.size), np.zeros(self.space.size)
         self.bounded = self.next_probe = 0
 
-    def weights(self, parents: Boxes) -> np.ndarray:
+    @property
+    def coordinates(self) -> Coordinates:
+        """Those in which sides are measured and halved."""
+        space, proofs = self.space, self.bounds.proofs
+        if proofs is None or not self.bounds.proves(self.state.level):
+            return Coordinates(np.zeros(space.size, bool))
+        is_wide = space.upper > WIDE * space.lower
+        return Coordinates((space.lower > 0) & (is_wide | proofs.logarithms.pays))
+
+    def scores(self, parents: Boxes) -> np.ndarray:
+        """By side: about what halving it gains."""
+        return self._weights(parents) * self._shares(parents)
+
+    def _shares(self, boxes: Boxes) -> np.ndarray:
+        of = self.coordinates.of
+        whole = of(self.space.upper) - of(self.space.lower)
+        return (of(boxes.upper) - of(boxes.lower)) / np.where(whole > 0, whole, 1)
+
+    def _weights(self, parents: Boxes) -> np.ndarray:
         """Per axis, what share of the forms' errors a unit of relative length causes.
 
         For a given error, a box is largest when every axis causes the same share of it.
@@ -46,17 +67,18 @@ class Splitting:
         """Halve small copies of some boxes, an axis at a time, and see how the errors fall."""
         proofs, size = self.bounds.proofs, self.space.size
         assert proofs is not None
-        sides = boxes.upper - boxes.lower
-        middles = boxes.lower / 4 + boxes.upper / 4 + boxes.guesses / 2
+        coordinates = self.coordinates
+        lower, upper, guesses = map(coordinates.of, (boxes.lower, boxes.upper, boxes.guesses))
+        sides, middles = upper - lower, lower / 4 + upper / 4 + guesses / 2
         radii = PROBE_SCALE / 2 * sides[:, None] * (1 - np.eye(size + 1, size, k=-1) / 2)
         corners = ((middles[:, None] + side * radii).reshape(-1, size) for side in (-1, 1))
         self.gains *= MEMORY
-        for rule, errors in proofs.errors(*corners).items():
+        for rule, errors in proofs.errors(*map(coordinates.policies, corners)).items():
             errors = errors.reshape(-1, size + 1)
             with np.errstate(all="ignore"):
                 gains = np.fmax(1 - errors[:, 1:] / errors[:, :1], 0)
             self.gains += gains.sum(0) * (1 if rule == self.state.level else LIMIT_WEIGHT)
-        self.lengths = MEMORY * self.lengths + _relative(sides / self.space.scale).sum(0)
+        self.lengths = MEMORY * self.lengths + _relative(self._shares(boxes)).sum(0)
 
 
 def _relative(values: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from jaxrb.methods.bounds import BoxBounds
+from jaxrb.methods.by_cuts import UNCHANGED
 from jaxrb.proofs import running
 from jaxrb.proofs.diagnosis import diagnose
 from jaxrb.proofs.function import MAX_SYMBOLS
@@ -14,8 +15,6 @@ from jaxrb.results.stopping import StopReason
 from jaxrb.search.cover import Boxes, splittable_sides
 from jaxrb.search.state import State
 
-# A gap that keeps more than this share of its size is not closing.
-UNCHANGED = 0.9
 # The lowest box is first followed down after so many enclosures, and then at each doubling.
 FIRST_DIVE = 500
 # Once a gap is known to stay, the search still looks for policies until its work has grown so much.
@@ -55,6 +54,8 @@ class Stalling:
         self._seconds.append(spent.seconds)
         self._gaps.append(gap)
         if unchanged and self._is_at_rounding(gap):
+            return StopReason.RESOLUTION
+        if self.bounds.proofs and self.bounds.proofs.are_at_rounding:
             return StopReason.RESOLUTION
         if work >= self._last_work:
             return self._stalled(self.cause) if self.cause else StopReason.RESOLUTION

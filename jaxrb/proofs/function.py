@@ -33,9 +33,13 @@ class Usefulness:
         self.least_gain, self.trials = least_gain, trials
         self._gained, self._tried, self._owed = 1.0, 1.0, 0.0
 
+    @property
+    def pays(self) -> bool:
+        return self._gained >= self.least_gain * self._tried
+
     def choose(self, candidates: np.ndarray, unit: int = 1) -> np.ndarray:
         """All the candidate rows, or a few of them, in multiples of `unit`."""
-        if self._gained >= self.least_gain * self._tried:
+        if self.pays:
             return candidates
         self._owed += self.trials * len(candidates)
         count = min(int(self._owed // unit) * unit, len(candidates))
@@ -50,10 +54,16 @@ class Usefulness:
 
 class Function:
     def __init__(
-        self, tape: Tape, tail: Tail, count: int, never_negative: np.ndarray, largest: float
+        self,
+        tape: Tape,
+        tail: Tail,
+        count: int,
+        never_negative: np.ndarray,
+        largest: float,
+        eps: float,
     ) -> None:
-        """There are `count` scenarios, and `largest` is the working precision's largest number."""
-        self.tape, self.tail, self.count = tape, tail, count
+        """There are `count` scenarios. `largest` and `eps` are those of the working precision."""
+        self.tape, self.tail, self.count, self.eps = tape, tail, count, eps
         self._never_negative, self._largest = never_negative, largest
         size, in_tail = len(never_negative), len(tail.weights)
         policy, states = size if size <= MAX_SYMBOLS else 0, tape.states

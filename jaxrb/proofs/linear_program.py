@@ -2,6 +2,7 @@
 
 The solver only suggests multipliers. Any non-negative ones give a valid bound, which is computed
 here from the rows as they were given, and rounded down (Neumaier and Shcherbina, 2004).
+The solver's tolerances are absolute, so it gets every column and row in a unit of its own.
 """
 
 import functools
@@ -17,6 +18,12 @@ from jaxrb.proofs import running
 OBJECTIVE, NOBODY = 0, -1
 # HiGHS rejects numbers that are much larger.
 LARGEST = 1e14
+# A coordinate's unit is this share of the box, and a function's is its change over such a step.
+STEP = 1e-3
+# In those units, the violation that the solver puts up with.
+PRECISION = 1e-8
+# As a share of a value. In a smaller unit, that violation would be lost in rounding.
+LEAST_UNIT = 1e-6
 
 
 @functools.cache
@@ -62,54 +69,99 @@ def joined(parts: list[Rows]) -> Rows:
 class LinearProgram:
     """Columns 1 to d are the policy. A later one is at least its rows, and only adds to others'."""
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, centre: np.ndarray) -> None:
+        """The solution is expected near the `centre`."""
         highspy = highs()
         self._highs: Any = highspy.Highs()
         self._status = highspy.HighsModelStatus
         options: dict[str, Any] = {"output_flag": False, "presolve": "off", "solver": "simplex"}
+        options |= {"primal_feasibility_tolerance": PRECISION, "small_matrix_value": 1e-12}
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
         self.size = len(lower)
         self.lower, self.upper = np.append(-np.inf, lower), np.append(np.inf, upper)
-        ends = np.minimum(self.lower, LARGEST), np.maximum(self.upper, -LARGEST)
+        # The solver's column is (ours - origin) / unit. A unit is NaN until a row reads it.
+        self.units = np.append(np.nan, STEP * (upper - lower))
+        self._origins = np.append(0.0, centre)
+        scale = np.where(self.units > 0, self.units, 1)
+        ends = (self.lower - self._origins) / scale, (self.upper - self._origins) / scale
         self._highs.addVars(self.size + 1, *ends)
         self._highs.changeColCost(OBJECTIVE, 1.0)
         self.rows = Rows(*(np.empty(0, kind) for kind in (int, float, int, int, float)))
+        self._row_units, self._row_bounds = np.empty(0), np.empty(0)
         self.solution = np.empty(0)
 
     def add_columns(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        first = len(self.lower)
-        self._highs.addVars(len(lower), np.minimum(lower, LARGEST), np.full(len(lower), np.inf))
+        first, count = len(self.lower), len(lower)
+        self._highs.addVars(count, np.full(count, -np.inf), np.full(count, np.inf))
         self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
-        return np.arange(first, len(self.lower))
+        self.units = np.append(self.units, np.full(count, np.nan))
+        self._origins = np.append(self._origins, np.zeros(count))
+        return np.arange(first, first + count)
+
+    def set_units(self, columns: np.ndarray, units: np.ndarray) -> None:
+        """Of those that have none yet. None is larger than a step across its column's range."""
+        is_new = np.isnan(self.units[columns])
+        columns, units = columns[is_new], units[is_new]
+        lower, upper = self.lower[columns], self.upper[columns]
+        units = np.fmin(units, STEP * (upper - lower))
+        units = np.maximum(units, LEAST_UNIT * np.abs(np.clip(0, lower, upper)))
+        self.units[columns] = np.where((units > 1e-200) & (units < np.inf), units, 1.0)
+        lower = np.minimum(lower / self.units[columns], LARGEST)
+        self._highs.changeColsBounds(len(columns), columns, lower, np.full(len(columns), np.inf))
+
+    def _hand_down_units(self, rows: Rows) -> None:
+        """A column's unit is what moves its first reader by one of that reader's."""
+        while (unset := np.isnan(self.units[rows.columns]) & (rows.factors != 0)).any():
+            readers = np.where(rows.owners == NOBODY, np.nan, self.units[rows.owners])[rows.rows]
+            if (is_next := unset & ~np.isnan(readers)).any():
+                unset = is_next
+            units = readers[unset] / np.abs(rows.factors[unset])
+            order = np.argsort(units)
+            columns, least = np.unique(rows.columns[unset][order], return_index=True)
+            self.set_units(columns, units[order][least])
 
     def add_violated(self, rows: Rows) -> int:
         """Add those of the rows that the last solution does not meet; how many there were."""
+        self._hand_down_units(rows)
+        owned = np.flatnonzero(rows.owners != NOBODY)
+        slopes = np.nan_to_num(rows.factors * self.units[rows.columns], posinf=np.inf)
+        sizes = np.bincount(rows.rows, np.abs(slopes), len(rows.owners))
+        owners = np.unique(rows.owners[owned], return_index=True)
+        self.set_units(owners[0], sizes[owned][owners[1]])
+        units = np.where(rows.owners == NOBODY, sizes, self.units[rows.owners])
+        units = np.where(units > 0, units, 1.0)
         values = np.full(len(self.lower) + 1, np.nan)
         values[: len(self.solution)], values[NOBODY] = self.solution, 0
-        terms = rows.factors * values[rows.columns]
-        slack = values[rows.owners] - rows.sums(terms)
-        sizes = np.abs(rows.constants) + np.bincount(rows.rows, np.abs(rows.factors), len(slack))
-        rows = rows.take((sizes < LARGEST) & ~(slack >= -2e-7 - 1e-9 * np.abs(rows.constants)))
-        owned = np.flatnonzero(rows.owners != NOBODY)
+        with np.errstate(all="ignore"):
+            terms = rows.factors * values[rows.columns]
+            slack = values[rows.owners] - rows.sums(terms)
+            rounding = 1e-14 * (rows.sums(np.abs(terms)) + 2 * np.abs(rows.constants))
+            bounds = rows.sums(rows.factors * self._origins[rows.columns]) / units
+            is_met = slack >= -2 * PRECISION * units - rounding
+            kept = (np.abs(bounds) + sizes / units < LARGEST) & ~is_met
+        slopes = slopes[kept[rows.rows]] / units[rows.rows[kept[rows.rows]]]
+        self._add(rows.take(kept), slopes, bounds[kept], units[kept])
+        return int(kept.sum())
+
+    def _add(self, rows: Rows, slopes: np.ndarray, bounds: np.ndarray, units: np.ndarray) -> None:
+        owned, count = np.flatnonzero(rows.owners != NOBODY), len(rows.owners)
         places = np.concatenate([rows.rows, owned])
         order = np.argsort(places, kind="stable")
         columns = np.concatenate([rows.columns, rows.owners[owned]])[order]
-        factors = np.concatenate([-rows.factors, np.ones(len(owned))])[order]
-        starts, count = (
-            np.searchsorted(places[order], np.arange(len(rows.owners))),
-            len(rows.owners),
-        )
-        self._highs.addRows(
-            count, rows.constants, np.full(count, np.inf), len(columns), starts, columns, factors
-        )
+        factors = np.concatenate([-slopes, np.ones(len(owned))])[order]
+        starts = np.searchsorted(places[order], np.arange(count))
+        free = np.full(count, np.inf)
+        self._highs.addRows(count, bounds, free, len(columns), starts, columns, factors)
         self.rows = joined([self.rows, rows])
-        return count
+        self._row_units = np.append(self._row_units, units)
+        self._row_bounds = np.append(self._row_bounds, bounds)
 
     def tighten(self, rows: np.ndarray, margin: float) -> None:
         """Keep solutions this far inside some rows. Bounds go on speaking of the rows as given."""
         for row in rows.tolist():
-            self._highs.changeRowBounds(row, self.rows.constants[row] + margin, np.inf)
+            bound = self._row_bounds[row] + margin / self._row_units[row]
+            self._highs.changeRowBounds(row, min(bound, LARGEST), np.inf)
 
     def solve(self, seconds: float) -> tuple[float, bool]:
         """A lower bound of the objective, and whether there is a new solution."""
@@ -119,11 +171,13 @@ class LinearProgram:
         status = highs.getModelStatus()
         if status == self._status.kInfeasible:
             ray = np.asarray(highs.getDualRay()[2]) * (self.rows.owners != OBJECTIVE)
+            ray /= self._row_units
             return (math.inf if self._least(ray) > 0 else -math.inf), False
         if status != self._status.kOptimal:
             return -math.inf, False
         found = highs.getSolution()
-        self.solution, duals = np.asarray(found.col_value), np.maximum(found.row_dual, 0)
+        self.solution = self._origins + self.units * np.asarray(found.col_value)
+        duals = np.maximum(found.row_dual, 0) * (self.units[OBJECTIVE] / self._row_units)
         weight = duals[self.rows.owners == OBJECTIVE].sum()
         if not weight > 0:
             return -math.inf, True

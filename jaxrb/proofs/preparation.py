@@ -8,22 +8,26 @@ from jaxrb.oracle.model import Model
 from jaxrb.oracle.program import Program
 from jaxrb.proofs import codes
 from jaxrb.proofs.fusion import fuse_sums
+from jaxrb.proofs.logarithms import Rewriting
 from jaxrb.proofs.lowering.graph import TooLarge
 from jaxrb.proofs.lowering.values import Values
 from jaxrb.proofs.lowering.walk import Walk, Walking
 from jaxrb.proofs.obstacles import Refusal, place_of
 from jaxrb.proofs.tape import Tape, laid_out
+from jaxrb.space import PolicySpace
 
 # Stands for the constraints where a rule's index is expected.
 CONSTRAINTS = -1
 
 
 def prepare(
-    model: Model, rule: int, with_measure: bool, dtype: np.dtype, never_negative: np.ndarray
+    model: Model, rule: int, with_measure: bool, space: PolicySpace, in_logarithms: bool
 ) -> Generator[None, None, Tape | Refusal]:
     """The largest constraint, a rule's violation in each scenario, or the measure of those too."""
-    values = Values()
-    graph, walk, floats = values.graph, Walk(values), values.of(dtype)
+    if with_measure and in_logarithms:
+        return Refusal("a measure that has no form in logarithms", "")
+    values, never_negative = Values(), space.lower >= 0
+    graph, walk, floats = values.graph, Walk(values), values.of(space.dtype)
     policy = np.array(
         [graph.add(codes.INPUT, (), floats.exact, axis) for axis in range(len(never_negative))]
     )
@@ -69,6 +73,10 @@ def prepare(
         if node in graph.refusals:
             return Refusal(graph.refusals[node], place_of(graph.origins[node]))
     yield
+    if in_logarithms:
+        rewriting = Rewriting(values.wide, space.lower, space.upper)
+        rewritten = rewriting.sign_of_largest if rule == CONSTRAINTS else rewriting.value
+        violation = result = yield from rewritten(violation)
     # Without samples to wait for, the measure is simply the end of the program.
     if set(samples).isdisjoint(graph.needed_for([result])):
         violation, samples = result, []

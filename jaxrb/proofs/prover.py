@@ -1,5 +1,6 @@
 """A problem's functions, each prepared for proofs when it is first needed."""
 
+import functools
 import math
 import time
 from collections.abc import Generator, Iterable
@@ -12,31 +13,42 @@ from jaxrb.oracle.batched import JaxOracle
 from jaxrb.proofs.function import Function
 from jaxrb.proofs.kernels import loading
 from jaxrb.proofs.linear_program import highs
+from jaxrb.proofs.logarithms import Coordinates
 from jaxrb.proofs.obstacles import Refusal
 from jaxrb.proofs.preparation import CONSTRAINTS, prepare
+from jaxrb.proofs.signomials import positive_axes
 from jaxrb.proofs.tails import EXACTLY, tail_of
 from jaxrb.proofs.tape import Tape
 from jaxrb.space import PolicySpace
 
 
 class Prover:
-    def __init__(self, oracle: JaxOracle, space: PolicySpace) -> None:
-        self.oracle, self.space = oracle, space
+    """In logarithms, only the sign of the constraints' function is that of the largest one."""
+
+    def __init__(self, oracle: JaxOracle, space: PolicySpace, in_logarithms: bool = False) -> None:
+        self.oracle, self.space, self.in_logarithms = oracle, space, in_logarithms
+        # What its functions take, and the precision of that.
+        self.coordinates = Coordinates(positive_axes(space.lower, space.upper) & in_logarithms)
+        self.dtype = np.dtype(float) if in_logarithms else space.dtype
         self.functions: dict[int, Function] = {}
         self.refusals: dict[int, Refusal] = {}
         self._under_way: dict[int, Generator[None, None, Tape | Refusal]] = {}
+
+    @functools.cached_property
+    def logarithmic(self) -> "Prover":
+        return Prover(self.oracle, self.space, in_logarithms=True)
 
     def prepare(self, rule: int, seconds: float = math.inf, progress: bool | None = None) -> bool:
         """Work on a rule's tape for about so long. True once it is in `functions` or `refusals`."""
         if rule in self.functions or rule in self.refusals:
             return True
-        model, never_negative = self.oracle.model, self.space.lower >= 0
+        model, never_negative = self.oracle.model, (self.space.lower >= 0) & ~self.coordinates.axes
         loading.start_loading()
         measure = None if rule == CONSTRAINTS else self.oracle.simulation.measures[rule]
         tail = tail_of(measure, self.space.dtype)
         # An exception ends a generator, so it is only put back if there was none.
         work = self._under_way.pop(rule, None) or prepare(
-            model, rule, tail is None, self.space.dtype, never_negative
+            model, rule, tail is None, self.space, self.in_logarithms
         )
         deadline = time.perf_counter() + seconds
         try:
@@ -58,7 +70,8 @@ class Prover:
             # The oracle may still add up the equal violations.
             largest /= len(tail.weights) if tail else 1
             count, tail = 1, tail and tail._replace(weights=np.ones(1), shares=None)
-        self.functions[rule] = Function(found, tail or EXACTLY, count, never_negative, largest)
+        eps = float(np.finfo(self.space.dtype).eps)
+        self.functions[rule] = Function(found, tail or EXACTLY, count, never_negative, largest, eps)
         return True
 
     @staticmethod

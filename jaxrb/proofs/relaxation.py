@@ -29,6 +29,8 @@ class Verdict(NamedTuple):
     """The box, shrunk to the part that can hold a policy within all the ceilings."""
     low: np.ndarray
     """A lower bound of the objective there; infinite if there is no such part."""
+    points: np.ndarray
+    """Where the objective is expected to be least."""
 
 
 def largest_batch(goals: Mapping[int, Goal], size: int) -> int:
@@ -172,7 +174,7 @@ class Relaxation:
         upper = np.minimum(self.upper, middle + radius * self._found.end + rounding)
         kept = self.open & (lower <= upper).all(axis=1)
         lower[~kept], upper[~kept] = self.lower[~kept], self.upper[~kept]
-        return Verdict(lower, upper, np.where(kept, self.low, np.inf))
+        return Verdict(lower, upper, np.where(kept, self.low, np.inf), self.points)
 
 
 def _neighbours_together(points: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import bisect
 import collections
+import functools
 import itertools
 import statistics
 from collections.abc import Generator
@@ -22,6 +23,7 @@ FIRST_SLOT = 2
 MAX_STATES, MAX_NAMES = 32, 16
 # Rows for one maximum, and for all the terms of one scenario; of a function without scenarios.
 ROWS_OF_MAXIMUM, MAX_ROWS, UNSAMPLED_FACTOR = 12, 256, 4
+FORMULA_INSTRUCTIONS = 5000
 # Convex functions of two operands. Those of more are trees of them.
 CONVEX_PAIRS = codes.NORM, codes.LOGADDEXP
 
@@ -46,6 +48,19 @@ class Tape:
     @property
     def has_measure(self) -> bool:
         return self.code.measure_start < len(self.code.instructions)
+
+    @property
+    def is_formula(self) -> bool:
+        """As opposed to a simulation."""
+        return len(self.code.instructions) <= FORMULA_INSTRUCTIONS and not self.states
+
+    @functools.cached_property
+    def has_powers(self) -> bool:
+        """Or other steps that are linear in logarithms. A square is convex as it is."""
+        operations, details = (self.code.instructions[name] for name in ("operation", "detail"))
+        kinds = details[operations == codes.FUNCTION] % codes.NEVER_NEGATIVE
+        products = np.isin(operations, (codes.MULTIPLY, codes.RECIPROCAL, codes.ROOT))
+        return bool(products.any() or np.isin(kinds, (codes.POWER, codes.LOG)).any())
 
 
 def laid_out(
@@ -166,6 +181,11 @@ class _Loops:
             if operation == codes.LINEAR and len(operands) > 3:
                 self.summands.update(operands[2::2])
             elif operation in CONVEX_PAIRS:
+                self.summands.update(operands)
+        for number in reversed(nodes):
+            operation, operands, _, _ = graph.nodes[number]
+            # A selection or a scaling hands its term on.
+            if number in self.summands and operation in (codes.SELECT, codes.LINEAR):
                 self.summands.update(operands)
         # These only feed one another on the way to the result, as a running total does.
         self.totals = {result}

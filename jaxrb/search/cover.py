@@ -109,12 +109,16 @@ def splittable_sides(boxes: Boxes, space: PolicySpace) -> np.ndarray:
     return boxes.upper - boxes.lower > resolution * ~space.integers
 
 
-def bisected(parents: Boxes, axis: np.ndarray, space: PolicySpace) -> Boxes:
+def bisected(
+    parents: Boxes, axis: np.ndarray, space: PolicySpace, is_geometric: np.ndarray
+) -> Boxes:
     """Both halves of each box. They inherit its anchor and proof until they get their own."""
     halves = parents.take(np.repeat(np.arange(len(parents.low)), 2))
     first = np.arange(0, len(halves.low), 2)
     sides = halves.lower[first, axis], halves.upper[first, axis]
-    halves.upper[first, axis], halves.lower[first + 1, axis] = space.divide(*sides, axis)
+    halves.upper[first, axis], halves.lower[first + 1, axis] = space.divide(
+        *sides, axis, is_geometric[axis]
+    )
     for rows, shift in ((first, HINT), (first + 1, -HINT)):
         halves.hint[rows, axis] = np.clip(
             2 * halves.hint[rows, axis].astype(int) + shift, -HINT, HINT

@@ -96,4 +96,5 @@ def _unsearched_faces(snapshot: Snapshot, space: PolicySpace) -> Boxes:
     side, box, axis = np.nonzero(is_outside)
     lower, upper, rows = rounded[0, box], rounded[1, box], np.arange(len(box))
     lower[rows, axis] = upper[rows, axis] = rounded[side, box, axis]
-    return unbounded(*np.unique([lower, upper], axis=1), space)
+    lower, upper = np.unique([lower, upper], axis=1)
+    return unbounded(lower, upper, space)

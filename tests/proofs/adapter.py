@@ -25,8 +25,9 @@ class Relaxed(NamedTuple):
 class Engine:
     """Prepares a problem afresh. `ceilings` are by rule, and the first is the objective's."""
 
-    def __init__(self, problem):
-        self.prover, self.dtype = Prover(problem.oracle, problem.space), problem.space.dtype
+    def __init__(self, problem, in_logarithms=False):
+        self.prover = Prover(problem.oracle, problem.space, in_logarithms)
+        self.dtype, self.coordinates = self.prover.dtype, self.prover.coordinates
 
     def function(self, rule):
         self.prover.require([rule], progress=False)
@@ -40,19 +41,24 @@ class Engine:
     def relax(self, ceilings, lower, upper, guesses=None):
         """As in a search, each limit joins after a solve without it."""
         guesses = lower / 2 + upper / 2 if guesses is None else guesses
-        relaxation = Relaxation(self._goals(ceilings), lower, upper, guesses, self.dtype)
+        of, policies = self.coordinates.of, self.coordinates.policies
+        boxes = of(lower, -1), of(upper, 1), of(guesses)
+        relaxation = Relaxation(self._goals(ceilings), *boxes, self.dtype)
         for rule in ceilings:
             relaxation.include(rule)
             relaxation.solve()
         found, floors = relaxation.verdict(), [relaxation.floors[rule] for rule in ceilings]
-        return Relaxed(np.stack(floors, 1), found.lower, found.upper, found.low)
+        return Relaxed(
+            np.stack(floors, 1), policies(found.lower, -1), policies(found.upper, 1), found.low
+        )
 
     def cut(self, ceilings, lower, upper, start=None, tolerance=0.0):
         """The bound of one box by cutting planes."""
         if not is_worth_cutting(self.function(next(iter(ceilings)))):
             return -np.inf
-        box = running.packed(lower[None], upper[None], self.dtype)
-        start = box[0, 2] if start is None else start
+        of = self.coordinates.of
+        box = running.packed(of(lower[None], -1), of(upper[None], 1), self.dtype)
+        start = box[0, 2] if start is None else of(start)
         options = {"enough": -np.inf, "tolerance": tolerance}
         return cut_down(self._goals(ceilings), box, start, **options).bound
 

@@ -128,7 +128,10 @@ def test_contraction_keeps_every_qualifying_point(seed):
 
 def program_of(owners, rows, lower, upper):
     """Each row has a factor for every column but the objective's, and then its constant."""
-    program, (places, columns) = LinearProgram(lower, upper), np.nonzero(rows[:, :-1])
+    program, (places, columns) = (
+        LinearProgram(lower, upper, lower / 2 + upper / 2),
+        np.nonzero(rows[:, :-1]),
+    )
     if extra := rows.shape[1] - 1 - len(lower):
         program.add_columns(np.full(extra, -50.0), np.full(extra, np.inf))
     program.add_violated(
