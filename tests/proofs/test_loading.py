@@ -1,9 +1,12 @@
 """The kernels are compiled once, wherever there is room to keep them."""
 
+import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
+import types
 from concurrent.futures import Future
 
 import jax.numpy as jnp
@@ -13,7 +16,7 @@ import pytest
 import jaxrb as rb
 from jaxrb.progress import compilations
 from jaxrb.proofs import running
-from jaxrb.proofs.kernels import loading
+from jaxrb.proofs.kernels import loading, options
 
 
 def test_a_new_process_compiles_nothing_and_importing_loads_no_numba():
@@ -23,8 +26,17 @@ import sys, jaxrb
 assert "numba" not in sys.modules
 from jaxrb.proofs.kernels.loading import kernels
 assert all(k.stats.cache_hits and not k.stats.cache_misses for k in kernels())
+rulebook = jaxrb.Rulebook([jaxrb.Rule("r")])
+problem = jaxrb.Problem(lambda x, _: x[0] ** 2, rulebook, lower=[0], upper=[3])
+low, high = jaxrb.enclose(problem, [[1]], [[2]])
+assert 0.999 < low <= 1 and 4 <= high < 4.001
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    # As people set them to debug their own code.
+    settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
+    settings["NUMBA_CACHE_LOCATOR_CLASSES"] = "InTreeCacheLocator"
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0 and "compiling the prover" not in done.stderr, done.stderr
 
 
 def test_a_proof_compiles_nothing_for_its_problem():
@@ -65,21 +77,52 @@ print(len(kernel.stats.cache_hits))
     assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"1"
 
 
-def test_a_damaged_folder_is_cleared(tmp_path, monkeypatch):
-    folder, real = tmp_path / "kernels", loading.kernels(progress=False)
-    folder.mkdir()
-    for name in loading.Kernels._fields:
-        (folder / f"{name}.nbc").write_bytes(b"damaged")
+@pytest.fixture
+def helpers(tmp_path, monkeypatch):
+    """A copy of the stored kernels, and a list of the environments of helpers, which all fail."""
+    loading.kernels(progress=False)
+    folder, started = loading.cache_folder(), []
+    shutil.copytree(folder, tmp_path / folder.name)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(loading, "_is_compiling", threading.Event())
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    monkeypatch.setattr("numba.config.reload_config", lambda: None)
 
-    def compiled(place):
-        if place is not None:
-            raise EOFError
-        return real
+    def start(command, env, **_):
+        started.append(env)
+        return types.SimpleNamespace(wait=lambda: 1)
 
-    monkeypatch.setattr(loading, "cache_folder", lambda: folder)
-    monkeypatch.setattr(loading, "compiled", compiled)
-    loading._load(future := Future())
-    assert future.result() == real and not folder.exists()
+    monkeypatch.setattr(subprocess, "Popen", start)
+    return started
+
+
+def has_to_compile(helpers):
+    with pytest.raises(rb.InputError, match="NUMBA_DISABLE_JIT is set"):
+        loading._stored_or_compiled()
+    return loading._is_compiling.is_set() and len(helpers) == len(loading.SHARES)
+
+
+def test_a_damaged_folder_is_cleared(helpers):
+    files = list(loading.cache_folder().rglob("*.nbc"))
+    for file in files:
+        file.write_bytes(b"damaged")
+    assert has_to_compile(helpers) and not any(file.exists() for file in files)
+
+
+def test_files_that_numba_does_not_take_are_kept_and_compiling_is_announced(helpers):
+    folder = loading.cache_folder()
+    for place in list(folder.iterdir()):
+        place.rename(f"{place}-of-another-installation")
+    files = list(folder.rglob("*.nbc"))
+    assert has_to_compile(helpers) and all(file.exists() for file in files)
+
+
+def test_each_cpu_type_has_its_own_kernels(helpers, monkeypatch):
+    files = list(loading.cache_folder().rglob("*.nbc"))
+    monkeypatch.setattr(options, "cpu_type", lambda: ("system", "other", "+sse2"))
+    monkeypatch.setenv("NUMBA_OPT", "0")
+    assert has_to_compile(helpers) and all(file.exists() for file in files)
+    assert all(env["NUMBA_CPU_NAME"] == "other" and "NUMBA_OPT" not in env for env in helpers)
 
 
 def test_a_long_wait_is_announced(monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""Compiling the kernels once for an installation, and keeping them on disk."""
+"""Compiling the kernels once for an installation and CPU type, and keeping them on disk."""
 
 import contextlib
 import hashlib
@@ -9,19 +9,22 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb.checks import InputError
 from jaxrb.progress import compilations, is_watched
 from jaxrb.proofs import codes
 
-COMPILING = "compiling the prover, once for this installation; about half a minute"
+COMPILING = "compiling the prover, once for this installation and CPU type; about half a minute"
 # The kernels that each helper process compiles; the first takes longer than all the others.
 SHARES = ("forward",), ("solve", "cuts", "evaluate")
+# Numba's other settings are for the user's own code. Some would make the stored kernels slow.
+HARMLESS_SETTINGS = "NUMBA_CACHE_DIR", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_NUM_THREADS"
 _HELPER = """
 import gc, pathlib, sys
 gc.disable()
@@ -65,19 +68,22 @@ def kernels(progress: bool | None = None) -> Kernels:
 
 
 def cache_folder() -> Path | None:
-    """The first that can be written. Its name changes with any source that the kernels include.
+    """The first that can be written. Its name changes with the CPU type, and with any source.
 
-    Numba itself only watches the file of the outermost function.
+    Numba itself only watches the file of the outermost function, and its index of CPU types is not
+    safe from two machines that write at once.
     """
+    from jaxrb.proofs.kernels import options
+
     here = Path(__file__).parent
     digest = hashlib.sha256(importlib.metadata.version("numba").encode())
-    digest.update(sys.version.encode())
+    digest.update(repr((sys.version, options.cpu_type())).encode())
     for path in sorted([*here.glob("*.py"), here.parent / "codes.py"]):
         digest.update(path.read_bytes())
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
     for base in (*chosen, here / "__pycache__", home / "jaxrb"):
-        path = base / f"kernels-{digest.hexdigest()[:16]}"
+        path = base.absolute() / f"kernels-{digest.hexdigest()[:16]}"
         with contextlib.suppress(OSError):
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
@@ -87,26 +93,52 @@ def cache_folder() -> Path | None:
 
 def _load(future: Future[Kernels]) -> None:
     try:
-        # If Numba cannot be imported, the cache is not to blame.
-        importlib.import_module("numba")
-        folder = cache_folder()
-        try:
-            if folder is None:
-                _is_compiling.set()
-            elif len(list(folder.rglob("*.nbc"))) < len(Kernels._fields):
-                _is_compiling.set()
-                _compile_side_by_side(folder)
-            loaded = compiled(folder)
-        except Exception:
-            if folder is None:
-                raise
-            # A damaged file, or a full disk. The next process starts with a clean folder.
-            shutil.rmtree(folder, ignore_errors=True)
-            _is_compiling.set()
-            loaded = compiled(None)
-        future.set_result(Kernels(*loaded))
+        future.set_result(Kernels(*_stored_or_compiled()))
     except BaseException as error:
         future.set_exception(error)
+
+
+def _stored_or_compiled() -> list[Any]:
+    import numba
+
+    # If the sources cannot be imported, the folder is not to blame.
+    _functions()
+    folder = cache_folder()
+    if folder and (found := _stored(folder)):
+        return found
+    _is_compiling.set()
+    if folder:
+        _compile_side_by_side(folder)
+        if found := _stored(folder):
+            return found
+    settings: Any = numba.config
+    if settings.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, and the prover could not be compiled in another process. "
+            'Unset it, set NUMBA_CACHE_DIR to a writable folder, or pass bounds="lipschitz"'
+        )
+    if folder and not _own_settings():
+        # The disk may be full.
+        with contextlib.suppress(OSError):
+            return compiled(folder)
+    return compiled(None)
+
+
+def _stored(folder: Path) -> list[Any] | None:
+    """Only Numba can tell whether the files there fit. Damaged ones are cleared away."""
+    from jaxrb.proofs.kernels import options
+
+    try:
+        return compiled(folder, may_compile=False)
+    except options.NotStored:
+        return None
+    except Exception:
+        shutil.rmtree(folder, ignore_errors=True)
+        return None
+
+
+def _own_settings() -> set[str]:
+    return {name for name in os.environ if name.startswith("NUMBA_")} - set(HARMLESS_SETTINGS)
 
 
 def _compile_side_by_side(folder: Path) -> None:
@@ -114,42 +146,70 @@ def _compile_side_by_side(folder: Path) -> None:
 
     They outlive a short run or Ctrl-C, so that the next run need not start again.
     """
+    from jaxrb.proofs.kernels import options
+
     if not sys.executable or getattr(sys, "frozen", False):
         return
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    _, cpu, features = options.cpu_type()
+    environment = {name: os.environ[name] for name in os.environ.keys() - _own_settings()}
+    environment |= {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     helpers = []
     with contextlib.suppress(OSError):
+        folder.mkdir(exist_ok=True)
+        path = [os.path.abspath(entry) for entry in sys.path]
         for names in SHARES:
-            code = _HELPER.format(path=list(map(str, sys.path)), folder=str(folder), names=names)
+            code = _HELPER.format(path=path, folder=str(folder), names=names)
             command = [sys.executable, "-c", code]
-            helpers.append(subprocess.Popen(command, start_new_session=True, **quiet))
+            # Numba also reads settings from a file in the working folder.
+            helpers.append(
+                subprocess.Popen(
+                    command, cwd=folder, env=environment, start_new_session=True, **quiet
+                )
+            )
     for helper in helpers:
         helper.wait()
 
 
-def compiled(folder: Path | None, names: Sequence[str] = Kernels._fields) -> list[Any]:
+def compiled(
+    folder: Path | None, names: Sequence[str] = Kernels._fields, may_compile: bool = True
+) -> list[Any]:
     """These kernels, from the folder if they are there, and else compiled into it."""
     import numba
 
-    from jaxrb.proofs.kernels import backward, forward, options, points, simplex
+    from jaxrb.proofs.kernels import options
 
     dispatchers = []
-    functions = forward.forward, simplex.solve, backward.cuts, points.evaluate
-    for function, example in zip(functions, _examples(), strict=True):
+    for function, example in zip(_functions(), _examples(), strict=True):
         if function.__name__ not in names:
             continue
-        dispatcher = options.kernel(function)
+        dispatcher = options.kernel(function, may_compile)
         if folder is not None:
-            settings: Any = numba.config
-            users, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
-            try:
+            with _caching_in(folder):
                 dispatcher.enable_caching()
-            finally:
-                settings.CACHE_DIR = users
         dispatcher.compile(tuple(map(numba.typeof, example)))
         dispatcher.disable_compile()
         dispatchers.append(dispatcher)
     return dispatchers
+
+
+@contextlib.contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    import numba
+
+    settings: Any = numba.config
+    users = settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES
+    settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES = str(folder), ""
+    try:
+        yield
+    finally:
+        settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES = users
+
+
+def _functions() -> list[Callable[..., Any]]:
+    from jaxrb.proofs.kernels import backward, forward, points, simplex
+
+    return [forward.forward, simplex.solve, backward.cuts, points.evaluate]
 
 
 def _examples() -> list[tuple[Any, ...]]:
