@@ -1,5 +1,6 @@
 """Evaluations: one with its details, and a batch that may be cut short."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Outcome(NamedTuple):
         return np.concatenate([self.risks, self.constraints])
 
 
+class Unfinished(Exception):
+    """The time is up, and the rest of a batch is given up. Nothing has failed."""
+
+
 class Batch:
     """An oracle fills it in. `done` marks the rows that it finished."""
 
@@ -35,3 +40,9 @@ class Batch:
         self.outcomes: list[Outcome] = []
         # The row that is being worked on, if the oracle can tell.
         self.current: int | None = None
+        # For an executor: the time until the deadline, and whether a search cannot do without it.
+        self.seconds_left, self.is_needed = math.inf, False
+
+    def keep(self, rows: np.ndarray, risks: np.ndarray) -> None:
+        self.risks[rows] = risks
+        self.done[rows] = True

@@ -1,9 +1,7 @@
 """The oracle of a plain Python function, run here or through an executor."""
 
 import concurrent.futures
-import contextlib
-import copy
-import uuid
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +12,7 @@ from jaxrb import labels
 from jaxrb.checks import InputError, one_of
 from jaxrb.oracle.batch import DETAILED_ROWS, Batch, Outcome
 from jaxrb.oracle.outputs import by_name
+from jaxrb.oracle.workers import Task, Workers
 from jaxrb.rule import Rule
 from jaxrb.space import PolicySpace
 
@@ -34,11 +33,12 @@ class BlackBoxOracle:
     ) -> None:
         self.function, self.constraints = function, constraints
         self.names, self.listed = [rule.name for rule in rules], listed
-        self.space, self.batched, self.executor = space, batched, executor
+        self.space, self.batched = space, batched
+        self._workers = None if executor is None else Workers(executor)
 
     def __getstate__(self) -> dict[str, Any]:
         # An executor belongs to its process. The copy evaluates wherever it is loaded.
-        return vars(self) | {"executor": None}
+        return vars(self) | {"_workers": None}
 
     def for_rules(self, names: Sequence[str]) -> "BlackBoxOracle":
         """The function's own order of results stays as it was."""
@@ -62,41 +62,15 @@ class BlackBoxOracle:
             if count <= DETAILED_ROWS:
                 # Its risks are a view of the batch's, which are still to come.
                 batch.outcomes.append(Outcome(point, batch.risks[row], constraints, {}))
-        tasks = (
-            count
-            if not self.batched
-            else max(TASKS_PER_BATCH, self.workers)
-            if self.executor
-            else 1
-        )
-        groups = np.array_split(np.arange(count), min(tasks, count))
-        if self.executor is not None:
-            return self._fill_through(self.executor, batch, groups)
-        for rows in groups:
+        parts = count
+        if self.batched:
+            parts = min(max(TASKS_PER_BATCH, self.workers), count) if self._workers else 1
+        tasks = (self._task(batch, rows) for rows in np.array_split(np.arange(count), parts))
+        if self._workers is not None:
+            return self._workers.fill(batch, self.function, tasks)
+        for rows, argument, read in tasks:
             batch.current = int(rows[0])
-            self._keep(batch, rows, self.function(self._argument(batch.points[rows])))
-
-    def _fill_through(
-        self, executor: concurrent.futures.Executor, batch: Batch, groups: list[np.ndarray]
-    ) -> None:
-        futures = []
-        try:
-            for rows in groups:
-                argument = self._argument(batch.points[rows])
-                futures.append(executor.submit(_call, self.function, argument, uuid.uuid4().hex))
-            for rows, future in zip(groups, futures, strict=True):
-                batch.current = int(rows[0])
-                self._keep(batch, rows, future.result())
-        except BaseException:
-            # Tasks behind the failed one may have finished, and their work is worth keeping.
-            for future in futures:
-                if not future.done():
-                    future.cancel()
-            for rows, future in zip(groups, futures, strict=False):
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    with contextlib.suppress(Exception):
-                        self._keep(batch, rows, future.result())
-            raise
+            batch.keep(rows, read(self.function(argument)))
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
         return self.evaluate(points)[0][:, rules]
@@ -111,13 +85,8 @@ class BlackBoxOracle:
 
     @property
     def workers(self) -> int:
-        """How many evaluations can run at once. Executors have no public way to tell."""
-        if self.executor is None:
-            return 1
-        if hasattr(self.executor, "_max_workers"):
-            return self.executor._max_workers
-        client = getattr(self.executor, "_client", None)
-        return max(sum(client.nthreads().values()), 1) if client else TASKS_PER_BATCH
+        """How many evaluations can run at once."""
+        return 1 if self._workers is None else self._workers.count
 
     def _constraint_values(self, point: np.ndarray) -> np.ndarray:
         if self.constraints is None:
@@ -128,62 +97,46 @@ class BlackBoxOracle:
             raise InputError(f"constraints must return numbers that are <= 0, got {given}")
         return np.concatenate([value.ravel() for value in values]).astype(float)
 
-    def _argument(self, points: np.ndarray) -> Any:
-        policies = [self.space.unflatten(point) for point in points]
-        return jax.tree.map(lambda *x: np.stack(x), *policies) if self.batched else policies[0]
+    def _task(self, batch: Batch, rows: np.ndarray) -> Task:
+        policies = [self.space.unflatten(point) for point in batch.points[rows]]
+        argument = jax.tree.map(lambda *x: np.stack(x), *policies) if self.batched else policies[0]
+        read = functools.partial(_table, self.listed, self.names, self.batched, len(rows))
+        return Task(rows, argument, read)
 
-    def _keep(self, batch: Batch, rows: np.ndarray, outputs: Any) -> None:
-        batch.risks[rows] = self._table(outputs, len(rows))
-        batch.done[rows] = True
 
-    def _table(self, outputs: Any, count: int) -> np.ndarray:
-        if self.batched or labels.is_frame(outputs):
-            outputs = self._columns(outputs, count)
-        columns = []
-        for name, value in by_name(outputs, self.listed, self.names).items():
-            column = labels.nan_where_masked(_in_row_order(value))
-            if column.size != count or column.dtype.kind not in "biuf":
-                raise InputError(f"the oracle must return one risk for {name!r}, got {value!r}")
-            columns.append(column.ravel())
-        return np.stack(columns, axis=1)
+def _table(
+    listed: Sequence[str], names: Sequence[str], batched: bool, count: int, outputs: Any
+) -> np.ndarray:
+    """The risks of so many policies, as a new array."""
+    if batched or labels.is_frame(outputs):
+        outputs = _columns(outputs, listed, count)
+    columns = []
+    for name, value in by_name(outputs, listed, names).items():
+        column = labels.nan_where_masked(_in_row_order(value))
+        if column.size != count or column.dtype.kind not in "biuf":
+            raise InputError(f"the oracle must return one risk for {name!r}, got {value!r}")
+        columns.append(column.ravel())
+    return np.stack(columns, axis=1)
 
-    def _columns(self, outputs: Any, count: int) -> Any:
-        """A table with a row for each policy, as its columns."""
-        if labels.is_frame(outputs):
-            outputs = labels.as_mapping("the oracle's result", outputs)
-        if isinstance(outputs, Mapping) or hasattr(outputs, "_asdict"):
-            return outputs
-        if isinstance(outputs, list | tuple) and any(map(labels.is_pandas, outputs)):
-            outputs = [labels.matched("a row of risks", row, [self.listed]) for row in outputs]
-        table = labels.nan_where_masked(_in_row_order(outputs))
-        if table.shape[:1] != (count,):
-            raise InputError(
-                f"a batched oracle must return shape ({count}, {len(self.listed)}) for "
-                f"{count} policies, got {table.shape}"
-            )
-        return list(table.astype(float).reshape(count, -1).T)
+
+def _columns(outputs: Any, listed: Sequence[str], count: int) -> Any:
+    """A table with a row for each policy, as its columns."""
+    if labels.is_frame(outputs):
+        outputs = labels.as_mapping("the oracle's result", outputs)
+    if isinstance(outputs, Mapping) or hasattr(outputs, "_asdict"):
+        return outputs
+    if isinstance(outputs, list | tuple) and any(map(labels.is_pandas, outputs)):
+        outputs = [labels.matched("a row of risks", row, [listed]) for row in outputs]
+    table = labels.nan_where_masked(_in_row_order(outputs))
+    if table.shape[:1] != (count,):
+        raise InputError(
+            f"a batched oracle must return shape ({count}, {len(listed)}) for "
+            f"{count} policies, got {table.shape}"
+        )
+    return list(table.astype(float).reshape(count, -1).T)
 
 
 def _in_row_order(value: Any) -> Any:
     """pandas numbers rows as they were made, and keeps those numbers when it sorts them."""
     is_numbered = labels.is_pandas(value) and set(value.index) == set(range(len(value)))
     return value.sort_index() if is_numbered else value
-
-
-def _call(function: Callable[[Any], Any], argument: Any, unique: str) -> Any:
-    """The function may reuse its output on its next call, which starts before we read this one.
-
-    `unique` keeps Dask from answering with the stored outcome, or failure, of an equal call.
-    """
-    outputs = function(argument)
-    # Results that we do not read, such as a handle of the simulator, may allow no copy.
-    if isinstance(outputs, Mapping):
-        return {name: _copied(value) for name, value in outputs.items()}
-    return _copied(outputs)
-
-
-def _copied(value: Any) -> Any:
-    try:
-        return copy.deepcopy(value)
-    except TypeError:
-        return value

@@ -1,5 +1,6 @@
 """Plain Python oracles, here and through executors."""
 
+import functools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from tests.oracles import bowl, fatal_bowl
+from tests.oracles import Diverged, bowl, fatal_bowl, troubled_bowl
 
 RULES = rb.Rulebook([rb.Rule("disc", threshold=0.25), rb.Rule("slope")])
 SPAWN = multiprocessing.get_context("spawn")
@@ -17,6 +18,23 @@ SPAWN = multiprocessing.get_context("spawn")
 
 def make(function=bowl, **options):
     return rb.Problem.from_oracle(function, RULES, lower=[-1, -1], upper=[1, 1], **options)
+
+
+def check_what_cannot_be_sent(executor):
+    """None of it breaks the executor."""
+    for trouble, kind, message in [
+        ("cannot be unpickled", Diverged, "residual 9.5 at step 3"),
+        ("cannot be pickled", OSError, "the licence is locked"),
+        ("exits", SystemExit, "3"),
+        ("no number", rb.InputError, "one risk for 'disc'"),
+    ]:
+        problem = make(functools.partial(troubled_bowl, trouble), executor=executor)
+        with pytest.raises(kind) as caught:
+            rb.solve(problem, evaluations=20)
+        assert message in str(caught.value) and caught.value.result.feasible
+        assert "Traceback" in caught.value.__notes__[0]
+    unread = make(functools.partial(troubled_bowl, None), executor=executor)
+    assert unread.risks([[0.5, 0.0]]).tolist() == [[0.25, 1.5]]
 
 
 def test_it_finds_the_optimum_and_counts_every_call():
@@ -44,6 +62,7 @@ def test_every_way_of_answering_gives_the_same_search():
             result = rb.solve(problem, evaluations=120)
             assert np.array_equal(result.policy, reference.policy)
             assert np.array_equal(result.lower_bounds, reference.lower_bounds)
+        check_what_cannot_be_sent(processes)
 
 
 def test_a_failing_evaluation_carries_the_result_so_far():
@@ -90,6 +109,7 @@ def test_a_dask_cluster(tmp_path):
         executor = client.get_executor()
         assert executor.submit(os.getpid).result() != os.getpid()
         result = rb.solve(make(executor=executor), evaluations=80)
+        check_what_cannot_be_sent(executor)
         outage = tmp_path / "outage"
         outage.mkdir()
         flaky = make(
