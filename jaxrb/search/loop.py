@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrb.oracle.batch import Unfinished
 from jaxrb.results.stopping import StopReason
 from jaxrb.search.cover import ATOM, PENDING
 from jaxrb.search.parts import Bounds, BoundsWithdrawn, Proposals, Selection
@@ -30,12 +31,19 @@ class Search:
         while True:
             try:
                 for level in self.schedule.levels():  # 4
-                    self.schedule.end_level(self._work_on(level, after_step))
+                    self.schedule.end_level(self._work_in_time(level, after_step))
                 self.certify(final=True)
                 if reason := self.schedule.stop_reason():
                     return reason  # 31
             except BoundsWithdrawn:
                 continue
+
+    def _work_in_time(self, level: int, after_step: Callable[[], None]) -> StopReason:
+        try:
+            return self._work_on(level, after_step)
+        except Unfinished:
+            self.certify()
+            return StopReason.LEVEL_BUDGET
 
     def _work_on(self, level: int, after_step: Callable[[], None]) -> StopReason:
         state, bounds = self.state, self.bounds

@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from jaxrb.oracle.batch import Batch, Outcome
+from jaxrb.oracle.batch import Batch, Outcome, Unfinished
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
@@ -51,6 +51,8 @@ class State:
         # What to say of an evaluation that has raised an exception.
         self.failure: str | None = None
         self.limit = Amounts(np.inf, np.inf, np.inf, np.inf)
+        # The meter's seconds at which an executor is no longer waited for.
+        self.deadline = np.inf
         self._seconds_each, self._largest_batch = 1e-9, 2
         self._oracle_seconds = 0.0, 1
         self._certified: list[Stage] = []
@@ -161,8 +163,10 @@ class State:
         usage, before = self.meter.usage, self.meter.usage.oracle_seconds
         try:
             with self.meter.charging("oracle_seconds"):
+                batch.seconds_left = self.deadline - usage.seconds
+                batch.is_needed = not self.archive.count
                 self.problem.oracle.fill(batch)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Unfinished):
             raise
         except BaseException:
             usage.evaluations += 1

@@ -6,6 +6,7 @@ import numpy as np
 from jaxrb.checks import InputError
 from jaxrb.lipschitz.slopes import finite
 from jaxrb.oracle import compat
+from jaxrb.oracle.batch import Batch
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.staging import draws_by_batch
 from jaxrb.problem import Problem
@@ -23,6 +24,7 @@ def repeat_evaluations(
     infeasibility: np.ndarray,
     best: int | None,
     action: str,
+    seconds: float = np.inf,
 ) -> int:
     """Refuse a simulator that has changed, and return how many evaluations that took.
 
@@ -38,7 +40,10 @@ def repeat_evaluations(
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
     floors = np.append(np.minimum(sizes[:, :-1].max(axis=0), 1), 1)
     allowed = ULPS * eps * np.maximum(sizes[rows], floors)
-    now = np.column_stack(oracle.evaluate(points[rows]))
+    batch = Batch(points[rows], risks.shape[1])
+    batch.seconds_left, batch.is_needed = seconds, True
+    oracle.fill(batch)
+    now = np.column_stack([batch.risks, batch.infeasibility])
     if is_jax and not _are_close(now, then, allowed).all():
         # Rounding inside a simulator acts like a small shift of the policy.
         shifts = 16 * eps * np.random.default_rng(0).choice([-1, 1], points[rows].shape)

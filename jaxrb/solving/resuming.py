@@ -46,8 +46,8 @@ def snapshot_of(state: State) -> Snapshot:
     )
 
 
-def restore(state: State, constants: Constants, result: Result) -> None:
-    """Continue from a result, if it is of the state's problem."""
+def restore(state: State, constants: Constants, result: Result, seconds: float) -> None:
+    """Continue from a result, if it is of the state's problem. `seconds` is the new budget."""
     snapshot, problem = result.snapshot, state.problem
     state.meter.usage = Usage(
         **{f.name: getattr(result, f.name) for f in dataclasses.fields(Usage)}
@@ -57,7 +57,7 @@ def restore(state: State, constants: Constants, result: Result) -> None:
         with state.meter.charging("oracle_seconds"):
             stored = *snapshot.evaluated[:3], snapshot.best
             state.meter.usage.evaluations += rechecking.repeat_evaluations(
-                problem, *stored, "resume"
+                problem, *stored, "resume", seconds
             )
     state.archive.add(*snapshot.evaluated)
     faces = _unsearched_faces(snapshot, problem.space)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxrb import checks
@@ -60,7 +61,8 @@ def solve(
     Args:
         seconds, evaluations, iterations: overall limits; see `Budget`. With none of them and no
             tolerance, the search gets 10 s, or with the paper's methods 50 ms of search time.
-            The starting policy is always evaluated.
+            The starting policy is always evaluated. With `seconds`, an executor is waited for
+            2 s longer at most, or 30 s for the start; workers that hang are a `TimeoutError`.
         tolerance: a level is done once its gap is at most this, apart from its rule's slack.
         per_level: a limit for each level but the last. The paper's is 50 iterations.
         method: "default" looks for the best policy and the smallest gaps. "cover" shrinks the
@@ -123,13 +125,15 @@ def solve(
     constants = Constants.unset(problem.rulebook, problem.space.dtype)
     is_short = seconds is not None and seconds <= REAL_TIME_SECONDS
     display = Display(progress, has_end=min(budget.amounts()) < np.inf)
+    # Hosts that each gave up on an executor by their own clock would part ways.
+    patience = np.inf if seconds is None or jax.process_count() > 1 else float(seconds)
     with display, no_collections() if is_short else contextlib.nullcontext():
         if resume is not None:
             try:
-                restore(state, constants, resume)
+                restore(state, constants, resume, patience)
             except KeyboardInterrupt:
                 return resume
-            except Exception as error:
+            except BaseException as error:
                 _attach(error, resume, None)
                 raise
         if bounds == "proved":
@@ -147,6 +151,7 @@ def solve(
             parts.proposals(state),
             parts.schedule(state, budget.amounts(), per_level.amounts()),
         )
+        state.deadline = state.meter.usage.seconds + patience
         saving = checkpoint, checkpoint_seconds
         reporter = Reporter(box_bounds, budget.amounts(), confidence, callback, display, *saving)
         return _run(search, reporter)
