@@ -13,7 +13,12 @@ import numpy as np
 MAX_SCENARIOS = 10_000_000
 MAX_STEPS = 10_000
 MAX_RULES = 1_000
-MAX_TEXT_BYTES = 256 * 2**20
+# By kind of file. The densest rulebook has 250,000 priorities, and fits with names of 48 letters.
+MAX_CASE_BYTES = 2**20
+MAX_RULEBOOK_BYTES = 32 * 2**20
+MAX_CSV_BYTES = 256 * 2**20
+MAX_POLICY_BYTES = 2**30
+MAX_RESULT_HEADER_BYTES = 64 * 2**20
 MAX_ARRAY_BYTES = 8 * 2**30
 
 
@@ -64,6 +69,9 @@ def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
 
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     """`name`, if it is known; otherwise an error that suggests the nearest known name."""
+    # A large rulebook asks half a million times.
+    if isinstance(name, str) and isinstance(known, dict) and name in known:
+        return name
     choices = list(known)
     if isinstance(name, str) and name in choices:
         return name
@@ -83,6 +91,12 @@ def common_length(arrays: Mapping[str, Any]) -> int:
         found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
         raise InputError(f"scenario arrays must have one length: {found or 'there are none'}")
     return whole_number("the number of scenarios", *lengths, minimum=1, maximum=MAX_SCENARIOS)
+
+
+def within_limit(what: object, size: int, limit: int, kind: str) -> None:
+    """Refuse a file, or a part of one, that is too large to be of its `kind`."""
+    if size > limit:
+        raise InputError(f"{what} takes {size:,} bytes; the limit for {kind} is {limit:,}")
 
 
 def writable_file(name: str, path: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrb import labels
-from jaxrb.checks import MAX_RULES, InputError, finite_number, one_of
+from jaxrb.checks import MAX_RULEBOOK_BYTES, MAX_RULES, InputError, finite_number, one_of
 from jaxrb.files import rulebook_graph, rulebook_toml
 from jaxrb.files.text import FilePath, error_at, read_text
 from jaxrb.preorder import Preorder, build_preorder
@@ -67,7 +67,7 @@ class Rulebook:
     @classmethod
     def from_file(cls, path: FilePath) -> "Rulebook":
         """Read a TOML rulebook or a priority graph; the content tells which it is."""
-        text = read_text(path)
+        text = read_text(path, MAX_RULEBOOK_BYTES, "a rulebook")
         is_graph = rulebook_graph.matches(text) and not rulebook_toml.matches(text)
         rules, priorities, equal = (rulebook_graph if is_graph else rulebook_toml).parse(text, path)
         try:

@@ -221,7 +221,7 @@ class MergeConfig:
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> "MergeConfig":
         """Read a case file. A key that is left out keeps the paper's value."""
-        text = read_text(path)
+        text = read_text(path, checks.MAX_CASE_BYTES, "a case")
         changes = parse_toml(text, path)
         version = changes.pop("version", FORMAT_VERSION)
         if not isinstance(version, int | float):

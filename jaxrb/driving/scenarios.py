@@ -1,7 +1,7 @@
 """Scenarios of the merge: drawn from the four driver modes, or read from a file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,11 +63,22 @@ def _sample_driver(driver: Driver, count: int, steps: int, rng: np.random.Genera
 
 def load_scenarios(path: str | os.PathLike[str]) -> Scenarios:
     """Read an .npz file with the arrays that `sample_scenarios` returns."""
-    arrays = read_arrays(path)
-    try:
-        return checked_scenarios(arrays)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+
+    def naming_the_file(check: Callable[[Any], Any], content: Any) -> Any:
+        try:
+            return check(content)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    arrays = read_arrays(path, "scenarios", lambda sizes: naming_the_file(_check_keys, sizes))
+    return naming_the_file(checked_scenarios, arrays)
+
+
+def _check_keys(keys: Collection[str]) -> None:
+    for key in keys:
+        checks.one_of("scenario array", key, KEYS)
+    if missing := [key for key in KEYS if key not in keys]:
+        raise InputError(f"missing scenario arrays: {', '.join(missing)}")
 
 
 def checked_scenarios(scenarios: Mapping[str, Any], steps: int | None = None) -> Scenarios:
@@ -77,12 +88,11 @@ def checked_scenarios(scenarios: Mapping[str, Any], steps: int | None = None) ->
             f"scenarios must be a dictionary of arrays, got a {type(scenarios).__name__}; "
             "load_scenarios(path) reads a file"
         )
+    _check_keys(scenarios)
     arrays = {
-        checks.one_of("scenario array", key, KEYS): labels.unmasked(f"scenario array {key}", value)
+        key: labels.unmasked(f"scenario array {key}", value)
         for key, value in labels.with_rows_matched(scenarios).items()
     }
-    if missing := [key for key in KEYS if key not in arrays]:
-        raise InputError(f"missing scenario arrays: {', '.join(missing)}")
     for key, values in arrays.items():
         series = key.endswith("disturbance")
         if values.ndim != 1 + series or (series and steps and values.shape[1] != steps + 1):

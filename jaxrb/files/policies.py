@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrb.checks import MAX_ARRAY_BYTES, InputError
+from jaxrb.checks import MAX_CSV_BYTES, MAX_POLICY_BYTES, InputError, within_limit
 from jaxrb.files.csv_numbers import parse_columns
 from jaxrb.files.text import FilePath, decode_file
 
@@ -35,7 +35,8 @@ def read_policies(path: FilePath, columns: Sequence[str]) -> np.ndarray:
     if _is_npy(path):
         policies = _read_npy(path, columns)
     else:
-        policies = parse_columns(decode_file(path), path, columns)
+        text = decode_file(path, MAX_CSV_BYTES, "policies in CSV")
+        policies = parse_columns(text, path, columns)
     if len(policies) == 0:
         raise InputError(f"{path} holds no policies")
     return policies
@@ -65,8 +66,7 @@ def _read_npy(path: FilePath, columns: Sequence[str]) -> np.ndarray:
             f"{path} must have shape (n, {len(columns)}) for {', '.join(columns)}, "
             f"got {stored.shape}"
         )
-    if stored.size * 8 > MAX_ARRAY_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_ARRAY_BYTES:,} bytes as float64")
+    within_limit(f"{path}, as float64,", stored.size * 8, MAX_POLICY_BYTES, "policies")
     policies = np.array(stored, dtype=np.float64, order="C", ndmin=2)
     if not np.isfinite(policies).all():
         row, column = np.argwhere(~np.isfinite(policies))[0]

@@ -8,7 +8,14 @@ from typing import Any
 
 import tomli_w
 
-from jaxrb.checks import MAX_RULES, InputError, one_of, whole_number
+from jaxrb.checks import (
+    MAX_RULEBOOK_BYTES,
+    MAX_RULES,
+    InputError,
+    one_of,
+    whole_number,
+    within_limit,
+)
 from jaxrb.files.atomic import write_atomically
 from jaxrb.files.characters import plain_spaces
 from jaxrb.files.text import FilePath, error_at, line_of, parse_toml
@@ -50,6 +57,7 @@ def write(
     # Rule by rule, because tomli_w would put short rules in inline tables, which are hard to edit.
     tables = (f"\n[[rules]]\n{tomli_w.dumps(_table_of(rule))}" for rule in rules)
     content = (tomli_w.dumps(top) + "".join(tables)).encode()
+    within_limit(f"as {path}, this rulebook", len(content), MAX_RULEBOOK_BYTES, "a rulebook")
     write_atomically(path, lambda file: file.write(content))
 
 

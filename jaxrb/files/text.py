@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from jaxrb.checks import MAX_TEXT_BYTES, InputError
+from jaxrb.checks import InputError, within_limit
 from jaxrb.files.characters import UNDECODED, plain_spaces, show_bytes
 
 FilePath = str | os.PathLike[str]
@@ -30,9 +30,9 @@ _STRING_OR_COMMENT = re.compile(
 )
 
 
-def read_text(path: FilePath) -> str:
+def read_text(path: FilePath, limit: int, kind: str) -> str:
     """As `decode_file`, for formats with names: unknown bytes must be 0xA0 or follow a `#`."""
-    text = decode_file(path)
+    text = decode_file(path, limit, kind)
     if UNDECODED.search(text):
         # In UTF-8 with a stray byte, blame that byte and not the letters that it casts doubt on.
         as_utf8 = text.encode("ascii", "surrogateescape").decode("utf-8", "surrogateescape")
@@ -45,13 +45,13 @@ def read_text(path: FilePath) -> str:
     return text
 
 
-def decode_file(path: FilePath) -> str:
+def decode_file(path: FilePath, limit: int, kind: str) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines and no byte-order mark.
 
     Of a file in a legacy code page only the ASCII is decoded. The caller must refuse the other
     bytes, which `characters.UNDECODED` finds, wherever they matter.
     """
-    data = read_bytes(path, MAX_TEXT_BYTES)
+    data = read_bytes(path, limit, kind)
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)
@@ -88,25 +88,20 @@ def undecoded_error(
     )
 
 
-def read_bytes(path: FilePath, limit: int) -> bytes:
-    """The content of a file or pipe of at most `limit` bytes."""
+def read_bytes(path: FilePath, limit: int, kind: str = "such a file") -> bytes:
+    """The content of a file or pipe of at most `limit` bytes; `kind` is for errors."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected a file's path, got {path!r}")
     try:
         with open(path, "rb") as file:
+            within_limit(path, os.fstat(file.fileno()).st_size, limit, kind)
             # A pipe has no size, so the read is limited too.
-            if os.fstat(file.fileno()).st_size <= limit:
-                data = file.read(limit + 1)
-                if len(data) <= limit:
-                    return data
+            data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
-
-
-def read_toml(path: FilePath) -> dict[str, Any]:
-    """The tables of a TOML file."""
-    return parse_toml(read_text(path), path)
+    if len(data) > limit:
+        raise InputError(f"{path} goes on past the limit for {kind}, {limit:,} bytes")
+    return data
 
 
 def parse_toml(text: str, path: FilePath) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb.checks import InputError
+from jaxrb.checks import MAX_RESULT_HEADER_BYTES, InputError, within_limit
 from jaxrb.files.arrays import read_arrays
 from jaxrb.files.atomic import write_atomically
 from jaxrb.results import first_version
@@ -67,11 +67,17 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    arrays = read_arrays(path)
+    def check(sizes: dict[str, int]) -> None:
+        if "header" not in sizes:
+            raise InputError(f"{path} is not a saved jaxrb result")
+        size, limit = sizes["header"], MAX_RESULT_HEADER_BYTES
+        within_limit(f"the header of {path}", size, limit, "a result's header")
+
+    arrays = read_arrays(path, "a saved result", check)
     try:
         header = json.loads(arrays["header"].tobytes())
         kind, version = header["format"], header["version"]
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, RecursionError):
         kind = None
     if kind != FORMAT:
         raise InputError(f"{path} is not a saved jaxrb result")

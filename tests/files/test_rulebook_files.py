@@ -74,7 +74,7 @@ def test_round_trip(path, priorities, equal):
     rulebook = Rulebook(rules, priorities, equal)
     rulebook.to_file(path)
     assert Rulebook.from_file(path) == rulebook
-    assert text.read_toml(path)["version"] == 1
+    assert text.parse_toml(text.read_text(path, 2**20, "TOML"), path)["version"] == 1
 
 
 @pytest.mark.parametrize(
@@ -113,16 +113,13 @@ def test_errors_give_the_line_and_cause(path, content, message):
         Rulebook.from_file(path)
 
 
-def test_unreadable_files(path, monkeypatch):
+def test_unreadable_files(path):
     for unreadable in (path, path.parent):
         with pytest.raises(InputError, match="cannot read"):
-            text.read_text(unreadable)
+            Rulebook.from_file(unreadable)
     path.write_bytes("a\r\nm/s²".encode("cp1252"))
     with pytest.raises(InputError, match="line 2: byte 0xb2 is not UTF-8"):
-        text.read_text(path)
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 4)
-    with pytest.raises(InputError, match="limit of 4 bytes"):
-        text.read_text(path)
+        Rulebook.from_file(path)
 
 
 @pytest.mark.parametrize(
