@@ -1,5 +1,6 @@
 """The evaluations that a surrogate learns from: reused ones, and fresh ones all over the box."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxrb.solving import rechecking
 # So many random policies are tried for each feasible one that is wanted.
 MAX_TRIES = 200
 BATCH_OF_SIMULATOR, BATCHES_A_WORKER = 1024, 4
+# A box is listed in full if it has at most so many policies, or so many times those wanted.
+LISTED, LISTED_PER_WANTED = 4096, 4
 
 
 class Evaluated(NamedTuple):
@@ -53,6 +56,23 @@ def reused(problem: Problem, source: Any) -> Evaluated:
         limits = problem.oracle.infeasibility(found.policies)
         rechecking.repeat_evaluations(problem, *found, limits, None, "reuse the evaluations of")
     return found
+
+
+def all_policies(problem: Problem, wanted: int) -> np.ndarray | None:
+    """Every feasible policy, if the box has few: its variables are whole numbers, or pinned."""
+    space = problem.space
+    counts = [int(width) + 1 for width in space.width]
+    if space.smooth_width.any() or math.prod(counts) > max(LISTED, LISTED_PER_WANTED * wanted):
+        return None
+    free, steps = np.flatnonzero(space.width), np.zeros((math.prod(counts), space.size))
+    steps[:, free] = np.indices([counts[axis] for axis in free]).reshape(len(free), len(steps)).T
+    policies = space.snap(space.lower + steps)
+    return policies[problem.feasible(policies)]
+
+
+def unevaluated(problem: Problem, known: Evaluated, policies: np.ndarray) -> np.ndarray:
+    seen = {row.tobytes() for row in problem.space.snap(known.policies)}
+    return policies[np.array([row.tobytes() not in seen for row in policies], bool)]
 
 
 def new_policies(
@@ -101,7 +121,7 @@ def extended(
             oracle.fill(batches[-1])
     except KeyboardInterrupt:
         pass
-    except Exception as error:
+    except BaseException as error:
         raise keeping(error, so_far()) from error.__cause__
     return so_far()
 

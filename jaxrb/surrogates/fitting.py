@@ -1,5 +1,6 @@
 """`fit_surrogate`: evaluate, train, measure the error, and wrap the network as a problem."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ def fit_surrogate(
 
     Args:
         evaluations: new feasible policies, drawn at random. A fifth of all policies is held out.
+            If a box of whole numbers has no more, all serve both for training and for the error.
         reuse: a `Result` of this simulator, or (policies, risks) such as `surrogate.evaluated`.
             Thresholds and the box may differ. A few of its evaluations are repeated as a check.
         width, depth: of the hidden layers.
@@ -49,25 +51,37 @@ def fit_surrogate(
     }
     rng, stand_in = np.random.default_rng(checks.whole_number("seed", seed)), _stand_in(problem)
     known = data.reused(problem, reuse)
-    policies = data.new_policies(problem, known, evaluations, rng)
-    _require_enough(len(known.policies) + len(policies))
+    listed = data.all_policies(problem, len(known.policies) + evaluations)
+    if listed is None:
+        policies, spare = data.new_policies(problem, known, evaluations, rng), math.inf
+    else:
+        left = rng.permutation(data.unevaluated(problem, known, listed))
+        policies, spare = left[:evaluations], len(left[evaluations:])
+    _require_enough(len(_usable(problem, known)) + len(policies), spare)
     with Display(progress, has_end=True) as display:
         known = data.extended(problem, known, policies, display)
         try:
-            training, held_out = _split(problem, known, rng)
+            spare = math.inf if listed is None else len(data.unevaluated(problem, known, listed))
+            rows = rng.permutation(_usable(problem, known))
+            _require_enough(len(rows), spare)
+            cut = int((1 - HELD_OUT_SHARE) * len(rows))
+            training, measured = map(known.take, np.split(rows, [cut]) if spare else [rows, rows])
             with compilations.timed("training the network"):
                 names, seed = problem.rulebook.names, int(rng.integers(2**31))
                 fitted = network.trained(problem.space, names, training, seed=seed, **sizes)
             stand_in = stand_in.replace(violations=fitted)
-            misses = stand_in.risks(held_out.policies) - held_out.risks
+            misses = stand_in.risks(measured.policies) - measured.risks
+            stand_in = _with_errors(stand_in, problem, errors_from(misses))
         except BaseException as error:
             raise data.keeping(error, known) from error.__cause__
+    return Surrogate(stand_in, problem, known, misses, is_exhaustive=not spare)
+
+
+def _with_errors(stand_in: Problem, problem: Problem, errors: np.ndarray) -> Problem:
     rulebook = stand_in.listed_rulebook
-    for rule, measured in zip(problem.rulebook, errors_from(misses), strict=True):
-        rulebook = rulebook.with_rule(
-            rule.name, error=rule.error + measured, error_is_estimated=True
-        )
-    return Surrogate(stand_in.replace(rulebook=rulebook), problem, known, misses)
+    for rule, error in zip(problem.rulebook, errors, strict=True):
+        rulebook = rulebook.with_rule(rule.name, error=rule.error + error, error_is_estimated=True)
+    return stand_in.replace(rulebook=rulebook)
 
 
 def _stand_in(problem: Problem) -> Problem:
@@ -98,20 +112,21 @@ def _stand_in(problem: Problem) -> Problem:
         ) from error
 
 
-def _split(
-    problem: Problem, known: data.Evaluated, rng: np.random.Generator
-) -> list[data.Evaluated]:
-    """Distinct feasible policies with finite risks: for training, and held out."""
+def _usable(problem: Problem, known: data.Evaluated) -> np.ndarray:
+    """The rows of distinct feasible policies with finite risks."""
     rows = np.unique(known.policies, axis=0, return_index=True)[1]
-    is_usable = np.isfinite(known.risks[rows]).all(axis=1) & problem.feasible(known.policies[rows])
-    rows = rng.permutation(rows[is_usable])
-    _require_enough(len(rows))
-    return [known.take(part) for part in np.split(rows, [int((1 - HELD_OUT_SHARE) * len(rows))])]
+    is_finite = np.isfinite(known.risks[rows]).all(axis=1)
+    return rows[is_finite & problem.feasible(known.policies[rows])]
 
 
-def _require_enough(count: int) -> None:
-    if count < FEWEST_POLICIES:
+def _require_enough(count: int, spare: float) -> None:
+    """The box has `spare` feasible policies that are not evaluated. With none, one is enough."""
+    if not count and not spare:
+        raise InputError("no policy in the box is feasible and has finite risks")
+    if count < FEWEST_POLICIES and spare:
+        short = FEWEST_POLICIES - count
+        advice = f"at least {short}" if short < spare else f"{spare}, which is all the box has left"
         raise InputError(
             f"a surrogate needs at least {FEWEST_POLICIES} distinct feasible policies with finite "
-            f"risks, got {count}; raise evaluations"
+            f"risks, or else all that there are; got {count}, so raise evaluations by {advice}"
         )

@@ -65,12 +65,15 @@ class Surrogate(Report):
         original: the expensive problem.
         evaluated: (policies, risks) of all evaluations, for the `reuse` of another fit.
         misses: (held-out policies, rules): the network's risks less the oracle's.
+        is_exhaustive: every feasible policy was evaluated. Then none is held out, and `misses`
+            has all those with finite risks.
     """
 
     problem: Problem
     original: Problem
     evaluated: Evaluated
     misses: np.ndarray
+    is_exhaustive: bool = False
 
     @property
     def network(self) -> Any:
@@ -108,10 +111,13 @@ class Surrogate(Report):
         for level in np.flatnonzero(~(misses <= allowed))[:1].tolist():
             evidence = result.evidence[:level] + ("refuted",) * (len(risks) - level)
             result = dataclasses.replace(result, evidence=evidence)
+            advice = "Fit again with more evaluations, or in a smaller box"
+            if self.is_exhaustive:
+                advice = "It was fitted to this policy, whose risk is not finite or has changed"
             warnings.warn(
                 f"the surrogate misses {result.rules[level]!r} by {misses[level]:.4g} at its "
                 f"policy, more than its error of {self.errors[level]:.4g}, so its certificate is "
-                "refuted. Fit again with more evaluations, or in a smaller box",
+                f"refuted. {advice}",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -126,6 +132,8 @@ class Surrogate(Report):
         return header, [[rule.name, *map(number, (rule.threshold, *x))] for rule, *x in rows]
 
     def notes(self) -> list[str]:
+        if self.is_exhaustive:
+            return [f"Measured on every feasible policy with finite risks: {len(self.misses):,}."]
         return [
             f"Measured on {len(self.misses):,} held-out policies, of "
             f"{len(self.evaluated.policies):,} evaluated. Others may be missed by more."

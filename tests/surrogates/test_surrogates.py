@@ -128,3 +128,30 @@ def test_bad_input_costs_no_evaluation():
         with pytest.raises(rb.InputError, match=message):
             rb.fit_surrogate(black_box(function, **options), **arguments)
     assert function.calls == 0
+
+
+def gearbox(function, **options):
+    """Eight policies: four gears, two modes and a pinned number."""
+    box = {"lower": [1, 0, 0.1], "upper": [4, 1, 0.1], "integers": [True, True, False]}
+    return rb.Problem.from_oracle(function, RULEBOOK, **box | options)
+
+
+def test_a_small_box_is_fitted_and_measured_in_full():
+    function = Counting()
+    problem = gearbox(lambda x: function(x[:2]), constraints=lambda x: x[0] + x[1] - 4.5)
+    with pytest.raises(rb.InputError, match="got 5, so raise evaluations by 2, which is all"):
+        rb.fit_surrogate(problem, evaluations=5)
+    fitted = rb.fit_surrogate(problem, evaluations=10_000, **QUICK)
+    assert function.calls == 7 and "every feasible policy with finite risks: 7" in repr(fitted)
+    everything = [[gear, mode, 0.1] for gear in (1, 2, 3, 4) for mode in (0, 1)][:-1]
+    misses = np.abs(fitted.problem.risks(everything) - problem.risks(everything)).max(axis=0)
+    assert fitted.errors == pytest.approx(1.5 * misses, abs=1e-5) and (misses < 0.05).all()
+    assert rb.fit_surrogate(problem, evaluations=0, reuse=fitted.evaluated, **QUICK).is_exhaustive
+
+
+def test_a_box_with_one_policy_or_none():
+    pinned = gearbox(lambda x: [0.0, 2.0], upper=[1, 0, 0.1], integers=None)
+    assert rb.fit_surrogate(pinned, **QUICK).problem.risks([[1, 0, 0.1]]).tolist() == [[0, 2]]
+    for problem in (gearbox(lambda x: [np.nan, 0]), gearbox(Counting(), constraints=lambda x: x)):
+        with pytest.raises(rb.InputError, match="no policy in the box is feasible and has finite"):
+            rb.fit_surrogate(problem)
