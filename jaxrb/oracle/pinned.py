@@ -51,6 +51,10 @@ class Pinned:
             return self._function
         raise _changed(self.name)
 
+    def is_alike(self, function: Any) -> bool:
+        """Whether a function differs only in the values of its arrays."""
+        return self._layout is not None and _taken_apart(function)[0] == self._layout
+
     def replaced(self, function: Any) -> "Pinned":
         """Without tracing, if the new function differs only in the values of its arrays."""
         layout, contents = _taken_apart(function)

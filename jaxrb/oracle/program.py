@@ -43,6 +43,10 @@ class Graph:
     def fenced(self) -> "Graph":
         return Graph(rewriting.fenced(self.jaxpr))
 
+    @functools.cached_property
+    def spelled_out(self) -> bytes:
+        return b"".join(map(_as_bytes, _spelled_out(self.jaxpr)))
+
     def only(self, outputs: tuple[int, ...]) -> "Graph":
         if outputs not in self._outputs:
             wanted = [index in outputs for index in range(len(self.jaxpr.outvars))]
@@ -61,6 +65,8 @@ class Program:
     constants: list[Array]
     parameters: list[Array]
     graph: Graph = field(metadata={"static": True})
+    by_position: bool = field(default=False, metadata={"static": True})
+    """Whether it is the trace of a simulator whose outputs have no names of their own."""
 
     def __call__(self, *arguments: Any) -> list[Array]:
         return compat.evaluate(self.graph.jaxpr, self.constants, *self.parameters, *arguments)
@@ -79,7 +85,7 @@ class Program:
 
     def digest(self) -> str:
         """The same in any process for the same code and data, given the same release of JAX."""
-        return digest([*self.constants, *self.parameters, *_spelled_out(self.graph.jaxpr)])
+        return digest([*self.constants, *self.parameters, self.graph.spelled_out])
 
 
 def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
@@ -116,8 +122,12 @@ def digest(parts: Iterable[Any]) -> str:
     """A hash of arrays and text."""
     total = hashlib.sha256()
     for part in parts:
-        total.update(np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes())
+        total.update(part if isinstance(part, bytes) else _as_bytes(part))
     return total.hexdigest()
+
+
+def _as_bytes(part: Any) -> bytes:
+    return np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes()
 
 
 def _spelled_out(jaxpr: compat.Jaxpr) -> Iterator[Any]:
