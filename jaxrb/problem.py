@@ -14,6 +14,7 @@ from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.lipschitz import slopes
 from jaxrb.local.descent import Descent
+from jaxrb.oracle import outputs
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.black_box import BlackBoxOracle
 from jaxrb.oracle.frozen import Frozen
@@ -77,7 +78,7 @@ class Problem:
         self.violations = violations
 
         def simulation(scenarios: Any) -> Simulation:
-            rules, listed = self.rulebook.rules, _outputs(rulebook)
+            rules, listed = self.rulebook.rules, outputs.binding_of(rulebook)
             copied = Scenarios(scenarios, self.space.dtype, probabilities)
             return Simulation.of(violations, constraints, self.space, rules, listed, copied)
 
@@ -217,6 +218,9 @@ class Problem:
         rulebook that differs only in its numbers, or an Equinox module with other array values.
         Constraints that are a method of the simulator follow it. If the box moves away from the
         old `initial`, the start is the nearest policy in it.
+
+        A sequence of outputs keeps the names that it was first given, in whatever order a new
+        rulebook lists them. Only another simulator that comes with a rulebook is bound anew.
         """
         new, outdated = copy.copy(self), {"_margins"}
         if lower is not None or upper is not None:
@@ -243,8 +247,10 @@ class Problem:
         self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
     ) -> None:
         old = self.simulator("replacing more than the start, box and rulebook").simulation
+        earlier = self.listed_rulebook
         if rulebook is not None:
             self._set_rulebook(rulebook)
+        listed = self._binding(old, None if rulebook is None else earlier, violations)
         if violations is not None:
             _require_function("violations", violations)
             if constraints is None:
@@ -261,8 +267,20 @@ class Problem:
             )
         if scenarios is not None or probabilities is not None:
             copied = copied.others(scenarios, probabilities)
-        rules, listed = self.rulebook.rules, _outputs(self.listed_rulebook)
+        rules = self.rulebook.rules
         self.oracle = JaxOracle(old.replaced(rules, listed, copied, violations, constraints))
+
+    def _binding(self, old: Simulation, earlier: Rulebook | None, simulator: Any) -> Sequence[str]:
+        """The names of a sequence of outputs. `earlier` is the rulebook that was replaced."""
+        binding, rulebook = old.signature.listed, self.listed_rulebook
+        if not old.violations.program.by_position:
+            return outputs.binding_of(rulebook)
+        if earlier is None:
+            return binding
+        is_same = simulator is None or simulator is self.violations
+        if is_same or old.violations.is_alike(simulator):
+            return outputs.with_renames(binding, earlier, rulebook)
+        return outputs.for_another_simulator(binding, earlier, rulebook)
 
     def compile(
         self, *, bounds: bool = True, confidence: float | None = None, progress: bool | None = None
@@ -383,11 +401,6 @@ def _same_method(method: Any, old: Any, new: Any) -> Any:
             "have; pass constraints= too"
         )
     return getattr(new, name)
-
-
-def _outputs(rulebook: Rulebook) -> list[str]:
-    """The names of a simulator's outputs, if it returns a sequence."""
-    return [name for rule in rulebook for name in rule.sources]
 
 
 def _precision(dtype: Any) -> np.dtype:

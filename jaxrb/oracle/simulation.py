@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxrb.checks import InputError
 from jaxrb.measures import Mean, RiskMeasure, shares_of
 from jaxrb.oracle.model import Model
-from jaxrb.oracle.outputs import by_name
+from jaxrb.oracle.outputs import by_name, named
 from jaxrb.oracle.pinned import Pinned
 from jaxrb.oracle.program import Program, trace
 from jaxrb.oracle.scenarios import Scenarios
@@ -42,13 +42,21 @@ class Signature:
         return cls(space, bare, tuple(listed), scenarios.structure, one)
 
     def trace(self, simulator: Any) -> Program:
-        return _trace(self._per_rule, simulator, self.space.size, self.space.dtype, *self.scenario)
+        by_position = False
 
-    def _per_rule(self, simulator: Any, policy: Array, *scenario: Array) -> list[Array]:
-        outputs = simulator(self.space.unflatten(policy), self.structure.unflatten(scenario))
+        def call(simulator: Any, policy: Array, *scenario: Array) -> list[Array]:
+            nonlocal by_position
+            outputs = simulator(self.space.unflatten(policy), self.structure.unflatten(scenario))
+            by_position = named(outputs) is None
+            return self._per_rule(outputs)
+
+        program = _trace(call, simulator, self.space.size, self.space.dtype, *self.scenario)
+        return replace(program, by_position=by_position)
+
+    def _per_rule(self, outputs: Any) -> list[Array]:
         needed = [name for rule in self.rules for name in rule.sources]
         scalars = {
-            name: _scalar(f"violation {name!r}", value, policy.dtype)
+            name: _scalar(f"violation {name!r}", value, self.space.dtype)
             for name, value in by_name(outputs, self.listed, needed).items()
         }
         return [rule.violation(scalars) for rule in self.rules]
