@@ -5,7 +5,7 @@ pandas is never imported here. Whoever passes one of its objects has imported it
 
 import numbers
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,27 @@ class Labelled:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype)
+
+
+class Handed(np.ndarray):
+    """An array that we hand out. It knows its labels, in case it comes back. Its copies do not."""
+
+    axes: Sequence[Labels] = ()
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def handed(array: np.ndarray, axes: Sequence[Labels]) -> np.ndarray:
+    """With labels for its last axes, if there are any."""
+    if not axes:
+        return array
+    view = array.view(Handed)
+    view.axes = axes
+    return view
 
 
 def is_pandas(value: Any) -> bool:
@@ -72,22 +93,35 @@ def places(name: str, found: Labels, wanted: Labels) -> list[int]:
 
 
 def matched(name: str, value: Any, wanted: Sequence[Labels]) -> Any:
-    """A pandas object with its last axes in the wanted orders; anything else as it is."""
-    if is_pandas(value):
+    """A labelled array with its last axes in the wanted orders; anything else as it is."""
+    if isinstance(value, Handed):
+        # To the user it is a plain array, which may also be meant for other labels altogether.
+        ours, value = value.axes, np.asarray(value)
+        for back, (found, labels) in enumerate(zip(ours[::-1], wanted[::-1], strict=False)):
+            if len(found) == len(labels) and set(found) == set(labels):
+                value = value.take(places(name, list(found), list(labels)), axis=-1 - back)
+    elif is_pandas(value):
         for axis, labels in zip(reversed(range(value.ndim)), reversed(wanted), strict=False):
             value = value.take(places(name, axes_of(value)[axis], labels), axis=axis)
     return value
 
 
+def rows_of(leaves: Iterable[Any]) -> Any:
+    """The index of the first pandas object; None without one."""
+    return next((leaf.index for leaf in leaves if is_pandas(leaf)), None)
+
+
+def in_row_order(name: str, value: Any, rows: Any) -> Any:
+    """A pandas object of as many rows, in the order of that index; anything else as it is."""
+    if rows is None or not is_pandas(value) or len(value) != len(rows) or value.index.equals(rows):
+        return value
+    return value.take(places(name, list(value.index), list(rows)))
+
+
 def with_rows_matched(leaves: Mapping[str, Any]) -> dict[str, Any]:
     """Arrays that share a leading axis, with pandas objects' rows in the first one's order."""
-    first: Any = next((leaf.index for leaf in leaves.values() if is_pandas(leaf)), None)
-    return {
-        name: leaf.take(places(name, list(leaf.index), list(first)))
-        if is_pandas(leaf) and len(leaf) == len(first) and not leaf.index.equals(first)
-        else leaf
-        for name, leaf in leaves.items()
-    }
+    rows = rows_of(leaves.values())
+    return {name: in_row_order(name, leaf, rows) for name, leaf in leaves.items()}
 
 
 def unmasked(name: str, value: Any) -> np.ndarray:

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxrb import labels
 from jaxrb.checks import InputError, finite_number
-from jaxrb.shares import Shares, normalised, stand_ins
+from jaxrb.probabilities import Weights, meant_tail
+from jaxrb.shares import Shares
 
 
 class RiskMeasure(eqx.Module):
@@ -26,11 +27,13 @@ class RiskMeasure(eqx.Module):
     def __call__(self, samples: ArrayLike, probabilities: Any = None) -> Float[Array, "..."]:
         """The risk of the samples along the last axis; NaN if any of them is NaN.
 
-        They are equally likely, unless `probabilities` gives a known weight for each.
+        They are equally likely, unless `probabilities` gives a known weight for each. If both
+        have labels, those pair them.
 
         >>> float(CVaR(tail=0.5)([0.0, 4.0], probabilities=[3, 1]))
         2.0
         """
+        rows = getattr(samples, "axes", ())[-1] if labels.is_pandas(samples) else None
         if np.ma.isMaskedArray(samples):
             samples = labels.unmasked("the array of samples", samples)
         values = jnp.atleast_1d(jnp.asarray(samples))
@@ -39,9 +42,9 @@ class RiskMeasure(eqx.Module):
         if not jnp.issubdtype(values.dtype, jnp.floating):
             values = values.astype(float)
         if probabilities is not None:
-            probabilities = normalised(probabilities, values.shape[-1])
-            values = values[..., stand_ins(probabilities)]
-            if (shares := shares_of(self, probabilities, values.dtype)) is not None:
+            weights = Weights.of(probabilities, values.shape[-1], rows)
+            values = values[..., weights.stand_ins]
+            if (shares := shares_of(self, weights, values.dtype)) is not None:
                 return jnp.vectorize(shares.function(), signature="(n)->()")(values)
         # Sorting and maxima may drop a NaN, which would hide a failed simulation.
         return jnp.where(jnp.isnan(values).any(axis=-1), jnp.nan, self.reduce(values))
@@ -92,9 +95,11 @@ class TailMeasure(RiskMeasure):
     tail: float = eqx.field(static=True)
 
     def __init__(self, tail: float) -> None:
-        self.tail = finite_number("tail", tail)
-        if not 0 < self.tail <= 1:
+        dtype = getattr(tail, "dtype", float)
+        number = finite_number("tail", np.float32(tail) if dtype == jnp.bfloat16 else tail)
+        if not 0 < number <= 1:
             raise InputError(f"tail must lie in (0, 1], got {tail}")
+        self.tail = meant_tail(number, dtype)
 
     def tail_size(self, count: int) -> float:
         """How many of `count` samples the tail holds; 0.07 * 100 is 7, not 7.000000000000001."""
@@ -136,15 +141,17 @@ class CVaR(TailMeasure):
         return np.minimum(size - np.arange(math.ceil(size)), 1) / size
 
 
-def shares_of(measure: Any, probabilities: np.ndarray, dtype: Any) -> Shares | None:
+def shares_of(measure: Any, weights: Weights, dtype: Any) -> Shares | None:
     """How a measure weighs scenarios of unequal probability. None if it has no need to."""
     kind = type(measure)
     if kind is WorstCase:
         return None
     if kind is Mean or (kind is CVaR and measure.tail == 1):
-        return Shares.of_mean(probabilities, dtype)
-    if kind in (CVaR, VaR):
-        return (Shares.of_cvar if kind is CVaR else Shares.of_var)(probabilities, measure.tail)
+        return Shares.of_mean(weights.values, dtype)
+    if kind is CVaR:
+        return Shares.of_cvar(weights.values, measure.tail)
+    if kind is VaR:
+        return Shares.of_var(weights, measure.tail)
     raise InputError(
         f"{getattr(measure, '__name__', kind.__name__)} cannot take probabilities; only Mean, "
         "WorstCase, VaR and CVaR can. Repeat scenarios in proportion to their weights instead"

@@ -159,10 +159,14 @@ class Problem:
 
     @property
     def probabilities(self) -> np.ndarray | None:
-        """They add up to one. None if none were given."""
+        """They add up to one. None if none were given.
+
+        If this very array comes back with the same scenarios in another order, it follows them.
+        """
         if not isinstance(self.oracle, JaxOracle):
             return None
-        return copy.copy(self.oracle.simulation.scenarios.probabilities)
+        weights = self.oracle.simulation.scenarios.weights
+        return None if weights is None else weights.handed()
 
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).
@@ -260,7 +264,7 @@ class Problem:
             _require_function("constraints", constraints)
             self.constraints = constraints
         copied = old.scenarios
-        if scenarios is not None and probabilities is None and copied.probabilities is not None:
+        if scenarios is not None and probabilities is None and copied.weights is not None:
             raise InputError(
                 "this problem's scenarios have probabilities, so new ones need probabilities= too: "
                 "their own, or problem.probabilities to keep those"

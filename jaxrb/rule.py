@@ -26,7 +26,8 @@ class Rule:
         maximum: The largest violation possible, for distribution-free confidence intervals.
         unit: The violation's unit, for tables and plots.
         parts: The simulator outputs that a combined rule is made of, in each scenario.
-        weights: One non-negative weight a part for a weighted sum; None takes the maximum.
+        weights: One non-negative weight a part for a weighted sum, in their order or by name.
+            None takes the maximum.
         slack: If it cannot be satisfied, so much more than its least excess is accepted for the
             sake of lower rules. It is in the rule's unit.
         error: The oracle's risk is within this of the true one, for every feasible policy.
@@ -131,6 +132,12 @@ def _checked_parts(parts: Any) -> tuple[str, ...]:
 def _checked_weights(weights: Any, parts: tuple[str, ...]) -> tuple[float, ...] | None:
     if weights is None:
         return None
+    if isinstance(weights, Mapping) and parts:
+        for name in weights:
+            one_of("part", name, parts)
+        if missing := [name for name in parts if name not in weights]:
+            raise InputError(f"weights name none for the part {missing[0]!r}")
+        weights = [weights[name] for name in parts]
     values = as_tuple("weights", labels.matched("weights", weights, [parts]))
     if not parts or len(values) != len(parts):
         raise InputError(f"weights need one part each, got {len(values)} for {len(parts)} parts")

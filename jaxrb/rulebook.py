@@ -157,11 +157,12 @@ class Rulebook:
         name: str,
         parts: Sequence[str],
         *,
-        weights: Sequence[float] | None = None,
+        weights: Any = None,
         **rule_fields: Any,
     ) -> "Rulebook":
         """Replace rules of equal rank by their maximum in each scenario, or their weighted sum.
 
+        `weights` are in the order of `parts`, or by name.
         `rule_fields` are the new rule's. Its `risk`, `threshold` and `slack` default to those of
         the parts, and must be given where the parts disagree.
 
@@ -278,7 +279,19 @@ def _checked_rules(rules: Any) -> tuple[Rule, ...]:
 def _changed(rule: Rule, changes: dict[str, Any]) -> Rule:
     for key in changes:
         one_of("rule field", key, (field.name for field in dataclasses.fields(Rule)))
+    if rule.weights is not None and "parts" in changes and "weights" not in changes:
+        changes = changes | _with_their_weights(rule, as_tuple("parts", changes["parts"]))
     return dataclasses.replace(rule, **changes)
+
+
+def _with_their_weights(rule: Rule, parts: tuple[str, ...]) -> dict[str, Any]:
+    """A part keeps its weight. A new one gets that of the part whose place it has taken."""
+    if all(part in rule.parts for part in parts):
+        weights = dict(zip(rule.parts, rule.weights or (), strict=True))
+        return {"parts": parts, "weights": [weights[part] for part in parts]}
+    if any(new in rule.parts and new != old for old, new in zip(rule.parts, parts, strict=False)):
+        raise InputError(f"rule {rule.name!r}: the parts {parts} need weights= too")
+    return {"parts": parts}
 
 
 def _combined_sources(members: list[Rule], weights: Sequence[float] | None) -> dict[str, Any]:

@@ -14,45 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrb import labels
-from jaxrb.checks import InputError
+from jaxrb.probabilities import Weights
 
 Kind = Literal["mean", "cvar", "var"]
 # JAX may have no integers of 64 bits, so a share comes in two words.
 BITS, LOW_BITS = 52, 32
-# A probability this close to the tail's counts as equal to it, as it does for repeated scenarios.
-TIE = 1e-12
-
-
-def normalised(probabilities: Any, count: int) -> np.ndarray:
-    """One weight a scenario, scaled to a sum of one."""
-    try:
-        given = labels.unmasked("probabilities", probabilities)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"probabilities must be a vector of known numbers: {error}") from None
-    if given.dtype.kind not in "biuf":
-        raise InputError(f"probabilities must be numbers, got {given.dtype}")
-    if given.shape != (count,):
-        raise InputError(
-            f"probabilities must have one weight for each of {count:,} scenarios, "
-            f"got shape {given.shape}"
-        )
-    weights = given.astype(float)
-    if len(bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))):
-        raise InputError(
-            f"probabilities must be finite and not negative, got {given[bad[0]]} at index {bad[0]}"
-        )
-    if not weights.any():
-        raise InputError("probabilities are all zero")
-    weights /= weights.max()
-    return weights / math.fsum(weights)
-
-
-def stand_ins(probabilities: np.ndarray) -> np.ndarray:
-    """For each scenario itself, or the likeliest if it cannot happen and so must have no effect."""
-    return np.where(probabilities > 0, np.arange(len(probabilities)), probabilities.argmax())
 
 
 class Shares(NamedTuple):
@@ -69,8 +35,9 @@ class Shares(NamedTuple):
         return cls(np.ceil(np.minimum(probabilities, tail) / tail * 2**BITS) / 2**BITS, "cvar")
 
     @classmethod
-    def of_var(cls, probabilities: np.ndarray, tail: float) -> "Shares":
-        shares = np.minimum(np.minimum(probabilities, 2 * tail) / tail * (1 - TIE), 1)
+    def of_var(cls, weights: Weights, tail: float) -> "Shares":
+        """Less their rounding, so that scenarios which just fill the tail lie beyond the risk."""
+        shares = np.minimum(np.minimum(weights.values, 4 * tail) / tail * (1 - weights.rounding), 1)
         return cls(np.floor(shares * 2**BITS) / 2**BITS, "var")
 
     @property

@@ -35,6 +35,18 @@ def by_rule(name: str, outcomes: Any, rulebook: Rulebook) -> dict[str, np.ndarra
     return found
 
 
+def with_rows_matched(**tables: Any) -> list[Any]:
+    """Tables, or their columns by name, with all labelled rows in the order of the first."""
+    parts = [x.values() if isinstance(x, Mapping) else [x] for x in tables.values()]
+    rows = labels.rows_of(column for columns in parts for column in columns)
+    return [
+        {key: labels.in_row_order(f"{name} of rule {key!r}", x, rows) for key, x in table.items()}
+        if isinstance(table, Mapping)
+        else labels.in_row_order(name, table, rows)
+        for name, table in tables.items()
+    ]
+
+
 def _numbers(name: str, values: Any) -> np.ndarray:
     try:
         return labels.unmasked(name, values).astype(float)

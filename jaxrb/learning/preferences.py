@@ -9,7 +9,7 @@ import numpy as np
 from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.learning import climbing, evidence, exact
-from jaxrb.learning.outcomes import by_rule
+from jaxrb.learning.outcomes import by_rule, with_rows_matched
 from jaxrb.learning.pairs import Fit, Pairs
 from jaxrb.rulebook import Rulebook
 from jaxrb.statistics.intervals import check_confidence
@@ -108,6 +108,7 @@ def learn_rulebook(
     >>> learned.rulebook.refine().names, learned.accuracy
     (('danger', 'delay'), 1.0)
     """
+    better, worse, groups = with_rows_matched(better=better, worse=worse, groups=groups)
     better, worse = _checked_pairs(rulebook, better, worse)
     confidence = check_confidence(confidence)
     rng = np.random.default_rng(checks.whole_number("seed", seed))
@@ -160,9 +161,8 @@ def _verdicts(rulebook: Rulebook, better: np.ndarray, worse: np.ndarray) -> list
 
 
 def _checked_pairs(rulebook: Rulebook, better: Any, worse: Any) -> list[np.ndarray]:
-    sides = labels.with_rows_matched({"better": better, "worse": worse})
     tables = []
-    for side, outcomes in sides.items():
+    for side, outcomes in ("better", better), ("worse", worse):
         columns = by_rule(side, outcomes, rulebook)
         if missing := [name for name in rulebook.names if name not in columns]:
             raise InputError(f"{side} has no risks for rule {missing[0]!r}")

@@ -138,7 +138,7 @@ def audit_lipschitz(
         model = problem.simulator("choosing scenarios").traced
         count = checks.whole_number("scenarios", scenarios, minimum=1, maximum=model.scenario_count)
         first, weights = jax.tree.map(
-            lambda x: x[:count], (problem.scenarios, problem.probabilities)
+            lambda x: getattr(x, "iloc", x)[:count], (problem.scenarios, problem.probabilities)
         )
         problem = problem.replace(scenarios=first, probabilities=weights)
     space, oracle = problem.space, problem.oracle

@@ -1,6 +1,7 @@
 """Scenarios: checked, copied, and put on the device in the working precision."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from jaxrb import checks, labels
 from jaxrb.checks import InputError
+from jaxrb.oracle.program import digest
 from jaxrb.oracle.rewriting import is_key, private_copy
-from jaxrb.shares import normalised, stand_ins
+from jaxrb.probabilities import Weights
 from jaxrb.space import as_arrays
 
 
@@ -22,7 +24,8 @@ class Scenarios:
 
     structure: Any
 
-    def __init__(self, tree: Any, dtype: np.dtype, probabilities: Any = None) -> None:
+    def __init__(self, tree: Any, dtype: np.dtype, probabilities: Any = None, rows: Any = None) -> None:
+        """`rows` label the scenarios, if these have no labels of their own."""
         entries, self.structure = jax.tree.flatten_with_path(as_arrays(tree))
         named = {jax.tree_util.keystr(path) or "scenarios": leaf for path, leaf in entries}
         named = labels.with_rows_matched(named)
@@ -31,16 +34,25 @@ class Scenarios:
             for name, leaf in named.items()
         }
         self.count, self.dtype = 1 if tree is None else checks.common_length(arrays), dtype
-        self.weights = None if probabilities is None else _weights(probabilities, named)
-        self.probabilities = None if self.weights is None else normalised(self.weights, self.count)
-        if self.probabilities is not None and not self.probabilities.all():
-            arrays = {name: array[stand_ins(self.probabilities)] for name, array in arrays.items()}
+        if probabilities is not None and not isinstance(probabilities, Weights):
+            if not named:
+                raise InputError("probabilities need scenarios, but there are none")
+            own = labels.rows_of(named.values())
+            probabilities = Weights.of(probabilities, self.count, rows if own is None else own)
+        self.weights: Weights | None = probabilities
+        if self.weights is not None and not self.weights.values.all():
+            chosen = self.weights.stand_ins
+            arrays = {name: _taken(array, chosen) for name, array in arrays.items()}
         with jax.enable_x64(dtype == np.float64):
             self.leaves = [
                 private_copy(array if is_key(array) else _working(name, array, dtype))
                 for name, array in arrays.items()
             ]
             self._given = list(map(_copied, named.values()))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return digest(self.leaves)
 
     def as_given(self) -> Any:
         """A new copy each time."""
@@ -50,19 +62,20 @@ class Scenarios:
     def others(self, tree: Any, probabilities: Any) -> "Scenarios":
         """Scenarios whose labelled columns are laid out as these are. None keeps these."""
         ours = self.structure.unflatten(self._given)
-        tree = ours if tree is None else _laid_out_like(ours, tree)
-        return Scenarios(tree, self.dtype, probabilities)
+        if tree is None:
+            return Scenarios(ours, self.dtype, probabilities, self.weights and self.weights.rows)
+        return Scenarios(_laid_out_like(ours, tree), self.dtype, probabilities)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scenarios, (self.structure.unflatten(self._given), self.dtype, self.weights)
 
 
-def _weights(probabilities: Any, named: dict[str, Any]) -> Any:
-    """A copy, in the scenarios' order if both have labels."""
-    if not named:
-        raise InputError("probabilities need scenarios, but there are none")
-    name = "probabilities"
-    return copy.deepcopy(labels.with_rows_matched(named | {name: probabilities})[name])
+def _taken(array: Any, rows: np.ndarray) -> Any:
+    if not is_key(array):
+        return array[rows]
+    # Indexing in JAX would have to be compiled.
+    bits = np.asarray(jax.random.key_data(array))[rows]
+    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
 
 
 def _copied(leaf: Any) -> Any:

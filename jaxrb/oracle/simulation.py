@@ -17,6 +17,7 @@ from jaxrb.oracle.outputs import by_name, named
 from jaxrb.oracle.pinned import Pinned
 from jaxrb.oracle.program import Program, trace
 from jaxrb.oracle.scenarios import Scenarios
+from jaxrb.probabilities import Weights
 from jaxrb.rule import Rule
 from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
@@ -68,7 +69,7 @@ class Measure:
 
     given: Any
     count: int
-    probabilities: np.ndarray | None
+    probabilities: Weights | None
     pinned: Pinned
     dual_weights: np.ndarray | None
     shares: Shares | None
@@ -76,7 +77,7 @@ class Measure:
 
     @classmethod
     def of(cls, rule: Rule, scenarios: Scenarios, earlier: "Measure | None") -> "Measure":
-        count, probabilities, dtype = scenarios.count, scenarios.probabilities, scenarios.dtype
+        count, probabilities, dtype = scenarios.count, scenarios.weights, scenarios.dtype
         if earlier and earlier.count == count and earlier.probabilities is probabilities:
             return earlier
         name, risk = (

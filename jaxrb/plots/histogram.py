@@ -28,9 +28,11 @@ def violation_histogram(
     drawn, samples = problem.rulebook[rule], problem.samples(point, rule)[0]
     weights = problem.probabilities
     if weights is not None:
-        samples, weights = samples[weights > 0], weights[weights > 0]
-    if failed := np.count_nonzero(~np.isfinite(samples)):
-        raise InputError(f"{rule!r} is not finite in {failed} of {len(samples)} scenarios")
+        # The weights stay whole, since only then the measures know how they were rounded.
+        samples = np.where(weights > 0, samples, samples[weights.argmax()])
+    possible = samples if weights is None else samples[weights > 0]
+    if failed := np.count_nonzero(~np.isfinite(possible)):
+        raise InputError(f"{rule!r} is not finite in {failed} of {len(possible)} scenarios")
     if tail is None:
         tail = drawn.risk.tail if isinstance(drawn.risk, TailMeasure) else DEFAULT_TAIL
     var, cvar = VaR(tail), CVaR(tail)
@@ -54,7 +56,7 @@ def violation_histogram(
     ax.xaxis.set_major_locator(MaxNLocator(5))
     if weights is None:
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    elif weights.max() > 1000 * weights.min():
+    elif weights.max() > 1000 * weights[weights > 0].min():
         ax.set_yscale("log")
     style.legend_above(ax, 2)
     return ax

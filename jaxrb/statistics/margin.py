@@ -104,7 +104,7 @@ def with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) ->
     """The rules, with each sampled one's risk replaced by its upper confidence bound."""
     if not oracle.traced.scenarios:
         raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
-    if oracle.simulation.scenarios.probabilities is not None:
+    if oracle.simulation.scenarios.weights is not None:
         raise InputError(
             f"confidence={confidence} cannot take probabilities: its margin is for equally likely "
             "scenarios. Solve without it, and validate the policy"

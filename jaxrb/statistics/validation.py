@@ -84,9 +84,9 @@ def validate(
     oracle = JaxOracle(
         old.replaced(problem.rulebook.rules, old.signature.listed, fresh, None, None)
     )
-    weights = oracle.simulation.scenarios.probabilities
+    weights = fresh.weights
     interval_of: Any = interval
-    if weights is not None and weights.min() < weights.max():
+    if weights is not None and weights.values.min() < weights.values.max():
         interval_of = functools.partial(weighted_interval, weights)
     samples, found = oracle.samples(point[None], oracle.rules), {}
     for index, rule in enumerate(problem.rulebook):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb.measures import VaR, WorstCase, shares_of
+from jaxrb.probabilities import Weights
 from jaxrb.shares import Shares
 from jaxrb.statistics.intervals import (
     EXPONENTIAL_TAIL_SKEW,
@@ -28,15 +29,16 @@ METHOD = "weighted influence function"
 
 
 def weighted_interval(
-    weights: np.ndarray, measure: Any, samples: np.ndarray, confidence: float, maximum: float | None
+    given: Weights, measure: Any, samples: np.ndarray, confidence: float, maximum: float | None
 ) -> Interval:
-    """As `interval`, for weights that add up to one."""
-    samples, weights = samples[weights > 0], weights[weights > 0]
-    values, shares = checked_samples(samples, maximum), shares_of(measure, weights, float)
+    """As `interval`, for weighted samples."""
+    samples, given = samples[given.values > 0], given.take(given.values > 0)
+    values, shares = checked_samples(samples, maximum), shares_of(measure, given, float)
     if shares is None or np.isnan(values).any():
         return interval(WorstCase(), samples, confidence, maximum)
     order = np.argsort(-values)
-    values, weights, in_tail = values[order], weights[order], shares.weights(order)
+    values, ranked, in_tail = values[order], given.take(order), shares.weights(order)
+    weights = ranked.values
     tail, miss = tail_share(measure), (1 - confidence) / 2
     # Clipped, because rounding must not lift a constant sample over a threshold it sits on.
     estimate = float(np.clip(in_tail[in_tail > 0] @ values[in_tail > 0], values[-1], values[0]))
@@ -50,7 +52,7 @@ def weighted_interval(
         if not 0 < beyond < 1:
             return most if beyond <= 0 else least
         return float(
-            values[Shares.of_var(weights, beyond).weights(np.arange(len(values))).argmax()]
+            values[Shares.of_var(ranked, beyond).weights(np.arange(len(values))).argmax()]
         )
 
     cut = values[-1] if tail == 1 else quantile(tail)
