@@ -153,6 +153,9 @@ class PolicySpace:
 
     def boxes(self, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
         """The corners of one or more finite boxes, each as (n, d)."""
+        rows = None if isinstance(lower, list) else labels.rows_of(jax.tree.leaves(lower))
+        if rows is not None:
+            upper = jax.tree.map(lambda x: labels.in_row_order("upper", x, rows), upper)
         lower, upper = self.rows(lower), self.rows(upper)
         if len(lower) != len(upper) or not len(lower):
             raise InputError(
@@ -174,6 +177,11 @@ class PolicySpace:
         parts = zip(ends[:-1], ends[1:], self.shapes, strict=True)
         return self.structure.unflatten([vector[a:b].reshape(shape) for a, b, shape in parts])
 
+    def handed(self, vector: np.ndarray) -> Any:
+        """A copy as the user's pytree, whose arrays know the labels of the bounds."""
+        leaves = jax.tree.leaves(self.unflatten(vector.copy()))
+        return self.structure.unflatten(map(labels.handed, leaves, self._axes))
+
     def _leaves(self, name: str, tree: Any, batch: bool = False) -> tuple[list[np.ndarray], Any]:
         """Plain arrays, in which whatever had labels is in the order of the bounds."""
         is_bare = self.structure.num_nodes == 1
@@ -190,6 +198,8 @@ class PolicySpace:
                     "pass .to_numpy() to match by position"
                 )
             tree = labels.matched(name, tree, [self._names] if self._names else [])
+        if isinstance(tree, labels.Handed) and self._names:
+            tree = labels.matched(name, tree, [self._names])
         structure: Any
         entries, structure = jax.tree.flatten_with_path(_as_tree(name, tree))
         named = {name + jax.tree_util.keystr(path): leaf for path, leaf in entries}

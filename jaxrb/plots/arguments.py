@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb import InputError, Problem, Result
+from jaxrb.solving.fingerprint import require_variables
 
 
 def require(name: str, value: Any, kind: type) -> None:
@@ -22,6 +23,7 @@ def require_result_of(problem: Problem, result: Result) -> None:
             f"the result is of another problem: its rules and number of variables are {theirs}, "
             f"and this problem's are {ours}"
         )
+    require_variables(result, problem, "the result is of another problem")
 
 
 def flat_policy(problem: Problem, policy: Any) -> np.ndarray:

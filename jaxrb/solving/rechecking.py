@@ -25,6 +25,7 @@ def repeat_evaluations(
     best: int | None,
     action: str,
     seconds: float = np.inf,
+    every: bool = False,
 ) -> int:
     """Refuse a simulator that has changed, and return how many evaluations that took.
 
@@ -36,6 +37,7 @@ def repeat_evaluations(
     stored, eps = np.column_stack([risks, infeasibility]), np.finfo(space.dtype).eps
     is_jax = isinstance(oracle, JaxOracle)
     rows = _telling_rows(risks, best or 0, REPEATED if is_jax else REPEATED_OF_BLACK_BOX)
+    rows = np.arange(len(points)) if every else rows
     then, sizes = stored[rows], np.abs(finite(stored))
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
     floors = np.append(np.minimum(sizes[:, :-1].max(axis=0), 1), 1)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb import labels
 from jaxrb.checks import InputError
 from jaxrb.lipschitz.slopes import probes
 from jaxrb.oracle.batch import Batch
@@ -12,7 +13,7 @@ from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
 from jaxrb.progress import Display
 from jaxrb.results.result import Result
-from jaxrb.solving import rechecking
+from jaxrb.solving import fingerprint, rechecking
 
 # So many random policies are tried for each feasible one that is wanted.
 MAX_TRIES = 200
@@ -41,13 +42,16 @@ def reused(problem: Problem, source: Any) -> Evaluated:
             raise InputError(f"cannot reuse a search with the rules {source.rules} for {names}")
         if source.confidence is not None:
             raise InputError("cannot reuse a search with confidence=: it has bounds, not risks")
+        fingerprint.require_variables(source, problem, "cannot reuse a search of another problem")
         stored = source.snapshot.evaluated
         source = stored.policies, stored.risks[:, list(map(source.rules.index, names))]
     if not isinstance(source, tuple) or len(source) != 2:
         raise InputError(
             f"reuse must be a Result, as rb.load gives, or (policies, risks), got {source!r}"
         )
-    found = Evaluated(space.rows(source[0]), np.asarray(source[1], float))
+    rows = source[0].index if labels.is_frame(source[0]) else None
+    risks = labels.matched("risks", labels.in_row_order("risks", source[1], rows), [names])
+    found = Evaluated(space.rows(source[0]), np.asarray(risks, float))
     if found.risks.shape != (shape := (len(found.policies), len(names))):
         raise InputError(f"the risks to reuse must have shape {shape}, got {found.risks.shape}")
     moved = np.abs(space.snap(found.policies) - found.policies)
