@@ -61,6 +61,8 @@ def axes_of(value: Any) -> list[Labels]:
     """The labels along each axis; none for a plain array."""
     if isinstance(value, Labelled):
         return [value.names]
+    if isinstance(value, Handed):
+        return list(value.axes)
     return [list(axis) for axis in value.axes] if is_pandas(value) else []
 
 
@@ -109,6 +111,11 @@ def matched(name: str, value: Any, wanted: Sequence[Labels]) -> Any:
 def rows_of(leaves: Iterable[Any]) -> Any:
     """The index of the first pandas object; None without one."""
     return next((leaf.index for leaf in leaves if is_pandas(leaf)), None)
+
+
+def last_index(value: Any) -> Any:
+    """That of a pandas object's last axis; None for anything else."""
+    return value.axes[-1] if is_pandas(value) else None
 
 
 def in_row_order(name: str, value: Any, rows: Any) -> Any:

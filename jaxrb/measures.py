@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxrb import labels
 from jaxrb.checks import InputError, finite_number
 from jaxrb.probabilities import Weights, meant_tail
-from jaxrb.shares import Shares
+from jaxrb.shares import Shares, WeightedRisk
 
 
 class RiskMeasure(eqx.Module):
@@ -33,7 +33,7 @@ class RiskMeasure(eqx.Module):
         >>> float(CVaR(tail=0.5)([0.0, 4.0], probabilities=[3, 1]))
         2.0
         """
-        rows = getattr(samples, "axes", ())[-1] if labels.is_pandas(samples) else None
+        rows = labels.last_index(samples)
         if np.ma.isMaskedArray(samples):
             samples = labels.unmasked("the array of samples", samples)
         values = jnp.atleast_1d(jnp.asarray(samples))
@@ -43,9 +43,10 @@ class RiskMeasure(eqx.Module):
             values = values.astype(float)
         if probabilities is not None:
             weights = Weights.of(probabilities, values.shape[-1], rows)
-            values = values[..., weights.stand_ins]
+            if not weights.values.all():
+                values = values[..., weights.stand_ins]
             if (shares := shares_of(self, weights, values.dtype)) is not None:
-                return jnp.vectorize(shares.function(), signature="(n)->()")(values)
+                return _along_last_axis(shares.function(), values)
         # Sorting and maxima may drop a NaN, which would hide a failed simulation.
         return jnp.where(jnp.isnan(values).any(axis=-1), jnp.nan, self.reduce(values))
 
@@ -139,6 +140,11 @@ class CVaR(TailMeasure):
     def dual_weights(self, count: int) -> np.ndarray:
         size = self.tail_size(count)
         return np.minimum(size - np.arange(math.ceil(size)), 1) / size
+
+
+@jax.jit
+def _along_last_axis(risk: WeightedRisk, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    return jnp.vectorize(risk, signature="(n)->()")(samples)
 
 
 def shares_of(measure: Any, weights: Weights, dtype: Any) -> Shares | None:

@@ -142,15 +142,15 @@ class Problem:
     @property
     def lower(self) -> Any:
         """A copy, as are `upper`, `initial` and `scenarios`."""
-        return self.space.unflatten(self.space.lower.copy())
+        return self.space.handed(self.space.lower)
 
     @property
     def upper(self) -> Any:
-        return self.space.unflatten(self.space.upper.copy())
+        return self.space.handed(self.space.upper)
 
     @property
     def initial(self) -> Any:
-        return None if self.start is None else self.space.unflatten(self.start.copy())
+        return None if self.start is None else self.space.handed(self.start)
 
     @property
     def scenarios(self) -> Any:
@@ -171,7 +171,8 @@ class Problem:
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).
 
-        Naming some `rules` computes only what they need; a single name gives shape (n,).
+        Naming some `rules` computes only what they need, until `compile` has been called. A single
+        name gives shape (n,).
         """
         indices = self._indices(rules)
         if isinstance(policies, jax.core.Tracer):
@@ -186,7 +187,8 @@ class Problem:
         """The gradients of `risks`, (n, d) -> (n, rules, d); a single name gives (n, d)."""
         oracle, indices = self.simulator("gradients"), self._indices(rules)
         shape = len(indices), self.space.size
-        values = self._each(policies, lambda x: oracle.gradients(x, indices), *shape)
+        source = self.descent if oracle.is_compiled else oracle
+        values = self._each(policies, lambda x: source.gradients(x, indices), *shape)
         return values[:, 0] if isinstance(rules, str) else values
 
     def samples(self, policies: Any, rule: str) -> np.ndarray:
@@ -250,8 +252,8 @@ class Problem:
     def _replace_simulation(
         self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
     ) -> None:
-        old = self.simulator("replacing more than the start, box and rulebook").simulation
-        earlier = self.listed_rulebook
+        oracle = self.simulator("replacing more than the start, box and rulebook")
+        old, earlier = oracle.simulation, self.listed_rulebook
         if rulebook is not None:
             self._set_rulebook(rulebook)
         listed = self._binding(old, None if rulebook is None else earlier, violations)
@@ -272,7 +274,7 @@ class Problem:
         if scenarios is not None or probabilities is not None:
             copied = copied.others(scenarios, probabilities)
         rules = self.rulebook.rules
-        self.oracle = JaxOracle(old.replaced(rules, listed, copied, violations, constraints))
+        self.oracle = oracle.replaced(old.replaced(rules, listed, copied, violations, constraints))
 
     def _binding(self, old: Simulation, earlier: Rulebook | None, simulator: Any) -> Sequence[str]:
         """The names of a sequence of outputs. `earlier` is the rulebook that was replaced."""
@@ -291,7 +293,8 @@ class Problem:
     ) -> "Problem":
         """Do all compiling now, and return this problem.
 
-        No later `solve` compiles, on it or on a `replace` that needs no compiling.
+        No later `solve` or question about policies compiles, on it or on a `replace` that needs no
+        compiling.
 
         Args:
             bounds: False leaves out what only bounds need, for `solve(bounds="none")`.
@@ -311,6 +314,8 @@ class Problem:
                 with compilations.timed(f"compiling part {done + 1} of {len(started)}"):
                     compiling.result()
             problem.descent.warm_up()
+            if isinstance(oracle, JaxOracle):
+                oracle.finish_compiling()
         return self
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """`compile`, `replace` and the display while compiling."""
 
+import contextlib
 import pickle
 import re
 import time
@@ -42,21 +43,69 @@ def problem_of(simulator, lower=-1.0, seed=0):
     return rb.Problem(simulator, BOOK, scenarios=winds, constraints=simulator.limits, **box)
 
 
-def test_after_compile_nothing_compiles():
-    problem, events = problem_of(cart()).compile(), []
+@contextlib.contextmanager
+def nothing_compiles():
+    events = []
 
-    def listen(event, *_, **__):
-        events.append(event)
+    def listen(event, *_, **details):
+        events.extend([details] * ("backend_compile" in event))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not events
+
+
+def test_after_compile_nothing_compiles():
+    problem = problem_of(cart()).compile()
     winds = np.random.default_rng(1).normal(0, 0.05, 100)
     changes = {"violations": cart(3.0, 0.5), "initial": [0.1, 0.2], "lower": [-2, 0.2]}
-    for other in problem, problem.replace(scenarios=winds, upper=[1, 0.2], **changes):
-        for options in {}, {"bounds": "none"}, {"bounds": "lipschitz"}, {"method": "paper"}:
-            result = rb.solve(other, evaluations=1500, **options)
-            assert result.compile_seconds == 0, options
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "backend_compile" in event]
+    with nothing_compiles():
+        for other in problem, problem.replace(scenarios=winds, upper=[1, 0.2], **changes):
+            for options in {}, {"bounds": "none"}, {"bounds": "lipschitz"}, {"method": "paper"}:
+                result = rb.solve(other, evaluations=1500, **options)
+                assert result.compile_seconds == 0, options
+            for count in 1, 40, 1100:
+                x = np.linspace([-1, -1], [1, 1], count)
+                assert np.array_equal(other.risks(x, "effort"), other.risks(x)[:, 1])
+                assert np.array_equal(other.feasible(x), x.sum(1) <= other.violations.strongest)
+        rb.solve(other.replace(), resume=result, evaluations=10, method="cover")
+        rb.sweep_threshold(problem, "miss", [0.1, 1], evaluations=10)
+        rb.enclose(problem, [[0, 0]], [[1, 1]])
+        rb.validate(problem, [0, 0], winds)
+        rb.audit_lipschitz(problem, pairs=5, points=5)
+
+
+@pytest.mark.parametrize(("size", "weights"), [(2, None), (130, np.arange(40) % 4)])
+def test_the_code_of_a_search_answers_questions_about_policies(size, weights):
+    def violations(x, shift):
+        return [shift * x[0], (x[1] - shift) ** 2, jnp.sum(x**3)]
+
+    rules = [rb.Rule("tied", rb.WorstCase()), rb.Rule("mean"), rb.Rule("fixed")]
+    shifts, box = np.linspace(1, 2, 40), {"lower": [0] * size, "upper": [0] + [3] * (size - 1)}
+    problem = rb.Problem(
+        violations, rb.Rulebook(rules), scenarios=shifts, probabilities=weights, **box
+    ).compile(bounds=False)
+    x, expected = np.full((2, size), [[0], [2]], float), np.zeros((2, 3, size))
+    possible = shifts if weights is None else np.where(weights, shifts, shifts[weights.argmax()])
+    # JAX shares a maximum's derivative among all that tie.
+    expected[:, 0, 0] = possible.mean(), 2
+    expected[:, 1, 1], expected[:, 2] = (
+        2 * (x[:, 1] - np.average(shifts, weights=weights)),
+        3 * x**2,
+    )
+    with nothing_compiles():
+        np.testing.assert_allclose(problem.gradients(x), expected, rtol=1e-5)
+        np.testing.assert_allclose(problem.gradients(x, "mean"), expected[:, 1], rtol=1e-5)
+        np.testing.assert_allclose(problem.samples(x, "tied"), x[:, :1] * shifts, rtol=1e-6)
+        assert problem.samples(x, "fixed").tolist() == [[0] * 40, [8 * size] * 40]
+
+
+def test_a_gradient_that_is_not_finite_still_shows_after_compile():
+    problem = rb.Problem(lambda x, _: [jnp.sqrt(x[0]), 2 * x[0]], BOOK, lower=[0], upper=[1])
+    assert problem.compile(bounds=False).gradients([[0.0]]).ravel().tolist() == [np.inf, 2]
 
 
 @pytest.mark.parametrize("simulator", [cart(-3.0, -0.5), cart(1.0, steps=6)])

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrb import checks
+from jaxrb import checks, labels
 from jaxrb.checks import InputError
 from jaxrb.lipschitz import climbing, slopes, zooming
 from jaxrb.lipschitz.constants import INFLATION
@@ -138,7 +138,8 @@ def audit_lipschitz(
         model = problem.simulator("choosing scenarios").traced
         count = checks.whole_number("scenarios", scenarios, minimum=1, maximum=model.scenario_count)
         first, weights = jax.tree.map(
-            lambda x: getattr(x, "iloc", x)[:count], (problem.scenarios, problem.probabilities)
+            lambda x: x.iloc[:count] if labels.is_pandas(x) else x[:count],
+            (problem.scenarios, problem.probabilities),
         )
         problem = problem.replace(scenarios=first, probabilities=weights)
     space, oracle = problem.space, problem.oracle
@@ -161,11 +162,11 @@ def audit_lipschitz(
         {
             rule.name: RuleAudit(
                 sampled=float(by_pairs[-1, i]),
-                by_pairs=by_pairs[:, i],
+                by_pairs=by_pairs[:, i].copy(),
                 scenario_gradient=known * float(at_random[1, i]),
                 risk_gradient=known * float(at_random[0, i]),
                 gradient=known * float(record.largest[i]),
-                witness=space.unflatten((record if smooth else zoom).witness[i]),
+                witness=space.handed((record if smooth else zoom).witness[i]),
                 climbed_risk_gradient=known * float(record.of_risk[i]),
                 close_pairs=float(zoom.slope[i]),
                 per_coordinate=known * record.per_coordinate[i],

@@ -1,6 +1,5 @@
 """A local search for the steepest place of each rule."""
 
-import jax
 import numpy as np
 
 from jaxrb.lipschitz.constants import lengths
@@ -42,8 +41,6 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
     Simulators are full of maxima, across which the norm jumps and its own gradient says nothing.
     So Adam follows differences over a shrinking distance, and the best probe replaces a worse step.
     """
-    import optax
-
     space, scores = record.problem.space, norms.reshape(len(points), -1)
     # Where no scenario differs from the risk, one climb serves both; a flat rule needs none.
     distinct = np.concatenate([np.ones(norms.shape[2], bool), (norms[:, 0] != norms[:, 1]).any(0)])
@@ -52,10 +49,9 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
     if not len(aim):
         return
     here, height = points[starts[rank, aim]], scores[starts[rank, aim], aim]
-    every, adam = np.arange(len(aim)), optax.scale_by_adam(b1=0.5, b2=0.8)
-    moments, reach = adam.init(here.astype(np.float32)), np.full((len(aim), 1), 0.05)
-    update, stride = jax.jit(adam.update), np.zeros_like(here)
-    for _ in range(ROUNDS):
+    every, reach = np.arange(len(aim)), np.full((len(aim), 1), 0.05)
+    mean = square = stride = np.zeros_like(here)
+    for step in range(1, ROUNDS + 1):
         # Probes at several distances find both the next ledge and the top of a narrow ridge.
         directions = rng.standard_normal((3, *here.shape)) * np.array([2, 0.3, 0.02])[:, None, None]
         moves = np.concatenate([directions, -directions, [stride, 4 * stride]])
@@ -64,8 +60,11 @@ def climb(record: Record, points: np.ndarray, norms: np.ndarray, rng: np.random.
             :, every, aim
         ]
         rise = (found[:3] - found[3:6]) / height
-        ascent, moments = update((rise[..., None] * directions).sum(0).astype(np.float32), moments)
-        stride, winner = np.asarray(ascent, float), found.argmax(axis=0)
+        # Optax's Adam would have to be compiled for each number of climbers.
+        ascent = (rise[..., None] * directions).sum(0)
+        mean, square = 0.5 * mean + 0.5 * ascent, 0.8 * square + 0.2 * ascent**2
+        stride = mean / (1 - 0.5**step) / (np.sqrt(square / (1 - 0.8**step)) + 1e-8)
+        winner = found.argmax(axis=0)
         better = found[winner, every] > height
         here = np.where(better[:, None], probes[winner, every], here)
         height = np.maximum(height, found[winner, every])

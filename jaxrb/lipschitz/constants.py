@@ -61,7 +61,7 @@ class Constants:
             slopes = np.abs(a[broken, level] - b[broken, level]) / distance[broken]
             pair, slope = broken[slopes.argmax()], float(slopes.max())
             if self.given[level] and level not in self.refutations:
-                policies = here[pair], points[second[pair]].copy()
+                policies = here[pair].copy(), points[second[pair]].copy()
                 found = Refutation(self.names[level], float(self.values[level]), slope, *policies)
                 self.refutations[int(level)] = found
             self.values[level] = INFLATION * slope

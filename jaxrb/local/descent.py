@@ -104,5 +104,12 @@ class Descent:
             elif self._kernels is not None:
                 self._kernels(middle.policy, np.zeros((3, self._kernels.rows)))
 
+    def gradients(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
+        """As the oracle's, but from the searches' code if there is any, one policy at a time."""
+        assert isinstance(self.oracle, JaxOracle)
+        if self._kernels is None:
+            return self.oracle.gradients(points, rules)
+        return np.array([self._kernels.gradients(x, rules) for x in points], self.space.dtype)
+
     def _give_up_gradients(self, error: NoGradient) -> None:
         self.no_gradient, self._kernels = str(error), None

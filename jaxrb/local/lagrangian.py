@@ -27,7 +27,7 @@ class Gradient:
     """The risks and the constraints at a policy, and the gradient of their weighted sum."""
 
     def __init__(self, oracle: JaxOracle, space: PolicySpace) -> None:
-        model, self.space = oracle.for_gradients, space
+        model, self.oracle, self.space = oracle.for_gradients, oracle, space
         self.rows = len(oracle.rules) + model.constraint_count
         self._kernel = Kernel(_gradient, model, oracle.x64, "the gradients")
         self._is_started = False
@@ -48,6 +48,14 @@ class Gradient:
         values, gradient = self._kernel(*self._arguments(policy, springs))
         slope = np.where(np.isfinite(gradient), gradient, 0) * self.space.smooth_width
         return values.astype(float), slope
+
+    def gradients(self, policy: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
+        """(rules, d)"""
+        springs = np.zeros((len(rules), 3, self.rows))
+        springs[np.arange(len(rules)), 0, rules] = 1
+        found = np.array([self._kernel(*self._arguments(policy, x))[1] for x in springs])
+        # In a reverse pass, what is not finite in one rule spreads to the others.
+        return found if np.isfinite(found).all() else self.oracle.gradients(policy[None], rules)[0]
 
     def _arguments(self, *arrays: np.ndarray) -> list[np.ndarray]:
         return [array.astype(self.space.dtype) for array in arrays]

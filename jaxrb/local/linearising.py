@@ -21,7 +21,7 @@ from jaxrb.local.planes import FAR_BELOW, Linearisation, Risk
 from jaxrb.oracle.batch import Outcome
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.derivatives import finding_derivatives
-from jaxrb.oracle.kernel import Kernel
+from jaxrb.oracle.kernel import Kernel, padded
 from jaxrb.oracle.model import Model
 from jaxrb.oracle.staging import SCENARIO_BLOCK
 from jaxrb.space import PolicySpace
@@ -30,6 +30,8 @@ from jaxrb.space import PolicySpace
 MAX_DERIVATIVES = 2**22
 # So many rules may get calls of their own, if each spares so many scenarios.
 MAX_OWN_CALLS, LEAST_SPARED = 6, 24
+# Whether a call leaves slopes that are not finite as they are, or makes them zero.
+RAW, CLEANED = np.array(True), np.array(False)
 
 
 class Call(NamedTuple):
@@ -43,7 +45,7 @@ class Call(NamedTuple):
 
 class Lineariser:
     def __init__(self, oracle: JaxOracle, model: Model, space: PolicySpace) -> None:
-        self.model, self.space, self._x64 = model, space, oracle.x64
+        self.oracle, self.model, self.space = oracle, model, space
         self.tails = [
             np.ones(1) if m is None else m.dual_weights for m in oracle.simulation.measures
         ]
@@ -67,17 +69,27 @@ class Lineariser:
         self._width = space.smooth_width.astype(space.dtype)
 
     def start_compiling(self, everything: bool) -> list[Future[Any]]:
-        return [self._start_compiling(call) for call in self.calls[None if everything else -1 :]]
+        if not everything:
+            return [self._start_compiling(self.calls[-1])]
+        started = list(map(self._start_compiling, self.calls))
+        sizes = [self.model.scenario_count if x else 1 for x in self.model.sampled]
+        with finding_derivatives():
+            samples = [np.zeros(size, self.space.dtype) for size in sizes]
+            return [*started, self._tangents.start_compiling(*samples)]
+
+    @functools.cached_property
+    def _tangents(self) -> Kernel:
+        return Kernel(_tangents, self.model, self.oracle.x64, "the gradients")
 
     def _start_compiling(self, call: Call) -> Future[Any]:
         if call not in self._kernels:
             ranked = tuple(self._rankings[rule] is not None for rule in call.rules)
             self._kernels[call] = Kernel(
-                _linearised, self.model, self._x64, "the gradients", call=call, ranked=ranked
+                _linearised, self.model, self.oracle.x64, "the gradients", call=call, ranked=ranked
             )
         scenarios = np.zeros(0 if call.is_common else call.scenarios, np.int32)
         with finding_derivatives():
-            return self._kernels[call].start_compiling(self._width, self._width, scenarios)
+            return self._kernels[call].start_compiling(self._width, self._width, scenarios, CLEANED)
 
     def __call__(
         self, at: Outcome, rules: Collection[int], kept: Mapping[int, np.ndarray]
@@ -90,7 +102,9 @@ class Lineariser:
         policy, started = at.policy.astype(self.space.dtype), []
         for call in calls:
             chosen = np.zeros(0, np.int32) if call.is_common else self._near(at, call, kept)
-            started.append((call, chosen, self._kernels[call].start(policy, self._width, chosen)))
+            started.append(
+                (call, chosen, self._kernels[call].start(policy, self._width, chosen, CLEANED))
+            )
         risks, limits = {}, np.empty((0, 1 + len(policy)))
         for call, chosen, (tables, constraints) in started:
             for rule, (table, shapes, tangent) in zip(call.rules, tables, strict=True):
@@ -103,6 +117,36 @@ class Lineariser:
             if call.is_common:
                 limits = np.column_stack([at.constraints, constraints])
         return Linearisation(risks, limits)
+
+    def gradients(self, policy: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
+        """(rules, d), by the chain rule over the scenarios on which each risk depends."""
+        samples = self.oracle.samples(policy[None], self.oracle.rules)
+        tangents = self._tangents(*(samples[rule][0] for rule in self.oracle.rules))
+        found = np.zeros((len(tangents), len(policy)))
+        for call in self.calls:
+            if set(call.rules).isdisjoint(rules):
+                continue
+            if call.is_common:
+                for rule, slopes in zip(call.rules, self._slopes(call, policy, []), strict=True):
+                    used = tangents[rule] != 0
+                    found[rule] = slopes[:, used] @ tangents[rule][used]
+                continue
+            (rule,) = call.rules
+            scenarios = np.flatnonzero(tangents[rule])
+            # Ties can put more scenarios into a tail than one call takes.
+            for start in range(0, len(scenarios), call.scenarios):
+                chosen = scenarios[start : start + call.scenarios]
+                (slopes,) = self._slopes(call, policy, padded(chosen, call.scenarios))
+                found[rule] += slopes[:, : len(chosen)] @ tangents[rule][chosen]
+        return found[list(rules)]
+
+    def _slopes(self, call: Call, policy: np.ndarray, chosen: Any) -> list[np.ndarray]:
+        """By rule, (d, scenarios): those of its violations, in the policy's own units."""
+        if call not in self._kernels:
+            self._start_compiling(call)
+        arguments = policy.astype(self.space.dtype), np.ones_like(self._width)
+        tables = self._kernels[call](*arguments, np.array(chosen, np.int32), RAW)[0]
+        return [table[1:, 0] for table, _, _ in tables]
 
     def _near(self, at: Outcome, call: Call, kept: Mapping[int, np.ndarray]) -> np.ndarray:
         """The tail, then the scenarios to keep, then those closest to the tail."""
@@ -127,7 +171,13 @@ class _Static:
 
 
 def _linearised(
-    model: Model, policy: Array, width: Array, chosen: Array, call: Call, ranked: tuple[bool, ...]
+    model: Model,
+    policy: Array,
+    width: Array,
+    chosen: Array,
+    is_raw: Array,
+    call: Call,
+    ranked: tuple[bool, ...],
 ) -> Any:
     """By rule: its table, its terms' shapes and its measure's tangent. Then constraints' slopes."""
     shapes, most = {}, MAX_DERIVATIVES // (call.scenarios * len(policy))
@@ -159,13 +209,24 @@ def _linearised(
     (tables, _), (slopes, constraint_slopes) = pushed(jnp.diag(width))
     found = []
     for rule, is_ranked, values, slope in zip(call.rules, ranked, tables, slopes, strict=True):
-        tangent = jax.grad(lambda samples, r=rule: model.measure(r, samples[None])[0])
         # A positive gap belongs to a minimum, and a plane through it would lie above the risk.
         is_gap = jnp.arange(len(values))[:, None] > 0
         is_usable = jnp.isfinite(values) & ~(is_gap & (values > 1e-6 * jnp.abs(values[:1])))
-        table = jnp.concatenate([jnp.where(is_usable, values, FAR_BELOW)[None], _finite(slope)])
-        found.append((table, _Static(shapes[rule]), () if is_ranked else tangent(values[0])))
+        slope = jnp.where(is_raw | jnp.isfinite(slope), slope, 0)
+        table = jnp.concatenate([jnp.where(is_usable, values, FAR_BELOW)[None], slope])
+        found.append(
+            (table, _Static(shapes[rule]), () if is_ranked else _tangent(model, rule, values[0]))
+        )
     return found, _finite(constraint_slopes).T
+
+
+def _tangent(model: Model, rule: int, samples: Array) -> Array:
+    """The derivative of a risk by each of its samples."""
+    return jax.grad(lambda samples: model.measure(rule, samples[None])[0])(samples)
+
+
+def _tangents(model: Model, *samples: Array) -> list[Array]:
+    return [_tangent(model, rule, values) for rule, values in enumerate(samples)]
 
 
 def _finite(values: Array) -> Array:

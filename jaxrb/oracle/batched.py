@@ -15,7 +15,7 @@ from jaxrb.oracle.batch import Batch, Outcome
 from jaxrb.oracle.derivatives import jacobian, why_no_gradient
 from jaxrb.oracle.kernel import Kernel
 from jaxrb.oracle.model import Model
-from jaxrb.oracle.program import Program
+from jaxrb.oracle.program import Program, digest
 from jaxrb.oracle.sharding import batch_kernel
 from jaxrb.oracle.simulation import Simulation
 
@@ -26,10 +26,16 @@ GRADIENT_COST = 8
 # Up to so many small batches are run, since a larger size would have to be compiled first. A search
 # asks for all numbers of policies, and puts up with more.
 BATCHES, SEARCH_BATCHES = 4, 32
+# The one size of batch that is compiled ahead for the constraints alone.
+CONSTRAINT_ROWS = 64
 
 
 class JaxOracle:
-    """`traced` is the model as the user wrote it. Nothing is compiled before it is needed."""
+    """`traced` is the model as the user wrote it. Nothing is compiled before it is needed.
+
+    A question gets code that does just what it asks, unless `is_compiled`: then the search's code
+    answers it, which does more but is there already.
+    """
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.traced = simulation, simulation.model()
@@ -37,9 +43,21 @@ class JaxOracle:
         self.x64 = self.dtype == np.float64
         self.rules = tuple(range(len(simulation.measures)))
         self._kernels: dict[Hashable, Kernel] = {}
+        self.is_compiled = False
+
+    def replaced(self, simulation: Simulation) -> "JaxOracle":
+        """That of another simulation, which shares the compiled code if it has the same form."""
+        new = JaxOracle(simulation)
+        new.is_compiled = self.is_compiled and new.traced.form == self.traced.form
+        return new
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JaxOracle, (self.simulation,)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of all its functions, with their arrays."""
+        return digest(program.digest() for program in self.traced.programs)
 
     @functools.cached_property
     def _staged(self) -> tuple[Model, bool]:
@@ -93,16 +111,29 @@ class JaxOracle:
         for row, (values, samples) in enumerate(started):
             values = np.asarray(values).astype(float)
             own, constraints = values[: len(self.rules)], values[len(self.rules) :]
-            columns = {rule: np.asarray(column) for rule, column in samples.items()}
+            columns = {
+                rule: np.asarray(column)
+                for rule, column in samples.items()
+                if self.traced.is_sampled(rule)
+            }
             own = own if risks is None else risks[row]
             found.append(Outcome(points[row], own, constraints, columns))
         return found
 
     def start_compiling(self) -> list[Future[Any]]:
-        """All that `fill` can need."""
+        """All that `fill` can need, and the constraints alone."""
         point, kernel = np.zeros(self._size, self.dtype), self.kernel(_evaluate)
         batches = [np.tile(point, (size * kernel.devices, 1)) for size in self._search_sizes]
-        return [self.start_compiling_one(), *map(kernel.start_compiling, batches)]
+        started = [self.start_compiling_one(), *map(kernel.start_compiling, batches)]
+        if self.traced.constraints:
+            rows = np.tile(point, (CONSTRAINT_ROWS * kernel.devices, 1))
+            started.append(self.kernel(_infeasibility).start_compiling(rows))
+        return started
+
+    def finish_compiling(self) -> None:
+        """Answer from that code from now on. A search also needs the digests, slow at first."""
+        _ = self.digest, self.simulation.scenarios.digest
+        self.is_compiled = True
 
     def start_compiling_one(self) -> Future[Any]:
         return self._one.start_compiling(np.zeros(self._size, self.dtype))
@@ -113,13 +144,26 @@ class JaxOracle:
         return [size for size in sizes if size > 2] or sizes[-1:]
 
     def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
+        if self.is_compiled:
+            return self.evaluate(points)[0][:, rules].astype(self.dtype)
         return self.map(Model.risks, points, rules=rules)
 
     def infeasibility(self, points: np.ndarray) -> np.ndarray:
+        if not self.traced.constraints:
+            return np.full(len(points), -np.inf, self.dtype)
+        if self.is_compiled:
+            kernel = self.kernel(_infeasibility)
+            return kernel.map([CONSTRAINT_ROWS], points.astype(self.dtype), batches=1)
         return self.map(_infeasibility, points)
 
     def samples(self, points: np.ndarray, rules: tuple[int, ...]) -> dict[int, np.ndarray]:
-        return self.map(Model.samples, points, rules=rules)
+        """A single column where the scenario does not matter."""
+        if not self.is_compiled:
+            return self.map(Model.samples, points, rules=rules)
+        rows = []
+        for values, samples in map(self._one, points.astype(self.dtype)):
+            rows.append({rule: samples.get(rule, values[rule : rule + 1]) for rule in rules})
+        return {rule: np.stack([row[rule] for row in rows]) for rule in rules}
 
     def gradients(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
         return self.map(_gradients, points, rules=rules, differentiates=True)
@@ -175,9 +219,9 @@ def _evaluate(model: Model, policies: Array) -> tuple[Array, Array]:
 
 
 def _outcome(model: Model, policy: Array) -> tuple[Array, dict[int, Array]]:
-    """The risks and the constraints in one vector, and the samples of the rules that have any."""
+    """The risks and the constraints in one vector, and the samples behind each measure."""
     rules = range(len(model.measures))
     samples = model.samples(policy[None], rules)
     risks = [model.measure(rule, samples[rule]) for rule in rules]
     values = jnp.concatenate([*risks, model.constraint_values(policy[None])[0]])
-    return values, {rule: samples[rule][0] for rule in rules if model.is_sampled(rule)}
+    return values, {rule: samples[rule][0] for rule in rules if model.measures[rule]}

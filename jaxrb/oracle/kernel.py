@@ -77,7 +77,8 @@ class Kernel:
             for start in range(0, count, size)
         ]
         parts = self._run_batches(blocks)
-        return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+        parts[-1] = jax.tree.map(lambda rows: rows[: count % size or size], parts[-1])
+        return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
     def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[Any]:
         run = functools.partial(self._run, self.compiled(*batches[0]))

@@ -1,7 +1,7 @@
 """A problem as pure JAX: violations, risks and constraints of a batch of flat policies."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +32,17 @@ class Model:
         return self.constraints.graph.output_size if self.constraints else 0
 
     @property
+    def programs(self) -> list[Program]:
+        return list(filter(None, (self.violations, self.constraints, *self.measures)))
+
+    @property
+    def form(self) -> Hashable:
+        """Models of one form differ only in the values of their arrays."""
+        return tuple(program.graph for program in self.programs), self.scenario_count
+
+    @property
     def primitives(self) -> set[str]:
-        programs = self.violations, self.constraints, *self.measures
-        return {name for program in programs if program for name in program.graph.primitives}
+        return {name for program in self.programs for name in program.graph.primitives}
 
     def is_sampled(self, rule: int) -> bool:
         """Whether a rule depends on the scenario."""

@@ -24,7 +24,9 @@ class Scenarios:
 
     structure: Any
 
-    def __init__(self, tree: Any, dtype: np.dtype, probabilities: Any = None, rows: Any = None) -> None:
+    def __init__(
+        self, tree: Any, dtype: np.dtype, probabilities: Any = None, rows: Any = None
+    ) -> None:
         """`rows` label the scenarios, if these have no labels of their own."""
         entries, self.structure = jax.tree.flatten_with_path(as_arrays(tree))
         named = {jax.tree_util.keystr(path) or "scenarios": leaf for path, leaf in entries}

@@ -120,7 +120,7 @@ class Result(Report):
     @property
     def cover(self) -> Cover:
         boxes, alive = self.snapshot.covers[-1], self.snapshot.alive
-        return Cover(boxes.lower[alive], boxes.upper[alive])
+        return Cover(*(self.snapshot.labelled(x[alive]) for x in (boxes.lower, boxes.upper)))
 
     @property
     def verdict(self) -> str:
@@ -222,4 +222,7 @@ class Result(Report):
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a result that `Result.save` wrote. `solve(problem, resume=result)` continues it."""
-    return Result(**storage.read(path))
+    fields = storage.read(path)
+    if isinstance(fields["policy"], np.ndarray):
+        fields["policy"] = fields["snapshot"].labelled(fields["policy"])
+    return Result(**fields)

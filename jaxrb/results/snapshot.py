@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb import labels
+
 
 class Evaluations(NamedTuple):
     """A row for each flat policy, oldest first."""
@@ -43,6 +45,13 @@ class LevelCover(NamedTuple):
     """The lower certificate, as a risk."""
 
 
+def frozen(array: np.ndarray, trimmed: bool) -> np.ndarray:
+    """Read-only, since results share arrays. If `trimmed`, it keeps no other array alive."""
+    view = (array.copy() if trimmed and array.base is not None else array).view()
+    view.flags.writeable = False
+    return view
+
+
 @dataclass(frozen=True)
 class Snapshot:
     evaluated: Evaluations
@@ -60,6 +69,11 @@ class Snapshot:
     facts: Mapping[str, Any]
     """What identifies the problem."""
     versions: dict[str, str]
+
+    def labelled(self, flat: np.ndarray) -> np.ndarray:
+        """Flat policies that know their variables' names, if each has one."""
+        names = self.facts.get("variables") or ()
+        return labels.handed(flat, [names] if flat.shape[-1:] == (len(names),) else [])
 
     @property
     def alive(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What leaves a running search: results, the progress bar, the callback and checkpoints."""
 
 import contextlib
+import copy
 import os
 import time
 import warnings
@@ -17,6 +18,7 @@ from jaxrb.results.result import Result
 from jaxrb.results.stopping import StopReason
 from jaxrb.search.budget import Amounts
 from jaxrb.search.parts import BoundsWithdrawn
+from jaxrb.solving.fingerprint import Facts
 from jaxrb.solving.resuming import snapshot_of
 
 
@@ -39,6 +41,9 @@ class Reporter:
         self.confidence, self.callback, self.display = confidence, callback, display
         self.checkpoint, self.checkpoint_seconds = checkpoint, checkpoint_seconds
         self.start, self.saved = self.state.meter.spent(), time.monotonic()
+        # Within the budget, and not after the deadline.
+        with self.state.meter.charging("oracle_seconds"):
+            self._facts = Facts(self.state.problem)
         self._old_contradictions = len(bounds.watch.contradictions)
 
     def after_step(self) -> None:
@@ -98,11 +103,11 @@ class Reporter:
         levels, best, usage = range(len(state.thresholds)), state.standing.best, state.meter.usage
         policy, risks = None, np.full(len(levels), np.nan)
         if best is not None:
-            policy = space.unflatten(state.archive.points[best].astype(space.dtype))
+            policy = space.handed(state.archive.points[best].astype(space.dtype))
             risks = state.archive.risks[best].copy()
         excess = np.array([state.excess(level) for level in levels])
         lower = np.array([state.lower_certificate(level) for level in levels])
-        snapshot = snapshot_of(state)
+        snapshot = snapshot_of(state, self._facts, is_last=reason is not StopReason.RUNNING)
         return Result(
             rules=state.problem.rulebook.names,
             thresholds=state.problem.rulebook.thresholds,
@@ -116,8 +121,8 @@ class Reporter:
             gaps=excess.copy() if best is None else excess - lower,
             evidence=tuple(map(self.bounds.evidence, levels)),
             lipschitz=self.bounds.constants.values.copy(),
-            refutations=tuple(self.bounds.constants.refutations.values()),
-            contradictions=self.bounds.watch.contradictions,
+            refutations=copy.deepcopy(tuple(self.bounds.constants.refutations.values())),
+            contradictions=copy.deepcopy(self.bounds.watch.contradictions),
             obstacles=self.bounds.obstacles(),
             stop_reason=reason,
             cover_fraction=min(float(state.stages[-1].boxes.share.sum(where=snapshot.alive)), 1.0),

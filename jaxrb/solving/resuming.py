@@ -1,12 +1,13 @@
 """From a search's state to the plain data of a result, and back."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
 from jaxrb.lipschitz.constants import Constants
 from jaxrb.results.result import Result
-from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
+from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot, frozen
 from jaxrb.search import incumbents
 from jaxrb.search.budget import Usage
 from jaxrb.search.cover import Boxes, Stage, joined, measured, unbounded
@@ -18,31 +19,31 @@ from jaxrb.space import PolicySpace
 COLUMNS = [name for name in Boxes._fields if name in LevelCover._fields]
 
 
-def snapshot_of(state: State) -> Snapshot:
-    archive, standing = state.archive, state.standing
+def snapshot_of(state: State, facts: fingerprint.Facts, is_last: bool) -> Snapshot:
+    """Those of a running search share its arrays, since a copy at each step would add up."""
+    archive, standing, kept = state.archive, state.standing, partial(frozen, trimmed=is_last)
     covers = [
         LevelCover(
-            **{name: getattr(stage.boxes, name) for name in COLUMNS},
-            ceilings=stage.ceilings,
-            constants=stage.constants,
+            **{name: kept(getattr(stage.boxes, name)) for name in COLUMNS},
+            ceilings=stage.ceilings.copy(),
+            constants=stage.constants.copy(),
             floor=stage.floor,
         )
         for stage in state.stages
     ]
+    columns = archive.points, archive.risks, archive.infeasibility, archive.eligible
     return Snapshot(
-        evaluated=Evaluations(
-            archive.points, archive.risks, archive.infeasibility, archive.eligible
-        ),
+        evaluated=Evaluations(*map(kept, columns)),
         covers=covers,
         level=standing.level,
-        ceilings=standing.ceilings,
+        ceilings=standing.ceilings.copy(),
         reach=state.reach,
         best=standing.best,
-        region=state.region,
+        region=state.region and (kept(state.region[0]), kept(state.region[1])),
         trace=list(state.trace),
         random_state=dict(state.rng.bit_generator.state),
-        facts=fingerprint.Facts(state.problem),
-        versions=fingerprint.VERSIONS,
+        facts=facts,
+        versions=dict(fingerprint.VERSIONS),
     )
 
 
@@ -52,17 +53,19 @@ def restore(state: State, constants: Constants, result: Result, seconds: float) 
     state.meter.usage = Usage(
         **{f.name: getattr(result, f.name) for f in dataclasses.fields(Usage)}
     )
-    if getattr(snapshot.facts, "problem", None) is not problem:
-        fingerprint.require(snapshot.facts, snapshot.versions, problem)
+    is_doubtful = False
+    if not (isinstance(snapshot.facts, fingerprint.Facts) and snapshot.facts.are_of(problem)):
+        fingerprint.require(result, problem)
+        is_doubtful = fingerprint.may_have_cut_tails_elsewhere(snapshot, problem)
         with state.meter.charging("oracle_seconds"):
             stored = *snapshot.evaluated[:3], snapshot.best
             state.meter.usage.evaluations += rechecking.repeat_evaluations(
-                problem, *stored, "resume", seconds
+                problem, *stored, "resume", seconds, every=is_doubtful
             )
     state.archive.add(*snapshot.evaluated)
     faces = _unsearched_faces(snapshot, problem.space)
     state.stages = [_stage(cover, faces, problem.space) for cover in snapshot.covers]
-    standing = state.standing._replace(ceilings=snapshot.ceilings, best=snapshot.best)
+    standing = state.standing._replace(ceilings=snapshot.ceilings.copy(), best=snapshot.best)
     state.standing = incumbents.at_level(
         standing, snapshot.level, state.archive, state.thresholds, state.ties
     )
@@ -75,7 +78,7 @@ def restore(state: State, constants: Constants, result: Result, seconds: float) 
     state.rng.bit_generator.state = snapshot.random_state
     constants.values[:] = result.lipschitz
     constants.refutations.update({result.rules.index(x.rule): x for x in result.refutations})
-    if result.enclosures and rechecking.were_unsound(problem, snapshot.versions):
+    if is_doubtful or (result.enclosures and rechecking.were_unsound(problem, snapshot.versions)):
         state.forget_bounds()
 
 
@@ -85,7 +88,7 @@ def _stage(cover: LevelCover, faces: Boxes, space: PolicySpace) -> Stage:
     side, share = measured(upper - lower, space)
     boxes = joined([Boxes(**columns, side=side, share=share), faces])
     floor = -np.inf if len(faces.low) else float(cover.floor)
-    return Stage(boxes, cover.ceilings, floor, cover.constants)
+    return Stage(boxes, cover.ceilings.copy(), floor, cover.constants.copy())
 
 
 def _unsearched_faces(snapshot: Snapshot, space: PolicySpace) -> Boxes:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 
 from jaxrb.checks import InputError
-from jaxrb.oracle.batched import JaxOracle
 from jaxrb.problem import Problem
 from jaxrb.statistics.intervals import Interval, check_confidence, interval
 from jaxrb.statistics.weighted import weighted_interval
@@ -81,7 +80,7 @@ def validate(
         raise InputError("validate needs a problem with scenarios, but this one has none")
     old = problem.simulator("validate").simulation
     fresh = old.scenarios.others(scenarios, probabilities)
-    oracle = JaxOracle(
+    oracle = problem.simulator("validate").replaced(
         old.replaced(problem.rulebook.rules, old.signature.listed, fresh, None, None)
     )
     weights = fresh.weights

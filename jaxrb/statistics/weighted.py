@@ -51,9 +51,7 @@ def weighted_interval(
     def quantile(beyond: float) -> float:
         if not 0 < beyond < 1:
             return most if beyond <= 0 else least
-        return float(
-            values[Shares.of_var(ranked, beyond).weights(np.arange(len(values))).argmax()]
-        )
+        return float(values[Shares.of_var(ranked, beyond).weights(np.arange(len(values))).argmax()])
 
     cut = values[-1] if tail == 1 else quantile(tail)
     # Kish's count of equally likely samples that the tail is worth.

@@ -1,4 +1,4 @@
-"""The problems and options with which release 0.1.0 wrote `tests/data/result-v1-*.npz`."""
+"""The problems and options with which earlier releases wrote `tests/data/result-v*-*.npz`."""
 
 from pathlib import Path
 
@@ -50,3 +50,11 @@ def pinned():
 
     box = {"lower": [0, 0.7], "upper": [1, 0.7], "constraints": lambda x: x[1] - 0.7}
     return rb.Problem(cost, rb.Rulebook([rb.Rule("cost")]), **box)
+
+
+def weighted(probabilities, tail=0.05):
+    """0.4.0 wrote `result-v3-weights.npz` with a tail in float32, and found the right risks. It
+    wrote `result-v3-miscut.npz` with the probabilities in float32, and took 80 for 10."""
+    rulebook = rb.Rulebook([rb.Rule("loss", rb.VaR(tail))])
+    scenarios = {"scenarios": [10.0, 80.0], "probabilities": probabilities}
+    return rb.Problem(lambda x, loss: loss * x[0], rulebook, lower=[1], upper=[2], **scenarios)
