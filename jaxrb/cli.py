@@ -1,6 +1,7 @@
 """The `jaxrb` command: the highway merge, its audit and scoring, and driving a scene."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -25,6 +26,9 @@ SUCCESS, FAILURE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A unit such as m/s² must not end a long run in a terminal that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _keep_compiled_code()
         return options.run(options)

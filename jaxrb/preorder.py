@@ -24,6 +24,16 @@ class Preorder:
     def outranks(self, higher: int, lower: int) -> bool:
         return bool(self.below[higher] >> lower & 1)
 
+    @property
+    def unranked(self) -> tuple[str, ...]:
+        """The names that come after one which does not outrank them."""
+        found: list[str] = []
+        below_all = -1
+        for index, rank in enumerate(self.ranks):
+            found += rank[below_all >> index & 1 :]
+            below_all &= self.below[index]
+        return tuple(found)
+
     def highest(self, names: Iterable[str]) -> list[str]:
         """Those of `names` that no other of them outranks."""
         chosen, outranked = set(names), 0

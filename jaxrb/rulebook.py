@@ -106,6 +106,11 @@ class Rulebook:
         """Whether, of any two rules, one strictly outranks the other."""
         return self.edges == tuple((index, index + 1) for index in range(len(self) - 1))
 
+    @property
+    def unranked(self) -> tuple[str, ...]:
+        """The rules that `refine` puts after one which does not outrank them."""
+        return self._order.unranked
+
     def __len__(self) -> int:
         return len(self.rules)
 

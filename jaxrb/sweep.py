@@ -8,12 +8,13 @@ import numpy as np
 from jaxrb import checks
 from jaxrb.checks import InputError
 from jaxrb.problem import Problem
-from jaxrb.results.result import EVIDENCE, Result
+from jaxrb.results.result import Result
 from jaxrb.results.stopping import StopReason
+from jaxrb.results.wording import EVIDENCE
 from jaxrb.rule import as_tuple
 from jaxrb.rulebook import Rulebook
 from jaxrb.solving.solve import solve
-from jaxrb.tables import Report, number
+from jaxrb.tables import Report, excess_and_gap, number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +54,7 @@ class Sweep(Report):
 
     @property
     def is_exact(self) -> np.ndarray:
-        """Whether all higher rules are satisfied. If not, bounds are those of a wider domain."""
+        """Whether all earlier rules are satisfied. If not, bounds are those of a wider domain."""
         unsatisfied = self.excess > 0
         return (np.cumsum(unsatisfied, axis=1) == unsatisfied) & np.isfinite(self.excess)
 
@@ -73,7 +74,7 @@ class Sweep(Report):
             self.thresholds, self.results, self.is_exact, strict=True
         ):
             cells = [
-                f"{number(excess)} (gap {number(gap, round_up=True)}){'' if is_exact else ' *'}"
+                "{} (gap {})".format(*excess_and_gap(excess, gap)) + " *" * (not is_exact)
                 if excess
                 else "0"
                 for excess, gap, is_exact in zip(result.excess, result.gaps, exact, strict=True)
@@ -82,10 +83,10 @@ class Sweep(Report):
         return [f"threshold of {self.rule}", *(f"excess of {name}" for name in names)], rows
 
     def notes(self) -> list[str]:
-        notes = [f"The gaps of the lower rules rest on: {self.evidence}."]
+        notes = [f"The gaps of the later rules rest on: {self.evidence}."]
         if (~self.is_exact & (self.excess > 0))[:, -1 - len(self.lower_rules) :].any():
             notes.append(
-                "* A higher rule is not satisfied, so the exact optimum may be worse here."
+                "* An earlier rule is not satisfied, so the exact optimum may be worse here."
             )
         return notes
 

@@ -35,17 +35,30 @@ def html_table(
     return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
 
 
-def number(value: float, *, round_up: bool = False) -> str:
-    """Four significant digits. A gap is rounded up, so that its printed value still holds.
+def number(
+    value: float, *, round_up: bool = False, round_down: bool = False, digits: int = 4
+) -> str:
+    """Four significant digits. A bound is rounded outwards, so that its printed value still holds.
 
     >>> number(0.123412), number(0.123412, round_up=True), number(float("nan"))
     ('0.1234', '0.1235', '-')
     """
     if math.isnan(value):
         return "-"
-    if round_up:
-        value = float(decimal.Context(4, decimal.ROUND_CEILING).create_decimal(repr(float(value))))
-    return f"{value:.4g}"
+    if round_up or round_down:
+        rounding = decimal.ROUND_CEILING if round_up else decimal.ROUND_FLOOR
+        value = float(decimal.Context(digits, rounding).create_decimal(repr(float(value))))
+    return f"{value:.{digits}g}"
+
+
+def excess_and_gap(excess: float, gap: float) -> tuple[str, str]:
+    """The gap is rounded up, and so is the excess if it would otherwise look the smaller.
+
+    >>> excess_and_gap(2.79112, 2.79112), excess_and_gap(2.79112, 0.5)
+    (('2.792', '2.792'), ('2.791', '0.5'))
+    """
+    printed = number(gap, round_up=True)
+    return number(excess, round_up=gap <= excess < float(printed)), printed
 
 
 def _html_row(tag: str, cells: Sequence[str]) -> str:

@@ -42,7 +42,7 @@ def test_the_band_holds_the_optimum_at_and_between_the_thresholds():
     for threshold in (0.21, 0.6, 1.9):
         assert any(band.contains_point((threshold, least_slope(threshold))) for band in bands)
     assert not any(band.contains_point((0.0, 1.7)) for band in bands)
-    assert "* A higher rule" in repr(sweep)
+    assert "* An earlier rule" in repr(sweep)
     plt.close(ax.figure)
 
 

@@ -12,7 +12,7 @@ from jaxrb.methods.by_proofs import ByProofs
 from jaxrb.methods.proof_watch import ProofWatch
 from jaxrb.proofs import running
 from jaxrb.proofs.preparation import CONSTRAINTS
-from jaxrb.results.result import EVIDENCE
+from jaxrb.results.wording import EVIDENCE
 from jaxrb.search import cover
 from jaxrb.search.cover import READY, UNEVALUATED, Boxes
 from jaxrb.search.state import RECENT_ROWS, State

@@ -83,7 +83,10 @@ class ByCuts:
         self.watch.review(final=True)
         state.certify()
         is_whole = len(goals) == level + 1 + (state.problem.constraints is not None)
-        is_reached = state.aim(level) <= found.attained + state.rounding(level) < math.inf
+        is_reached = (
+            state.standing.best is not None
+            and state.aim(level) - state.rounding(level) <= found.attained
+        )
         if is_whole and is_reached and not space.has_integers:
             self._blurs[tuple(state.reach[:level])].append(state.open_gap(level))
         return True

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrb.local import stepping
 from jaxrb.local.task import Goal, Moves, Task
+from jaxrb.methods import slivers
 from jaxrb.methods.turns import LOCAL_GAIN, Turns
 from jaxrb.oracle.batch import Outcome
 from jaxrb.search.cover import PENDING, first_by
@@ -23,6 +24,8 @@ NEW_BASIN, POLISHING_TURNS = 0.05, 8
 FRUITLESS_STARTS, FRUITLESS_SEARCHES = 64, 12
 # A rule that may yet be satisfied gets so many turns, however near its threshold it is.
 LEAST_TURNS = 6
+# After so many turns, or else at its end, a level asks what a sliver of an earlier one costs it.
+SLIVER_TURN = 12
 
 
 class Centres:
@@ -81,7 +84,8 @@ class LocalSearch:
         is_unproved = state.leeway(level) > 0 and not searches.is_fruitless
         # A warm start may be within the tolerance of a rule that a few steps would satisfy.
         is_untried = state.least_excess(level) <= 0 and searches.steps < LEAST_TURNS
-        return (is_unproved or is_untried) and self.take_turn(boxes_have_time=False)
+        is_due = is_unproved or is_untried or searches.prices_a_sliver()
+        return is_due and self.take_turn(boxes_have_time=False)
 
     def _searches(self) -> "Searches":
         if self._current is None:
@@ -95,6 +99,8 @@ class LocalSearch:
 
     def _has_turn(self, searches: "Searches") -> bool:
         searches.follow_new_leader()
+        if searches.steps >= SLIVER_TURN:
+            searches.prices_a_sliver()
         return searches.turns.is_local()
 
 
@@ -114,6 +120,7 @@ class Searches:
         self._searches: list[tuple[Moves, list[Outcome] | None]] = []
         self._begun = self._fruitless_starts = self._fruitless_searches = 0
         self._least = self._gaining = np.inf
+        self._sliver: Moves | None = None
 
     @property
     def is_fruitless(self) -> bool:
@@ -128,6 +135,16 @@ class Searches:
             self._searches.insert(0, (self._polish(), None))
             self.turns.grant(POLISHING_TURNS)
             self._least = least
+
+    def prices_a_sliver(self) -> bool:
+        """Begin that search if it is due, and say whether it is under way."""
+        if self._sliver is None and (rule := slivers.rule_to_loosen(self.state)) is not None:
+            task = self._task(self._leader())
+            self._sliver = slivers.search(self.state, self.descent, task, rule)
+            self._searches.insert(0, (self._sliver, None))
+        is_under_way = any(search is self._sliver for search, _ in self._searches)
+        self.turns.grant(int(is_under_way))
+        return is_under_way
 
     def step(self) -> None:
         state = self.state

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrb.methods.bounds import BoxBounds
 from jaxrb.methods.by_cuts import UNCHANGED
+from jaxrb.methods.outlook import HOPELESS, PACE_WORK, Outlook, extended
 from jaxrb.proofs import running
 from jaxrb.proofs.diagnosis import diagnose
 from jaxrb.proofs.function import MAX_SYMBOLS
@@ -19,9 +20,8 @@ from jaxrb.search.state import State
 FIRST_DIVE = 500
 # Once a gap is known to stay, the search still looks for policies until its work has grown so much.
 GRACE = 3
-# The pace is judged after so many seconds and so many boxes or evaluations. It is hopeless if the
-# rest of the way would take so many times as long.
-PACE_SECONDS, PACE_WORK, HOPELESS = 45.0, 2000, 100
+# The pace is judged after so many seconds.
+PACE_SECONDS = 45.0
 # Boxes of very many variables are judged this early, if the time is up anyway.
 EARLY_SECONDS = 3.0
 
@@ -35,6 +35,7 @@ class Stalling:
         self._start = self.state.meter.spent()
         self._seconds: list[float] = []
         self._gaps: list[float] = []
+        self._outlook = Outlook(self.state)
         self._blurs: dict[int | None, float] = {}
         self._next_dive, self._gap_at_dive = float(FIRST_DIVE), math.inf
         # Why the gap stays, and the work at which to give up.
@@ -56,6 +57,10 @@ class Stalling:
         if unchanged and self._is_at_rounding(gap):
             return StopReason.RESOLUTION
         if self.bounds.proofs and self.bounds.proofs.are_at_rounding:
+            state.stalls[state.level] = (
+                "the problem is convex, and the gap is all that the rounding of "
+                f"{state.problem.space.dtype} may be worth, in this rule and in those that limit it"
+            )
             return StopReason.RESOLUTION
         if work >= self._last_work:
             return self._stalled(self.cause) if self.cause else StopReason.RESOLUTION
@@ -63,6 +68,8 @@ class Stalling:
             if gap > UNCHANGED * self._gap_at_dive and self._last_work == math.inf:
                 self._dive(work)
             self._next_dive, self._gap_at_dive = 2 * work, gap
+        if ending := self._outlook.judge(spent):
+            return self._stalled(ending)
         return self.judge_pace() if min(state.limit) == math.inf else None
 
     def judge_pace(self) -> StopReason | None:
@@ -79,7 +86,7 @@ class Stalling:
         before = self._gaps[max(bisect.bisect(self._seconds, spent.seconds / 4) - 1, 0)]
         if gap == math.inf or gap <= self.tolerance or before * 0.01 > gap:
             return None
-        expected = gap * (gap / max(before, gap)) ** math.log(HOPELESS, 4)
+        expected = extended(before, gap, HOPELESS)
         if expected <= (self.tolerance or gap / 2):
             return None
         kind = "proofs" if self.bounds.proves(state.level) else "Lipschitz bounds"

@@ -32,7 +32,8 @@ class Outcome(NamedTuple):
     is_convex: bool
     """Whether the last cuts met the functions where they were taken."""
     attained: float
-    """The objective just inside all limits, if only rounding keeps the bound from it; else -inf."""
+    """The objective just inside all limits, or infinite if they leave no room beyond rounding.
+    Minus infinity, unless the bound is exact but for rounding."""
 
 
 def is_worth_cutting(function: Function) -> bool:
@@ -72,7 +73,7 @@ def cut_down(
         try:
             added, risks = zip(*[source.add_cuts(points) for source in sources], strict=True)
         except running.OutOfTime:
-            break
+            return Outcome(bound, np.array([*candidates[-3:], point]), is_convex, -math.inf)
         is_inside = all(limit.excess <= 0 for limit in limits)
         settled = is_stuck or not any(added) or (is_inside and risks[0] - bound <= tolerance / 4)
         if number and (is_inside or settled):
@@ -82,9 +83,10 @@ def cut_down(
             break
         if settled or inward:
             inward += 1
-            if not _move_inwards(program, limits):
-                is_exact = is_convex and len(sources) == len(goals)
-                attained = risks[0] if is_exact else attained
+            is_clear = not _move_inwards(program, limits)
+            if is_convex and len(sources) == len(goals):
+                attained = risks[0] if is_clear else math.inf
+            if is_clear:
                 break
             if inward > INWARD_ROUNDS:
                 break

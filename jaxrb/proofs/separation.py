@@ -50,6 +50,10 @@ class Separator:
         self._notes = np.zeros(count, codes.NOTE)
         self._room = 4 * len(self.code.operands) + 1000
         self._units: dict[int, float] = {}
+        # What the solver's precision and the rounding of a policy are worth, in those units.
+        sizes, steps = np.abs(box[0, :2]).max(axis=0), program.units[1 : 1 + program.size]
+        in_steps = (sizes[steps > 0] / steps[steps > 0]).max(initial=0)
+        self._blur = 2 * linear_program.PRECISION + function.eps * in_steps
 
     def add_cuts(self, points: np.ndarray) -> tuple[int, float]:
         """How many rows were added, and the function's value at the first point."""
@@ -176,8 +180,8 @@ class Separator:
         ranges = np.nan_to_num(notes["high"][nodes] - notes["low"][nodes], posinf=0)
         self.is_convex &= bool((missed <= 1e-3 * (size + STEP * ranges)).all())
         if root in self.limits and size[0] < np.inf:
-            precision = linear_program.PRECISION * self.program.units[owners[0]]
-            self.limits[root].clearance = self.function.eps * size[0] + 2 * precision
+            unit = self.program.units[owners[0]]
+            self.limits[root].clearance = self.function.eps * size[0] + self._blur * unit
         return rows
 
     def _columns_of(self, scenario: int, nodes: np.ndarray, sides: np.ndarray) -> np.ndarray:

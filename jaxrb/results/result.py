@@ -7,20 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrb.results import storage
+from jaxrb.results import storage, wording
 from jaxrb.results.findings import Contradiction, Refutation
 from jaxrb.results.snapshot import Snapshot
 from jaxrb.results.stopping import StopReason
-from jaxrb.tables import Report, number, plain
-
-# From the strongest to the weakest, each with how a verdict begins: on one premise, or on several.
-_BASES = {
-    "proved": "Proved",
-    "given": "If the given {1} hold",
-    "estimated": "Going by estimated {1}",
-    "refuted": "Not to be trusted, as a {0} is refuted",
-}
-EVIDENCE = tuple(_BASES)
+from jaxrb.results.trade_offs import TradeOff, trade_offs
+from jaxrb.tables import Report, plain
 
 
 class Trace(NamedTuple):
@@ -66,6 +58,9 @@ class Result(Report):
         contradictions: evaluations that contradicted a proof, which withdrew all proofs.
         obstacles: by rule, or "constraints": why it could not be proved, or why its gap has
             stalled, with the file and line and what to try.
+        unranked: the rules that come after one which does not outrank them.
+        used_up_budget: whether an overall limit ended the search. A file of format 3 or earlier
+            has None for this and for `unranked`.
         cover_fraction: the share of the box that may still hold an optimal policy.
         evaluations, gradient_evaluations: policies evaluated, and policies differentiated.
         model_steps: descent's steps on its models: small quadratic or nonlinear programs.
@@ -105,6 +100,8 @@ class Result(Report):
     obstacles: dict[str, str] = field(default_factory=dict)
     slack: np.ndarray = field(default_factory=lambda: np.zeros(0))
     errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    unranked: tuple[str, ...] | None = None
+    used_up_budget: bool | None = None
 
     @property
     def feasible(self) -> bool:
@@ -125,29 +122,15 @@ class Result(Report):
     @property
     def verdict(self) -> str:
         """The result in a sentence or two."""
-        where = "" if self.snapshot.region is None else " in the given cover"
-        if self.stop_reason is StopReason.INFEASIBLE:
-            return f"No policy{where} is feasible."
+        return wording.verdict(self)
+
+    @property
+    def trade_offs(self) -> tuple[TradeOff, ...]:
+        """Where a sliver of one rule was seen to cost the next one dearly."""
         if not self.feasible:
-            return f"No feasible policy was found{where}."
-        if not self.excess.any():
-            if (evidence := max(self.evidence, key=EVIDENCE.index)) == "proved":
-                return "All rules are satisfied: this policy is optimal."
-            return f"{_BASES[evidence].format('stated error', 'errors')}: all rules are satisfied."
-        level = int(np.argmax(self.excess > 0))
-        name, gap = repr(self.rules[level]), number(self.gaps[level], round_up=True)
-        if self.lower_bounds[level] <= 0:
-            if self.excess[level] <= 2 * self.errors[level : level + 1].sum():
-                return f"Rule {name} is within its error of the threshold, so it may not hold."
-            return f"Rule {name} is not satisfied, and it is still open whether it can be."
-        has_constants = not np.isnan(self.lipschitz[: level + 1]).all()
-        has_errors = self.errors[: level + 1].any() or not has_constants
-        premises = [("given Lipschitz constant", "Lipschitz constants")] * has_constants
-        one, several = zip(*premises + [("stated error", "errors")] * bool(has_errors), strict=True)
-        basis = _BASES[self.evidence[level]].format(" or ".join(one), " and ".join(several))
-        rivals = f"policy{where}" + " that satisfies the higher rules" * (level > 0)
-        none = "none there" if where else "none"
-        return f"{basis}: no {rivals} satisfies {name}, and {none} is more than {gap} better at it."
+            return ()
+        limits = self.thresholds - self.errors, self.snapshot.ceilings, self.slack
+        return tuple(trade_offs(self.rules, self.snapshot.evaluated, *limits))
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data for JSON, with None for what is not finite."""
@@ -156,8 +139,8 @@ class Result(Report):
         values |= {"feasible": self.feasible, "verdict": self.verdict}
         values["policy"] = storage.plain_tree(self.policy)
         values["stop_reason"] = self.stop_reason.name.lower()
-        for name in ("refutations", "contradictions"):
-            values[name] = [finding._asdict() for finding in values[name]]
+        for name in ("refutations", "contradictions", "trade_offs"):
+            values[name] = [finding._asdict() for finding in getattr(self, name)]
         return plain(values)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -168,56 +151,10 @@ class Result(Report):
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of the printed table."""
-        risk = "risk" if self.confidence is None else f"risk ({self.confidence:.4g} bound)"
-        values = zip(self.risks, self.thresholds, self.excess, self.gaps, strict=True)
-        rows = [
-            [name, *map(number, row[:3]), number(row[3], round_up=True), self._basis(level)]
-            for level, (name, row) in enumerate(zip(self.rules, values, strict=True))
-        ]
-        for row, error in zip(rows, self.errors, strict=False):
-            row[1] += f" ± {number(error, round_up=True)}" if error else ""
-        return ["rule", risk, "threshold", "excess", "gap", "gap rests on"], rows
-
-    def _basis(self, level: int) -> str:
-        if self.stop_reason is StopReason.INFEASIBLE:
-            return "-"
-        is_open = self.excess[level] > 0 and self.lower_bounds[level] <= 0
-        return "no bound" if is_open and self.evidence[level] != "refuted" else self.evidence[level]
+        return wording.table(self)
 
     def notes(self) -> list[str]:
-        notes = [self.verdict, *map(str, self.contradictions)]
-        notes += [
-            f"The constant {found.constant:g} of {found.rule!r} is refuted: the slope is "
-            f"{found.slope:.6g} between {found.first} and {found.second}."
-            for found in self.refutations
-        ]
-        notes += [
-            f"{self.rules[level]!r} has a slack of {self.slack[level]:g}, which its gap may "
-            f"include. The gaps below it are to all policies with an excess of at most "
-            f"{self.upper_bounds[level]:.6g} there."
-            for level in np.flatnonzero(self.slack[:-1]).tolist()
-            if 0 < self.upper_bounds[level] < np.inf
-        ]
-        if self.errors.any() and self.excess.any() and self.feasible:
-            notes.append(
-                "Excesses and gaps are of the true risks. No search or tolerance can take away "
-                "the part of a gap that the errors cause."
-            )
-        if self.stop_reason is not StopReason.SATISFIED:
-            notes += [f"{name}: {obstacle}" for name, obstacle in self.obstacles.items()]
-            notes.append(str(self.stop_reason))
-        counts = {
-            "evaluation": self.evaluations,
-            "gradient": self.gradient_evaluations,
-            "enclosure": self.enclosures,
-        }
-        work = ", ".join(f"{n:,} {name}{'s' * (n > 1)}" for name, n in counts.items() if n)
-        notes.append(
-            f"{work or 'No evaluations'} in {self.seconds:.3g} s "
-            f"(oracle {self.oracle_seconds:.3g} s, search {self.search_seconds:.3g} s), "
-            f"plus {self.compile_seconds:.3g} s of compilation."
-        )
-        return notes
+        return wording.notes(self)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

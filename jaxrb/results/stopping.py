@@ -13,7 +13,9 @@ class StopReason(enum.Enum):
     ITERATIONS = "The iterations ran out. Give more, or resume, to narrow the gaps."
     LEVEL_BUDGET = "A level used up its own budget. Raise per_level to narrow its gap."
     MEMORY = "The cover reached its cap. Raise max_boxes to narrow the gaps."
-    RESOLUTION = "The bounds are as sharp as rounding allows. Use float64 to go further."
+    RESOLUTION = (
+        'The bounds are as sharp as rounding allows. In float32, use dtype="float64" to go further.'
+    )
     STALLED = "A gap has stalled, and more time would not close it. `obstacles` says why."
     CONVERGED = "Local search finds nothing better, and no bounds were sought."
     INFEASIBLE = (
@@ -22,7 +24,7 @@ class StopReason(enum.Enum):
     )
     NO_FEASIBLE_POLICY = (
         "No feasible policy with finite risks was found, though one may exist. "
-        "Give a larger budget or a feasible initial policy."
+        "Give a feasible initial policy, or relax the constraints."
     )
     INTERRUPTED = "The search was interrupted. Its certificates hold, and it can be resumed."
     ORACLE_FAILED = "An evaluation failed. The certificates hold, and the search can be resumed."

@@ -19,12 +19,12 @@ from jaxrb.results.findings import Contradiction, Refutation
 from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
 from jaxrb.results.stopping import StopReason
 
-FORMAT, VERSION = "jaxrb-result", 3
+FORMAT, VERSION = "jaxrb-result", 4
 # In the header, as they are.
 NUMBERS = (
     *("cover_fraction", "confidence", "seed", "iterations", "evaluations", "gradient_evaluations"),
     *("model_steps", "enclosures", "seconds", "oracle_seconds", "search_seconds"),
-    *("compile_seconds", "estimate_seconds", "obstacles"),
+    *("compile_seconds", "estimate_seconds", "obstacles", "used_up_budget"),
 )
 SEARCH = "level", "best", "random_state", "versions"
 # Arrays: by rule; under "evaluated/"; and under "cover0/", "cover1/" and so on.
@@ -53,7 +53,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     if snapshot.region is not None:
         arrays["region"] = np.stack(snapshot.region)
     header = {"format": FORMAT, "version": VERSION, "covers": len(snapshot.covers)}
-    header |= {name: fields[name] for name in (*NUMBERS, "rules", "evidence")}
+    header |= {name: fields[name] for name in (*NUMBERS, "rules", "evidence", "unranked")}
     header |= _named("", snapshot, SEARCH) | {
         "facts": dict(snapshot.facts),
         "stop_reason": fields["stop_reason"].name,
@@ -91,6 +91,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             header, arrays = first_version.upgraded(header, arrays)
         if version < 3:
             arrays["errors"] = np.zeros(len(header["rules"]))
+        if version < 4:
+            header |= {"unranked": None, "used_up_budget": None}
         return _fields(header, arrays)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
@@ -115,6 +117,7 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         | {
             "rules": tuple(header["rules"]),
             "evidence": tuple(header["evidence"]),
+            "unranked": None if header["unranked"] is None else tuple(header["unranked"]),
             "stop_reason": StopReason[header["stop_reason"]],
             "policy": _filled(header["policy"], arrays),
             "refutations": tuple(_records(Refutation, header["refutations"])),

@@ -57,6 +57,10 @@ class Amounts(NamedTuple):
         """Of amounts that are left, the name of one that has run out."""
         return next((name for name, left in self._asdict().items() if left <= 0), None)
 
+    def used_up(self) -> str | None:
+        """The same, with one evaluation counted as none, since a bisection needs two."""
+        return self._replace(evaluations=self.evaluations - 1).exhausted()
+
 
 @dataclass
 class Usage:

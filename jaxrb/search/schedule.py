@@ -57,8 +57,10 @@ class Schedule:
         if state.standing.best is None:
             return StopReason.INFEASIBLE if state.is_empty else StopReason.NO_FEASIBLE_POLICY
         reason = self._reason(spent)
-        can_go_on = min(self.per_level) == math.inf and spent[:2] != self._start[:2]
-        return None if reason is StopReason.LEVEL_BUDGET and can_go_on else reason
+        if reason is not StopReason.LEVEL_BUDGET or min(self.per_level) < math.inf:
+            return reason
+        # A pass that had budget and found nothing to do would be repeated for ever.
+        return None if spent[:2] != self._start[:2] else StopReason.RESOLUTION
 
     def _level_limit(self, is_gaining: bool) -> Amounts:
         if self.state.level == self.count - 1 or self.state.standing.best is None:
@@ -90,13 +92,11 @@ class Schedule:
         unfinished = list(filter(None, map(self._why_open, self._endings, self._endings.values())))
         if not unfinished:
             return StopReason.TOLERANCE
-        if unfinished[0] is StopReason.STALLED:
-            return StopReason.STALLED
-        left = self.limit.plus(spent, -1)
-        # A bisection needs two evaluations.
-        if name := left._replace(evaluations=left.evaluations - 1).exhausted():
-            return StopReason[name.removeprefix("search_").upper()]
-        return StopReason.LEVEL_BUDGET if StopReason.LEVEL_BUDGET in unfinished else unfinished[0]
+        # More budget is of no use to a level that has stopped by itself.
+        if unfinished[0] is StopReason.STALLED or StopReason.LEVEL_BUDGET not in unfinished:
+            return unfinished[0]
+        name = self.limit.plus(spent, -1).used_up()
+        return StopReason[name.removeprefix("search_").upper()] if name else StopReason.LEVEL_BUDGET
 
     def _why_open(self, level: int, ending: StopReason) -> StopReason | None:
         gap = self.state.open_gap(level)

@@ -125,6 +125,10 @@ class Reporter:
             contradictions=copy.deepcopy(self.bounds.watch.contradictions),
             obstacles=self.bounds.obstacles(),
             stop_reason=reason,
+            unranked=state.problem.listed_rulebook.unranked,
+            used_up_budget=bool(
+                self.budget.plus(usage.amounts().plus(self.start, -1), -1).used_up()
+            ),
             cover_fraction=min(float(state.stages[-1].boxes.share.sum(where=snapshot.alive)), 1.0),
             confidence=self.confidence,
             seed=state.seed,

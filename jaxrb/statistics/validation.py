@@ -19,6 +19,8 @@ class RuleValidation(Interval):
     """A risk's estimate and confidence interval, against its threshold."""
 
     threshold: float
+    is_cost: bool = False
+    """Whether it has no threshold and is zero in no scenario, like a bill."""
 
     @property
     def verdict(self) -> str:
@@ -48,7 +50,8 @@ class Validation(RuleTable[RuleValidation]):
     def cells(self, rule: RuleValidation) -> list[str]:
         span = f"[{number(rule.lower)}, {number(rule.upper)}]"
         method = rule.method + (" (asymptotic)" if rule.asymptotic else "")
-        return [number(rule.estimate), span, number(rule.threshold), rule.verdict, method]
+        verdict = "a cost" if rule.is_cost and rule.verdict == "fails" else rule.verdict
+        return [number(rule.estimate), span, number(rule.threshold), verdict, method]
 
     def notes(self) -> list[str]:
         kind = "weighted" if self.is_weighted else "equally likely"
@@ -102,5 +105,8 @@ def validate(
             measured = Interval(risk, risk, risk, "the same in every scenario", False)
         lower, upper = measured.lower - rule.error, measured.upper + rule.error
         measured = dataclasses.replace(measured, lower=lower, upper=upper)
-        found[rule.name] = RuleValidation(**dataclasses.asdict(measured), threshold=rule.threshold)
+        is_cost = rule.threshold == 0 and bool(values.all())
+        found[rule.name] = RuleValidation(
+            **dataclasses.asdict(measured), threshold=rule.threshold, is_cost=is_cost
+        )
     return Validation(found, oracle.model.scenario_count, confidence, weights is not None)

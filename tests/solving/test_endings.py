@@ -26,7 +26,7 @@ def test_verdicts_on_a_cover_speak_of_that_cover():
     )
     assert empty.verdict == "No policy in the given cover is feasible."
     assert empty.stop_reason is Stop.INFEASIBLE and "region" in str(empty.stop_reason)
-    assert poor.verdict.startswith("Proved: no policy in the given cover satisfies")
+    assert poor.verdict.startswith("Proved: the least value of 'cost' in the given cover is")
 
 
 @pytest.mark.parametrize("method", ["default", "cover", "paper", "thresholded", "classical"])

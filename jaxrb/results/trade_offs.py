@@ -1,0 +1,60 @@
+"""Evaluated policies which show that a sliver of one rule costs the next one dearly."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.results.snapshot import Evaluations
+from jaxrb.tables import number
+
+# A sliver is at most this share of a rule's least excess.
+SLIVER = 0.05
+# It costs dearly if it takes this share of the next excess, and so many times its own share.
+LEAST_SHARE, LEAST_RATIO = 0.1, 10
+# The least slack is suggested that buys this share of all that a sliver is seen to buy.
+ENOUGH = 0.95
+
+
+class TradeOff(NamedTuple):
+    """With this `slack` on `rule`, a flat `policy` has the `excess` on `later_rule`."""
+
+    rule: str
+    slack: float
+    later_rule: str
+    excess: float
+    policy: np.ndarray
+
+    def __str__(self) -> str:
+        return (
+            f"The last {self.slack:g} of {self.rule!r} costs {self.later_rule!r} dearly: with "
+            f"slack={self.slack:g} on {self.rule!r}, the excess of {self.later_rule!r} falls to "
+            f"{number(self.excess, round_up=True)}{' or less' * (self.excess > 0)}."
+        )
+
+
+def trade_offs(
+    names: tuple[str, ...],
+    evaluated: Evaluations,
+    thresholds: np.ndarray,
+    ceilings: np.ndarray,
+    slack: np.ndarray,
+) -> Iterator[TradeOff]:
+    """Of each unsatisfied rule without slack and the next one. `thresholds` are the oracle's."""
+    unsatisfied = np.flatnonzero(ceilings > thresholds).tolist()
+    for first, second in itertools.pairwise(unsatisfied):
+        within = evaluated.risks[:, :second] <= ceilings[:second]
+        rows = np.flatnonzero(evaluated.eligible & np.delete(within, first, axis=1).all(axis=1))
+        if slack[first] or not within[rows, first].any():
+            continue
+        excess = np.maximum(evaluated.risks[rows] - thresholds, 0)
+        least, now = excess[:, first].min(), excess[within[rows, first], second].min()
+        loss, gain = excess[:, first] - least, now - excess[:, second]
+        is_dear = (loss <= SLIVER * least) & (gain >= LEAST_SHARE * now) & (gain > 0)
+        is_dear &= gain * least >= LEAST_RATIO * loss * now
+        if is_dear.any():
+            row = np.where(is_dear & (gain >= ENOUGH * gain[is_dear].max()), loss, np.inf).argmin()
+            needed = float(number(loss[row], round_up=True, digits=2))
+            policy = evaluated.policies[rows[row]].copy()
+            yield TradeOff(names[first], needed, names[second], float(excess[row, second]), policy)
