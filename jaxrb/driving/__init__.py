@@ -10,7 +10,7 @@ from jaxrb.driving.planner import Planner
 from jaxrb.driving.planning.rules import driving_rulebook
 from jaxrb.driving.scenarios import load_scenarios, sample_scenarios
 from jaxrb.driving.scenes.builtin import builtin_scene
-from jaxrb.driving.scenes.commonroad import read_scene
+from jaxrb.driving.scenes.commonroad.reading import read_scene
 from jaxrb.driving.scenes.scene import Scene
 from jaxrb.driving.simulator import MergeSimulator
 from jaxrb.driving.trip import Trip

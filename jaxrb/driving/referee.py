@@ -13,7 +13,7 @@ from jaxrb.driving.planning.curves import Ego
 from jaxrb.driving.planning.futures import FAR_AWAY
 from jaxrb.driving.planning.rules import InLane, Others
 from jaxrb.driving.planning.simulator import OwnRule
-from jaxrb.driving.scenes.scene import Moment, Scene, Users
+from jaxrb.driving.scenes.scene import Moment, Scene, Users, part_numbers
 from jaxrb.driving.scenes.shapes import wrapped
 from jaxrb.driving.vehicle import State
 
@@ -42,9 +42,10 @@ def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> 
     if not (depth > 0).any():
         return None
     other = int(users.id[depth.argmax()])
+    part = part_numbers(users.id)[depth.argmax()]
     if len(states) > 1 and other in moments[-2].users.id:
         state, users = states[-2], moments[-2].users
-    users = users.take(np.argmax(users.id == other))
+    users = users.take(np.argmax(users.id == other) + part)
     hit = seen_from(np.array(state.position), np.array(state.heading), users)
     along = vehicle.LENGTH + hit.length * abs(hit.cos) + hit.width * abs(hit.sin)
     across = vehicle.WIDTH + hit.width * abs(hit.cos) + hit.length * abs(hit.sin)
@@ -128,13 +129,15 @@ def _driven(course: Course, states: Sequence[State]) -> Ego:
 
 
 def _side_by_side(steps: Sequence[Users], origin: complex) -> Users:
-    """(steps, slots), with a slot for each road user that ever appears."""
-    ids = np.unique(np.concatenate([users.id for users in steps]))
+    """(steps, slots), with a slot for each rectangle that ever appears."""
+    # Complex numbers sort by their real part first.
+    keys = [users.id + 1j * part_numbers(users.id) for users in steps]
+    ids = np.unique(np.concatenate(keys))
     table = Users(*(np.zeros((len(steps), max(len(ids), 1)), column.dtype) for column in steps[0]))
     table.position[:] = origin + FAR_AWAY * (1 + 1j)
     for row, users in enumerate(steps):
         for column, values in zip(table, users, strict=True):
-            column[row, np.searchsorted(ids, users.id)] = values
+            column[row, np.searchsorted(ids, keys[row])] = values
     return table
 
 

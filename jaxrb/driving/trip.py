@@ -10,7 +10,7 @@ from jaxrb import Problem, Rulebook, checks
 from jaxrb.driving import referee
 from jaxrb.driving.planning.course import Course
 from jaxrb.driving.planning.replanning import Plan, Settings
-from jaxrb.driving.scenes.commonroad import write_solution
+from jaxrb.driving.scenes.commonroad.solution import write_solution
 from jaxrb.driving.scenes.scene import Moment, Scene
 from jaxrb.driving.vehicle import State
 from jaxrb.files.text import FilePath

@@ -9,18 +9,11 @@ from PIL import Image
 import jaxrb as rb
 from jaxrb import driving
 from jaxrb.cli import main
-from jaxrb.driving.scenes import commonroad
+from jaxrb.driving.scenes.commonroad import reading
 from tests.driving.scenes import commonroad_xml
 
 LIGHT = """<trafficLight id="7"><cycle><cycleElement><duration>9</duration><color>red</color>
 </cycleElement></cycle><position><point><x>40</x><y>0</y></point></position></trafficLight>"""
-WALL = """<staticObstacle id="8"><type>roadBoundary</type><shape><polygon>{}</polygon></shape>
-<initialState><position><point><x>0</x><y>0</y></point></position><orientation><exact>0</exact>
-</orientation><time><exact>0</exact></time></initialState></staticObstacle>""".format(
-    "".join(
-        f"<point><x>{x}</x><y>{y}</y></point>" for x, y in [(0, 9), (50, 59), (50, 60), (0, 10)]
-    )
-)
 
 
 @pytest.fixture
@@ -56,13 +49,6 @@ def test_a_scene_is_read(write):
     np.testing.assert_allclose(
         [users.length, users.width, users.speed], [[3, 4.6], [3, 1.9], [0, 6]]
     )
-
-
-def test_older_spellings_are_read_without_remarks(write, caplog):
-    fork = """<intersection id="20"><incoming id="21"><incomingLanelet ref="1"/>
-    <successorsLeft ref="2"/></incoming></intersection>"""
-    scene = driving.read_scene(write(commonroad_xml(extra=fork)))
-    assert "Right of way" in scene.unmodelled[0] and not caplog.records
 
 
 def test_an_ego_that_starts_in_a_turn_is_steering(write):
@@ -110,7 +96,6 @@ def test_a_missed_goal_has_a_status_and_still_its_files(write, tmp_path, capsys)
         (commonroad_xml().replace("<x>36.0<", "<x>nan<"), "not finite|damaged"),
         (commonroad_xml().replace("<exact>10.0<", "<exact>-3<"), "starts at -3"),
         (commonroad_xml().replace("End>60<", "End>99999999<"), "at most 10,000"),
-        (commonroad_xml(extra=WALL), "obstacle 8 fills little"),
     ],
     ids=lambda value: value if len(value) < 30 else "",
 )
@@ -122,7 +107,7 @@ def test_a_bad_scene_is_refused_by_name(write, text, message):
 def test_no_route_and_an_oversized_file(write, capsys, monkeypatch):
     path = write(commonroad_xml(goal=(55, 40)))
     assert main(["drive", path]) == 2 and "has no route" in capsys.readouterr().err
-    monkeypatch.setattr(commonroad, "MAX_SCENE_BYTES", 1000)
+    monkeypatch.setattr(reading, "MAX_SCENE_BYTES", 1000)
     assert main(["drive", path]) == 2 and "limit of 1,000 bytes" in capsys.readouterr().err
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrb.driving.planning.curves import DURATIONS, LATER, TIMES
 from jaxrb.driving.planning.ways import REVERSING, Draws, Ways
 from jaxrb.driving.scenes.recording import Recording
-from jaxrb.driving.scenes.scene import Lane, Users
+from jaxrb.driving.scenes.scene import Lane, Users, part_numbers
 
 FAR_AWAY = 1e5
 # A present acceleration fades over so many seconds. It is measured over the last half second.
@@ -19,6 +19,9 @@ ACCELERATION_SPREAD, DRIFT_SPREAD = 0.7, 0.15
 # Ranges: the seconds in which a driver lines up with its lane; those before it responds to the
 # ego; and the most that it then brakes.
 LINING_UP, DELAY, BRAKING = (0.6, 1.8), (0.3, 1.2), (3.0, 7.0)
+# Each further rectangle of one obstacle counts as so many metres farther, or a wall would fill
+# every slot.
+FURTHER_PART = 0.5
 
 
 class Future(NamedTuple):
@@ -115,7 +118,10 @@ def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int
     along = np.maximum(np.abs(local.real) - users.length / 2, 0)
     across = np.maximum(np.abs(local.imag) - users.width / 2, 0)
     nearness = np.hypot(along / (2 + LATER[:, None]), across) + LATER[:, None] / 4
-    return np.argsort(nearness.min(axis=0), kind="stable")[:count]
+    least = nearness.min(axis=0)
+    order = np.argsort(least, kind="stable")
+    least[order] += FURTHER_PART * part_numbers(users.id[order])
+    return np.argsort(least, kind="stable")[:count]
 
 
 def _in_slots(

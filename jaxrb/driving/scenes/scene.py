@@ -69,7 +69,10 @@ class Goal:
 
 
 class Users(NamedTuple):
-    """Road users as rectangles, along the last axis of each array."""
+    """Road users as rectangles, along the last axis of each array.
+
+    One that takes several rectangles has them one after the other, under one id.
+    """
 
     id: np.ndarray
     position: np.ndarray
@@ -82,6 +85,14 @@ class Users(NamedTuple):
 
     def take(self, index: Any) -> "Users":
         return Users(*(values[index] for values in self))
+
+
+def part_numbers(ids: np.ndarray) -> np.ndarray:
+    """For each id, how often it has come before."""
+    order = np.argsort(ids, kind="stable")
+    numbers = np.empty(len(ids), int)
+    numbers[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
+    return numbers
 
 
 class Moment(NamedTuple):

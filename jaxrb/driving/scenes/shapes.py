@@ -36,6 +36,12 @@ def as_points(pairs: Any) -> Any:
     return np.asarray(pairs, float)[..., :2] @ np.array([1, 1j])
 
 
+def bounds(points: np.ndarray) -> tuple[complex, complex]:
+    """The lower left and the upper right corner of the rectangle around them."""
+    x, y = points.real, points.imag
+    return complex(x.min(), y.min()), complex(x.max(), y.max())
+
+
 def inside(polygons: Iterable[np.ndarray], points: Any) -> np.ndarray:
     """Whether each point lies in one of the polygons."""
     from matplotlib.path import Path
