@@ -30,6 +30,8 @@ def recorded_violations(*scenes: Scene) -> dict[str, np.ndarray]:
             others = others._replace(
                 length=others.length + drivers.length - vehicle.LENGTH,
                 width=others.width + drivers.width - vehicle.WIDTH,
+                # A trailer does not tailgate its own truck.
+                ahead=np.where(drivers.id == users.id, 0, others.ahead),
             )
             ego: Any = SimpleNamespace(speed=drivers.speed)
             lane = rules.InLane.of(others)
