@@ -56,10 +56,8 @@ def state(position=None, **values):
     text = fields(**{key: value(x) for key, x in values.items() if x is not None})
     if position is None:
         return text
-    return (
-        fields(position=position if isinstance(position, str) else fields(point=xy(position)))
-        + text
-    )
+    place = position if isinstance(position, str) else fields(point=xy(position))
+    return fields(position=place) + text
 
 
 def static(shape, position=0, orientation=0, key=5):

@@ -92,7 +92,14 @@ def leaves(element, content):
             yield from leaves(inner, content[inner.tag])
 
 
-def test_every_value_that_is_classed_as_modelled_changes_the_scene():
+def put(element, attribute, value):
+    if attribute:
+        element.set(attribute, value)
+    else:
+        element.text = value
+
+
+def test_values_that_are_classed_as_modelled_change_the_scene():
     def outcome():
         try:
             scene = read_text(ElementTree.tostring(root, "unicode"))
@@ -119,14 +126,11 @@ def test_every_value_that_is_classed_as_modelled_changes_the_scene():
     original, ignored = outcome(), []
     assert isinstance(original, bytes) and original == outcome()
     for element, attribute in list(leaves(root, schema.COMMONROAD)):
-        values = element.attrib if attribute else None
-        before = values[attribute] if attribute else element.text
-        change = (lambda x: values.update({attribute: x})) if attribute else None
-        change = change or (lambda x: setattr(element, "text", x))
-        change("0.5" if before == "0" else "17")
+        before = element.get(attribute) if attribute else element.text
+        put(element, attribute, "17")
         if outcome() == original:
             ignored.append((element.tag, attribute))
-        change(before)
+        put(element, attribute, before)
     assert ignored == []
 
 

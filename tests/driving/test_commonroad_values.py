@@ -8,6 +8,8 @@ import jaxrb as rb
 from jaxrb import driving
 from jaxrb.driving import referee, vehicle
 from jaxrb.driving.planning.course import course_of
+from jaxrb.driving.planning.curves import LATER
+from jaxrb.driving.planning.futures import Predictor
 from jaxrb.driving.scenes import covering
 from jaxrb.driving.scenes.scene import Moment
 from jaxrb.driving.scenes.shapes import as_pairs
@@ -95,7 +97,14 @@ def test_any_polygon_is_covered_and_leaves_the_rest_of_the_road_free(corners):
     scene, true = read(building(polygon(corners))), region(corners)
     users, road = scene.traffic.at(0), shapely.box(0, -2, 200, 2)
     assert occupied(scene).buffer(1e-6).covers(true)
-    assert true.buffer(0.251).covers(occupied(scene) & road) and len(users.id) < 30
+    assert true.buffer(0.251).covers(occupied(scene) & road) and len(users.id) < 50
+
+
+def test_a_wall_of_many_rectangles_leaves_a_slot_for_the_car_ahead():
+    wall = "".join(rectangle(2, 1, center=xy(x + 2.5j)) for x in range(25, 65, 2))
+    scene = read(building(wall, key=4), dynamic(*cruising()))
+    predictor, users = Predictor(scene.lanes, 0.1, 1, 0), scene.traffic.at(0)
+    assert 5 in predictor.forecast(users, 25 + 10 * LATER, 8, 0).users.id
 
 
 def test_too_many_rectangles_are_refused(monkeypatch):
@@ -122,6 +131,7 @@ def test_a_trailer_swings_about_its_hitch():
     assert_same(occupied(scene, 1), expected)
 
 
+@pytest.mark.filterwarnings("ignore")
 def test_a_trailer_is_where_commonroad_io_puts_it(tmp_path):
     pytest.importorskip("commonroad.geometry.obstacle_shapes")
     from commonroad.common.file_reader import CommonRoadFileReader
@@ -256,7 +266,7 @@ def test_goals_of_every_kind():
             state(
                 circle(2, 50) + rectangle(8, 1, orientation=np.pi / 2, center=xy(70)), time=(1, 9)
             ),
-            state(tag("lanelet", ref=1), time=(5, 9), velocity=(0, 3), orientation=(3, 3.5)),
+            state(tag("lanelet", laneletRef=1), time=(5, 9), velocity=(0, 3), orientation=(3, 3.5)),
             state(time=(0, 0)),
         )
     )

@@ -142,7 +142,7 @@ def _linked(
 def _meeting(lanes: Mapping[int, Lane], first: int, second: int) -> list[tuple[int, int]]:
     """A link does not say which end of a two-way lanelet it means, so the ends decide."""
     ends = [[key for key in (given, ~given) if key in lanes] for given in (first, second)]
-    pairs = [*itertools.product(*ends), *itertools.product(*ends[::-1])]
+    pairs = [*itertools.product(*ends), *(x for x in itertools.product(*ends[::-1]) if min(x) < 0)]
     return [(a, b) for a, b in pairs if _meet(lanes[a], lanes[b])]
 
 
