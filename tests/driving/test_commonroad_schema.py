@@ -166,6 +166,7 @@ def sign(code, *values):
         (dynamic(*cruising([0])), "for one time step"),
         (dynamic(*cruising(), shape=circle(2)), "A moving shape"),
         (static(rectangle(center=xy(3)), 30j, orientation=1), "turns about"),
+        (dynamic(*cruising([4])).replace("dynamicO", "staticO"), "is always there"),
         (problem(key=98), "first of 2 planning problems"),
         (tag("tram", tag("shape")), "ignored: <tram> in <commonRoad>."),
         (dynamic(*cruising(mood=1)[:1], *cruising([1])), "<mood> in <initialState>"),

@@ -75,6 +75,9 @@ class Obstacles:
             "Without a trajectory, a dynamic obstacle is there for one time step: obstacle {}.": (
                 not is_fixed and len(motion.steps) == 1
             ),
+            "A static obstacle is always there, whatever its time and speed: obstacle {}.": (
+                is_fixed and (motion.steps[0] > 0 or motion.speed[0] != 0)
+            ),
             "The planner goes by speeds and headings, but these do not fit the recorded "
             "positions: obstacle {}.": motion.mismatch(self.step) > MISMATCH,
             "A moving shape is taken as the rectangle around it, along its heading: obstacle {}.": (
