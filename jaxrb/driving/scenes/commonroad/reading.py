@@ -16,7 +16,7 @@ from jaxrb.driving.scenes.recording import Recording
 from jaxrb.driving.scenes.scene import Scene
 from jaxrb.files.text import FilePath, read_bytes
 
-# Parsing needs some ten times a file's size in memory.
+# Parsing needs some thirteen times a file's size in memory.
 MAX_SCENE_BYTES = 128 * 2**20
 MAX_STEP_SECONDS = 1.0
 VERSIONS = "2018b", "2020a"
