@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrb.proofs import running
 from jaxrb.proofs.function import Function
-from jaxrb.proofs.linear_program import LinearProgram
+from jaxrb.proofs.linear_program import OBJECTIVE, LinearProgram
 from jaxrb.proofs.relaxation import Goal
 from jaxrb.proofs.separation import NONCONVEX_INSTRUCTIONS, Limit, Separator
 
@@ -21,6 +21,8 @@ ROUND_INSTRUCTIONS = 2_000_000
 MAX_ROUNDS = 1000
 # Rounds that look for a point strictly inside the limits, after the bound has settled.
 INWARD_ROUNDS = 12
+# A larger share of a value is more than its rounding.
+NEARLY = 1e-3
 # HiGHS cannot be interrupted, so it never gets longer than this at a time.
 SOLVE_SECONDS = 10.0
 
@@ -66,7 +68,7 @@ def cut_down(
     ]
     limits = [limit for source in sources for limit in source.limits.values()]
     bound, candidates, inward, cost = -math.inf, [], 0, sum(source.cost for source in sources)
-    is_convex, is_stuck, attained = False, False, -math.inf
+    is_convex, is_stuck, is_exact, attained = False, False, False, -math.inf
     for number in range(MAX_ROUNDS):
         # Cuts half way from a good policy keep the solutions from jumping about.
         points = np.array([point, (point + anchor) / 2])[: 1 + (number > 0)]
@@ -81,14 +83,13 @@ def cut_down(
         is_convex = all(source.is_convex for source in sources)
         if not is_convex and (settled or number * cost >= NONCONVEX_INSTRUCTIONS or number >= 30):
             break
+        if settled and not inward:
+            is_exact = len(sources) == len(goals) and _are_met(program, risks[0], bound, limits)
         if settled or inward:
-            inward += 1
-            is_clear = not _move_inwards(program, limits)
-            if is_convex and len(sources) == len(goals):
+            inward, is_clear = inward + 1, not _move_inwards(program, limits)
+            if is_exact and is_convex:
                 attained = risks[0] if is_clear else math.inf
-            if is_clear:
-                break
-            if inward > INWARD_ROUNDS:
+            if is_clear or inward > INWARD_ROUNDS:
                 break
         if (number and is_inside and risks[0] <= enough) or (
             left := running.seconds_left.get()()
@@ -103,6 +104,12 @@ def cut_down(
         is_stuck = np.array_equal(before, program.solution)
         point = np.clip(program.solution[1 : 1 + len(lower)], lower, upper)
     return Outcome(bound, np.array([*candidates[-3:], point]), is_convex, attained)
+
+
+def _are_met(program: LinearProgram, value: float, bound: float, limits: list[Limit]) -> bool:
+    """Whether the cuts meet the functions at the last solution, as closely as rounding may."""
+    is_near = value - bound <= NEARLY * (abs(value) + program.units[OBJECTIVE])
+    return is_near and all(NEARLY * limit.excess <= limit.clearance for limit in limits)
 
 
 def _move_inwards(program: LinearProgram, limits: list[Limit]) -> bool:

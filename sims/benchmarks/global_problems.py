@@ -25,10 +25,10 @@ class Known(NamedTuple):
     optimum: float
     constraints: Callable[[Array], list[Array]] | None = None
 
-    def problem(self) -> rb.Problem:
+    def problem(self, threshold: float = THRESHOLD) -> rb.Problem:
         return rb.Problem(
             lambda x, _: self.cost(x),
-            rb.Rulebook([rb.Rule("cost", threshold=THRESHOLD)]),
+            rb.Rulebook([rb.Rule("cost", threshold=threshold)]),
             lower=self.lower,
             upper=self.upper,
             constraints=self.constraints,

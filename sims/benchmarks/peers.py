@@ -157,3 +157,27 @@ def corridor(path: str) -> float:
         cp.sum_largest(cp.max(cp.abs(ends), axis=1), tail) <= tail * goal,
     ]
     return float(cp.Problem(cp.Minimize(dt * cp.sum(cp.abs(pushes))), limits).solve("HIGHS"))
+
+
+def battery(path: str) -> list[float]:
+    """The least risk of each of a home battery's four rules, under ceilings on those above it."""
+    import cvxpy as cp
+
+    data = np.load(path)
+    load, price, ceilings = data["load"], data["price"], data["ceilings"]
+    days, hours = load.shape
+    charging, draining = (cp.Variable(hours, bounds=[0, 3]) for _ in range(2))
+    bought = load + cp.reshape(charging - draining, (1, hours), order="C")
+    stored = 5 + cp.cumsum(0.95 * charging - draining / 0.95)
+    bills = cp.sum(cp.multiply(price, 0.3 * bought + 0.7 * cp.pos(bought)), axis=1)
+    risks = [
+        cp.sum_largest(cp.max(bought, axis=1), days // 20) / (days // 20),
+        cp.sum(cp.neg(bought)) / days,
+        cp.sum_largest(bills, days // 5) / (days // 5),
+        cp.sum_squares(charging) + cp.sum_squares(draining),
+    ]
+    limits, optima = [stored >= 1, stored <= 10, stored[-1] >= 5], []
+    for risk, ceiling in zip(risks, ceilings, strict=True):
+        optima.append(float(cp.Problem(cp.Minimize(risk), limits).solve("CLARABEL")))
+        limits.append(risk <= ceiling)
+    return optima
