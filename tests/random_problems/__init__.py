@@ -1,0 +1,4 @@
+"""Seeded random problems, solved through the public interface and judged by brute force in NumPy.
+
+The long run is `python -m tests.random_problems --first 0 --count 5000`.
+"""
