@@ -239,7 +239,7 @@ class Case:
         for level, risks in enumerate(truth.risks_of(self, points)[0].T):
             choices = [np.quantile(risks, rng.uniform(0.05, 0.7))] * 2 * (level < len(levels) - 1)
             choices += [(risks[0] + risks[1:].min()) / 2, risks[0]]
-            choices += [risks.min() - self.scales[level] * rng.uniform(0.3, 2)] * 3
+            choices += [risks.min() - self.scales[level] * pick(rng, 0.1, 1, 3, 10)] * 4
             self.thresholds[level] = pick(rng, *choices, *[0] * 6 * levels[level].is_hinged)
 
         def amounts(feature, chance):

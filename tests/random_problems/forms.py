@@ -8,7 +8,8 @@ SEEDS_A_FORM = 50
 BLACK_BOX_SHARE = 0.15
 CONVEX_TERMS = "squares", "abs", "maximum", "linear", "exp", "logsumexp", "softplus", "x log x"
 ROUGH_TERMS = "squares", "abs", "linear", "wave", "wave", "saddle", "tanh", "jump", "unprovable"
-SIZES = {"rough": (1, 2, 2, 2, 3, 3, 4), "convex": (2, 3, 5, 8, 26), "powers": (2, 3, 4, 7)}
+FAMILIES = "rough", "convex", "rough", "powers", "rough"
+SIZES = {"rough": (2, 1, 3, 2, 4, 2, 3), "convex": (3, 26, 2, 8, 5), "powers": (3, 2, 7, 4)}
 EXPONENTS = -2, -1, -1, -0.5, 0.5, 0.67, 1, 1, 1, 2, 3
 BUILT_IN_MEASURES = "Mean", "WorstCase", "VaR", "CVaR"
 OWN_MEASURES = "plain function", "subclass", "subclass with dual weights"
@@ -47,15 +48,16 @@ def pick(rng, *choices):
 def form_of(seed):
     own = np.random.default_rng([seed, 0])
     if own.random() < BLACK_BOX_SHARE:
-        return _drawn(own, "rough", is_black_box=True)
+        return _drawn(own, "rough", pick(own, 1, 1, 2, 2, 3), is_black_box=True)
+    # Families and sizes take turns, so that a short run has them all.
     number = seed // SEEDS_A_FORM
-    family = ("rough", "convex", "rough", "powers", "rough")[number % 5]
-    return _drawn(np.random.default_rng([number, 1]), family, is_black_box=False)
+    family = FAMILIES[number % len(FAMILIES)]
+    size = SIZES[family][number // len(FAMILIES) % len(SIZES[family])]
+    return _drawn(np.random.default_rng([number, 1]), family, size, is_black_box=False)
 
 
-def _drawn(rng, family, is_black_box):
-    size = pick(rng, 1, 1, 2, 2, 3) if is_black_box else pick(rng, *SIZES[family])
-    scenarios = 0 if is_black_box else pick(rng, 0, 1, 3, 4, 5, 10, 20)
+def _drawn(rng, family, size, is_black_box):
+    scenarios = 0 if is_black_box else pick(rng, 0, 1, 2, 3, 4, 5, 5, 10, 20)
     is_weighted = scenarios > 1 and rng.random() < 0.55
     measures = BUILT_IN_MEASURES + (("VaR",) if is_weighted else OWN_MEASURES)
     has_wells = family == "rough" or rng.random() < 0.25

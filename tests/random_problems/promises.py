@@ -56,7 +56,7 @@ class Judge:
         if reason == "INFEASIBLE":
             self.teeth.add("INFEASIBLE")
             self.require(not len(feasible), "INFEASIBLE", feasible[:1])
-        elif len(feasible):
+        elif len(feasible) and reason != "RUNNING":
             self.teeth.add("a feasible policy was missed")
 
     def _policy(self, result, policy):

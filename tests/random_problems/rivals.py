@@ -6,8 +6,8 @@ import scipy.optimize
 from tests.random_problems import truth
 
 GRID, NEAR_A_WELL = 1000, 100
-ZOOMS, EACH_ZOOM = 7, 80
-POLISHING_STEPS = 25
+ZOOMS, EACH_ZOOM = 5, 80
+POLISHING_STEPS = 15
 
 
 class Rivals:
@@ -44,7 +44,7 @@ class Rivals:
                 if (best := self._best(upper_bounds, level)) is None:
                     return
                 reach = (np.abs(best) if case.form.family == "powers" else case.numbers["unit"]) / 3
-                self._add(self._around(best, reach / 4**zoom, EACH_ZOOM))
+                self._add(self._around(best, reach / 5**zoom, EACH_ZOOM))
             if case.form.family != "rough":
                 polished = self._polished(best, upper_bounds, level)
                 # It may be just outside the domain, unlike points on the way back.

@@ -35,7 +35,7 @@ def drawn_options(case):
         "seed": int(rng.integers(99)),
     }
     # The paper's methods take a step for every two evaluations, and the others far fewer.
-    most = 1000 if method in ("default", "cover") and options["bounds"] != "none" else 150
+    most = 600 if method in ("default", "cover") and options["bounds"] != "none" else 100
     options["evaluations"] = pick(rng, 0, 1, 7, 30, most // 10, most // 3, most // 3, most, most)
     if case.has("iterations", 0.2):
         options["iterations"] = pick(rng, 0, 1, 5, 40, 200)
@@ -53,7 +53,7 @@ def drawn_options(case):
 def statements(case, problem, black_box):
     """For each search, its last result and then some of those that its callback got."""
     result, earlier = None, ()
-    for _ in range(pick(case.rng, 1, 1, 2, 2, 3)):
+    for _ in range(pick(case.rng, 1, 1, 1, 1, 2, 2, 2, 3)):
         options = drawn_options(case)
         origin = {"cover": case.cover} if result is None else {"resume": _kept(case, result)}
         result, steps = _solved(case, problem, black_box, options | origin)

@@ -1,0 +1,183 @@
+"""Put faults into jaxrb for a moment, and require the random problems to catch each of them.
+
+python -m tests.random_problems.faults [NAME ...]
+"""
+
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from jaxrb import labels
+from jaxrb.checks import InputError
+from jaxrb.measures import RiskMeasure
+from jaxrb.methods.by_constants import ByConstants
+from jaxrb.methods.by_proofs import ByProofs
+from jaxrb.methods.proof_watch import ProofWatch
+from jaxrb.oracle.scenarios import Scenarios
+from jaxrb.oracle.simulation import Simulation
+from jaxrb.problem import Problem
+from jaxrb.proofs import cutting
+from jaxrb.search.state import State
+from jaxrb.space import PolicySpace
+from tests.random_problems.cases import Case
+from tests.random_problems.trial import trial
+
+SEEDS, TRIALS = 20_000, 300
+
+
+class Fault(NamedTuple):
+    patch: Callable
+    promise: str
+    """The one that it has to be seen to break."""
+    needs: frozenset
+    """Only cases that draw these features are tried, which saves time."""
+
+
+FAULTS = {}
+
+
+def fault(owner, name, promise, *needs):
+    """The function takes the place of `owner.name`, and gets the original as its first argument."""
+
+    def register(broken):
+        def patch():
+            original = getattr(owner, name)
+            return mock.patch.object(owner, name, lambda *a, **k: broken(original, *a, **k))
+
+        FAULTS[broken.__name__] = Fault(patch, promise, frozenset(needs))
+
+    return register
+
+
+# Faults that releases have had.
+
+
+@fault(PolicySpace, "_set_box", "the lower bound", "float32", "constraints: tight at the pin")
+def box_is_not_rounded(set_box, space, lower, upper):
+    set_box(space, lower, upper)
+    space.lower, space.upper = space.inwards(*space._stated)
+
+
+@fault(PolicySpace, "inside", "no exception", "start: just outside")
+def start_is_refused(inside, space, name, policy):
+    start = space.rounded(space.flatten(name, policy))
+    if (
+        abs(start - start.clip(space.lower, space.upper)) > np.finfo(space.dtype).eps * abs(start)
+    ).any():
+        raise InputError(f"{name} is outside the bounds")
+    return inside(space, name, policy)
+
+
+@fault(Simulation, "replaced", "the risks", "priorities", "rough")
+def replace_rebinds_outputs(replaced, simulation, rules, _, *others):
+    return replaced(simulation, rules, [x for rule in rules for x in rule.sources], *others)
+
+
+@fault(Scenarios, "__init__", "the risks", "weights: float32", "measure: VaR")
+def float32_weights_count_as_exact(create, scenarios, tree, dtype, probabilities=None):
+    if getattr(probabilities, "dtype", None) == np.float32:
+        probabilities = np.asarray(probabilities, float)
+    create(scenarios, tree, dtype, probabilities)
+
+
+@fault(RiskMeasure, "__call__", "a measure pairs Series by label", "weights: Series")
+def series_are_paired_by_position(call, measure, samples, probabilities=None):
+    is_series = labels.is_pandas(probabilities)
+    return call(measure, samples, probabilities.to_numpy() if is_series else probabilities)
+
+
+@fault(
+    cutting.LinearProgram,
+    "add_violated",
+    "a convex rule closes",
+    "convex",
+    "odd units of variables",
+)
+def small_slopes_are_dropped(add, program, rows):
+    return add(program, rows._replace(factors=np.where(abs(rows.factors) < 1e-9, 0, rows.factors)))
+
+
+# Prunings that are broken on purpose.
+
+
+@fault(ByProofs, "bound", "the lower bound", "rough")
+def a_box_is_dropped(bound, proofs, boxes, evaluates_all):
+    kept, parents = bound(proofs, boxes, evaluates_all)
+    is_kept = np.arange(len(parents)) != 3
+    return kept.take(is_kept), parents[is_kept]
+
+
+@fault(State, "__init__", "the cover", "error", "rough")
+def error_is_left_out_of_the_reach(create, state, *arguments):
+    create(state, *arguments)
+    state.__class__ = _StateWithoutReach
+
+
+class _StateWithoutReach(State):
+    @property
+    def reach(self):
+        return self.standing.ceilings
+
+
+@fault(State, "_adopt", "the lower bound", "rough")
+def cover_is_stale_after_a_ceiling_rose(adopt, state, standing, earlier=None):
+    stages = [x._replace(ceilings=x.ceilings + np.inf) for x in earlier or state.stages]
+    adopt(state, standing, stages)
+
+
+@fault(ByConstants, "_radius", "the lower bound", "black box", "given constants")
+def lipschitz_radius_is_too_small(radius, *arguments):
+    return radius(*arguments) / 4
+
+
+@fault(PolicySpace, "divide", "the cover", "integers")
+def a_whole_number_is_skipped(divide, space, lower, upper, axes):
+    end, start = divide(space, lower, upper, axes)
+    return end, np.minimum(start + space.integers[axes], upper)
+
+
+@fault(cutting, "cut_down", "the lower bound", "convex")
+def cuts_bound_too_high(cut_down, *arguments, **options):
+    found = cut_down(*arguments, **options)
+    return found._replace(bound=found.bound + 0.01 * abs(found.bound) * (found.bound > -np.inf))
+
+
+@fault(Problem, "replace", "the lower bound", "rough")
+def replace_keeps_the_old_proofs(replace, problem, **changes):
+    new = replace(problem, **changes)
+    if "prover" in vars(problem):
+        new.prover = problem.prover
+    return new
+
+
+def caught(fault):
+    """The first seed that breaks the fault's promise with it and not without, and the trials."""
+    tried = 0
+    for seed in range(SEEDS):
+        if tried < TRIALS and fault.needs <= Case(seed).features:
+            tried += 1
+            # The search's own watch would catch some faults first, and withdraw the wrong bounds.
+            with fault.patch(), mock.patch.object(ProofWatch, "_withdraw"):
+                is_broken = fault.promise in trial(seed).false
+            if is_broken and fault.promise not in trial(seed).false:
+                return seed, tried
+        elif tried == TRIALS:
+            break
+    return None, tried
+
+
+def main(names):
+    survivors = 0
+    for name in names or FAULTS:
+        seed, tried = caught(FAULTS[name])
+        survivors += seed is None
+        verdict = "SURVIVED" if seed is None else f"seed {seed} breaks {FAULTS[name].promise!r}"
+        print(f"{name}: {verdict}, in {tried} trials", flush=True)
+    return int(survivors > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
