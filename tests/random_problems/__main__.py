@@ -66,7 +66,11 @@ def main():
 
     print_coverage(found, options.pairs)
     print(f"JAX {jax.__version__}, seeds {options.first} to {found[-1].seed}: ", end="")
-    print(f"{sum(x.results for x in found):,} results in {time.perf_counter() - start:.0f} s")
+    print(
+        f"{sum(x.results for x in found):,} results in {time.perf_counter() - start:.0f} s, ",
+        end="",
+    )
+    print(f"{sum(x.cpu_seconds for x in found) / len(found):.2f} s of CPU time a problem")
     broken = collections.defaultdict(list)
     for outcome in found:
         for promise in outcome.false:

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     false: dict
     """By promise, the first way in which it was broken."""
     results: int
-    seconds: float
+    cpu_seconds: float
 
     def __str__(self):
         lines = [f"seed {self.seed}: {promise}: {how}" for promise, how in self.false.items()]
@@ -37,7 +37,7 @@ def trials(seeds):
 
 
 def trial(seed):
-    start, case = time.perf_counter(), Case(seed)
+    start, case = time.process_time(), Case(seed)
     judge, results = Judge(case, Rivals(case)), 0
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
@@ -57,7 +57,7 @@ def trial(seed):
     for warning in warned:
         judge.require(False, "no warning", warning.filename, warning.lineno, warning.message)
     false = dict(reversed(judge.false))
-    return Outcome(seed, case.features, judge.teeth, false, results, time.perf_counter() - start)
+    return Outcome(seed, case.features, judge.teeth, false, results, time.process_time() - start)
 
 
 def _searched(case, judge):
