@@ -16,11 +16,11 @@ from jaxrb.measures import RiskMeasure
 from jaxrb.methods.by_constants import ByConstants
 from jaxrb.methods.by_proofs import ByProofs
 from jaxrb.methods.proof_watch import ProofWatch
-from jaxrb.oracle.scenarios import Scenarios
 from jaxrb.oracle.simulation import Simulation
 from jaxrb.problem import Problem
 from jaxrb.proofs import cutting
 from jaxrb.search.state import State
+from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
 from tests.random_problems.cases import Case
 from tests.random_problems.trial import trial
@@ -76,11 +76,9 @@ def replace_rebinds_outputs(replaced, simulation, rules, _, *others):
     return replaced(simulation, rules, [x for rule in rules for x in rule.sources], *others)
 
 
-@fault(Scenarios, "__init__", "the risks", "weights: float32", "measure: VaR")
-def float32_weights_count_as_exact(create, scenarios, tree, dtype, probabilities=None):
-    if getattr(probabilities, "dtype", None) == np.float32:
-        probabilities = np.asarray(probabilities, float)
-    create(scenarios, tree, dtype, probabilities)
+@fault(Shares, "of_var", "the risks", "weights: float32", "measure: VaR")
+def float32_weights_count_as_exact(of_var, weights, tail):
+    return of_var(weights._replace(rounding=1e-12), tail)
 
 
 @fault(RiskMeasure, "__call__", "a measure pairs Series by label", "weights: Series")
@@ -157,15 +155,15 @@ def caught(fault):
     """The first seed that breaks the fault's promise with it and not without, and the trials."""
     tried = 0
     for seed in range(SEEDS):
-        if tried < TRIALS and fault.needs <= Case(seed).features:
+        if tried == TRIALS:
+            break
+        if fault.needs <= Case(seed).features:
             tried += 1
             # The search's own watch would catch some faults first, and withdraw the wrong bounds.
             with fault.patch(), mock.patch.object(ProofWatch, "_withdraw"):
                 is_broken = fault.promise in trial(seed).false
             if is_broken and fault.promise not in trial(seed).false:
                 return seed, tried
-        elif tried == TRIALS:
-            break
     return None, tried
 
 
