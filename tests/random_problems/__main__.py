@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from tests.random_problems.forms import SEEDS_A_FORM
-from tests.random_problems.trial import trials
+from tests.random_problems.trial import watched_trials
 
 # Compiled code is never unloaded, so a worker is replaced after so many forms.
 FORMS_PER_WORKER = 15
@@ -22,7 +22,7 @@ def outcomes(seeds, jobs):
     with ProcessPoolExecutor(jobs, max_tasks_per_child=FORMS_PER_WORKER) as pool:
         running = collections.deque()
         for block in blocks:
-            running.append(pool.submit(trials, block))
+            running.append(pool.submit(watched_trials, block))
             if len(running) == 2 * jobs:
                 yield from running.popleft().result()
         for future in running:
@@ -71,6 +71,8 @@ def main():
         end="",
     )
     print(f"{sum(x.cpu_seconds for x in found) / len(found):.2f} s of CPU time a problem")
+    slowest = sorted(found, key=lambda outcome: -outcome.cpu_seconds)[:5]
+    print("slowest seeds:", ", ".join(f"{x.seed} ({x.cpu_seconds:.0f} s)" for x in slowest))
     broken = collections.defaultdict(list)
     for outcome in found:
         for promise in outcome.false:

@@ -9,7 +9,7 @@ from tests.random_problems import building, searches
 from tests.random_problems.cases import Case
 from tests.random_problems.promises import Judge
 from tests.random_problems.rivals import Rivals
-from tests.random_problems.trial import trials
+from tests.random_problems.trial import trial
 
 # Each range shares its compiled code, and has some black boxes among its seeds.
 SEEDS = {"rough": range(350, 372), "convex": range(50, 60), "powers": range(150, 158)}
@@ -18,7 +18,7 @@ BLACK_BOXES = 156, 171, 242
 
 @pytest.mark.parametrize("family", SEEDS)
 def test_results_keep_their_promises(family):
-    outcomes = trials(SEEDS[family])
+    outcomes = [trial(seed) for seed in SEEDS[family]]
     assert not "\n".join(str(outcome) for outcome in outcomes if outcome.false)
     teeth = set().union(*(outcome.teeth for outcome in outcomes if family in outcome.features))
     assert {"a positive bound on top", "rivals in a cover of less than half the box"} <= teeth

@@ -1,5 +1,6 @@
 """One seed from end to end: build its problem, search it, and judge every result."""
 
+import signal
 import time
 import traceback
 import warnings
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxrb as rb
+from jaxrb.proofs.prover import Prover
 from tests.random_problems import building, searches, truth
 from tests.random_problems.cases import Case
 from tests.random_problems.promises import Judge
@@ -16,6 +18,7 @@ from tests.random_problems.rivals import Rivals
 # A convex first rule closes to this share of its scale within so many evaluations.
 CLOSED, CLOSING_EVALUATIONS = 0.01, 600
 VISIBLY_CONVEX = {"squares", "abs", "maximum", "linear", "exp"}
+PATIENCE = 30
 
 
 class Outcome(NamedTuple):
@@ -32,8 +35,20 @@ class Outcome(NamedTuple):
         return "\n".join([*lines, "    " + "; ".join(sorted(self.features))])
 
 
-def trials(seeds):
-    return [trial(seed) for seed in seeds]
+def watched_trials(seeds):
+    """A search that does not end is an exception, so that a long run goes on."""
+
+    def give_up(*_):
+        raise TimeoutError(f"no end after {PATIENCE} s of CPU time")
+
+    Prover.load(progress=False)
+    signal.signal(signal.SIGPROF, give_up)
+    outcomes = []
+    for seed in seeds:
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
+        outcomes.append(trial(seed))
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    return outcomes
 
 
 def trial(seed):
