@@ -271,7 +271,7 @@ class Case:
 
 def _features_of(form):
     yield from (form.family, "black box" if form.is_black_box else form.dtype)
-    yield f"well: {form.well}"
+    yield from (f"well: {form.well}", f"variables: {form.size}", f"levels: {len(form.levels)}")
     for level in form.levels:
         yield f"measure: {level.measure}"
         yield from ["combined rules"] * (len(level.parts) > 1) + ["hinge"] * level.is_hinged

@@ -22,6 +22,7 @@ from jaxrb.proofs import cutting
 from jaxrb.search.state import State
 from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
+from tests.random_problems.building import Builder
 from tests.random_problems.cases import Case
 from tests.random_problems.trial import trial
 
@@ -71,7 +72,7 @@ def start_is_refused(inside, space, name, policy):
     return inside(space, name, policy)
 
 
-@fault(Simulation, "replaced", "the risks", "priorities", "rough")
+@fault(Simulation, "replaced", "the risks", "priorities", "outputs: list")
 def replace_rebinds_outputs(replaced, simulation, rules, _, *others):
     return replaced(simulation, rules, [x for rule in rules for x in rule.sources], *others)
 
@@ -91,7 +92,7 @@ def series_are_paired_by_position(call, measure, samples, probabilities=None):
     cutting.LinearProgram,
     "add_violated",
     "a convex rule closes",
-    "convex",
+    "variables: 26",
     "odd units of variables",
 )
 def small_slopes_are_dropped(add, program, rows):
@@ -120,7 +121,7 @@ class _StateWithoutReach(State):
         return self.standing.ceilings
 
 
-@fault(State, "_adopt", "the lower bound", "rough")
+@fault(State, "_adopt", "the cover", "rough", "levels: 3")
 def cover_is_stale_after_a_ceiling_rose(adopt, state, standing, earlier=None):
     stages = [x._replace(ceilings=x.ceilings + np.inf) for x in earlier or state.stages]
     adopt(state, standing, stages)
@@ -143,7 +144,7 @@ def cuts_bound_too_high(cut_down, *arguments, **options):
     return found._replace(bound=found.bound + 0.01 * abs(found.bound) * (found.bound > -np.inf))
 
 
-@fault(Problem, "replace", "the lower bound", "rough")
+@fault(Problem, "replace", "the lower bound", "replace: module", "rough")
 def replace_keeps_the_old_proofs(replace, problem, **changes):
     new = replace(problem, **changes)
     if "prover" in vars(problem):
@@ -157,7 +158,7 @@ def caught(fault):
     for seed in range(SEEDS):
         if tried == TRIALS:
             break
-        if fault.needs <= Case(seed).features:
+        if fault.needs <= Builder(Case(seed)).case.features:
             tried += 1
             # The search's own watch would catch some faults first, and withdraw the wrong bounds.
             with fault.patch(), mock.patch.object(ProofWatch, "_withdraw"):

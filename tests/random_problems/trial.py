@@ -17,7 +17,6 @@ from tests.random_problems.rivals import Rivals
 
 # A convex first rule closes to this share of its scale within so many evaluations.
 CLOSED, CLOSING_EVALUATIONS = 0.01, 600
-VISIBLY_CONVEX = {"squares", "abs", "maximum", "linear", "exp"}
 PATIENCE = 30
 
 
@@ -107,9 +106,8 @@ def _measures_match_labels(case, judge):
 
 
 def _is_plainly_convex(case):
-    first = case.form.levels[0]
-    is_convex = all(VISIBLY_CONVEX.issuperset(terms) for terms in first.parts)
-    is_convex &= case.form.well is None and first.measure in ("Mean", "WorstCase", "CVaR")
+    is_convex = case.form.family == "convex" and case.form.well is None
+    is_convex &= case.form.levels[0].measure in ("Mean", "WorstCase", "CVaR")
     return is_convex and not case.features & {"integers", "cover", "box far from zero"}
 
 
