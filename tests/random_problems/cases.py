@@ -151,9 +151,13 @@ class Case:
             for level, scale in zip(levels, self.scales, strict=True)
         ]
         points = np.concatenate([self.numbers["centres"], self.sample(100, rng)])
+        is_good_on_top = False
         for level, outputs in enumerate(self.numbers["outputs"]):
             # A well that is good for one rule may be bad for the next.
             gains = [pick(rng, 1, 1, 1, 0.02, 0.2, None, -1), pick(rng, 0.4, 0.1, None, -1)]
+            is_good_on_top = gains[0] == 1 if level == 0 else is_good_on_top
+            if self.form.well and is_good_on_top and gains[0] == -1:
+                self.features.add("the well costs a lower rule")
             for part, own in enumerate(outputs):
                 values, _ = formulas.output(np, self.form, self.numbers, level, part, points, None)
                 values /= own["scale"]

@@ -121,7 +121,7 @@ class _StateWithoutReach(State):
         return self.standing.ceilings
 
 
-@fault(State, "_adopt", "the cover", "rough", "levels: 3")
+@fault(State, "_adopt", "the cover", "float32", "the well costs a lower rule")
 def cover_is_stale_after_a_ceiling_rose(adopt, state, standing, earlier=None):
     stages = [x._replace(ceilings=x.ceilings + np.inf) for x in earlier or state.stages]
     adopt(state, standing, stages)
