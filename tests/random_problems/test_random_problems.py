@@ -12,7 +12,7 @@ from tests.random_problems.rivals import Rivals
 from tests.random_problems.trial import trial
 
 # Each range shares its compiled code, and has some black boxes among its seeds.
-SEEDS = {"rough": range(350, 372), "convex": range(50, 60), "powers": range(150, 158)}
+SEEDS = {"rough": range(350, 372), "convex": range(50, 60), "powers": range(160, 180)}
 BLACK_BOXES = 156, 171, 242
 
 
