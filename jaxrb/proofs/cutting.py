@@ -18,7 +18,8 @@ from jaxrb.proofs.separation import NONCONVEX_INSTRUCTIONS, Limit, Separator
 
 # A function that takes more instructions than this for a round is left out.
 ROUND_INSTRUCTIONS = 2_000_000
-MAX_ROUNDS = 1000
+# Rounds in all, and in a row without a higher bound.
+MAX_ROUNDS, IDLE_ROUNDS = 1000, 100
 # Rounds that look for a point strictly inside the limits, after the bound has settled.
 INWARD_ROUNDS = 12
 # A larger share of a value is more than its rounding.
@@ -67,7 +68,8 @@ def cut_down(
         if goal.tactics and is_worth_cutting(goal.tactics.function)
     ]
     limits = [limit for source in sources for limit in source.limits.values()]
-    bound, candidates, inward, cost = -math.inf, [], 0, sum(source.cost for source in sources)
+    candidates: list[np.ndarray] = []
+    bound, inward, last_gain, cost = -math.inf, 0, 0, sum(source.cost for source in sources)
     is_convex, is_stuck, is_exact, attained = False, False, False, -math.inf
     for number in range(MAX_ROUNDS):
         # Cuts half way from a good policy keep the solutions from jumping about.
@@ -97,8 +99,8 @@ def cut_down(
             break
         before = program.solution
         found, has_point = program.solve(min(left, SOLVE_SECONDS))
-        bound = max(bound, found)
-        if not has_point or cutoff - bound <= tolerance:
+        bound, last_gain = max(bound, found), number if found > bound else last_gain
+        if not has_point or cutoff - bound <= tolerance or number - last_gain > IDLE_ROUNDS:
             break
         # The new rows are too fine for the solver.
         is_stuck = np.array_equal(before, program.solution)

@@ -19,6 +19,7 @@ from jaxrb.methods.proof_watch import ProofWatch
 from jaxrb.oracle.simulation import Simulation
 from jaxrb.problem import Problem
 from jaxrb.proofs import cutting
+from jaxrb.proofs.signomials import Signomials
 from jaxrb.search.state import State
 from jaxrb.shares import Shares
 from jaxrb.space import PolicySpace
@@ -90,13 +91,18 @@ def series_are_paired_by_position(call, measure, samples, probabilities=None):
 
 @fault(
     cutting.LinearProgram,
-    "add_violated",
+    "__init__",
     "a convex rule closes",
     "variables: 26",
     "odd units of variables",
 )
-def small_slopes_are_dropped(add, program, rows):
-    return add(program, rows._replace(factors=np.where(abs(rows.factors) < 1e-9, 0, rows.factors)))
+def small_slopes_are_dropped(create, program, lower, upper, centre):
+    create(program, lower, upper, 0 * centre)
+    program.units[1:] = 1
+    program._highs.changeColsBounds(len(lower), np.arange(1, len(lower) + 1), lower, upper)
+    program._highs.setOptionValue("small_matrix_value", 1e-9)
+    set_units = program.set_units
+    program.set_units = lambda columns, units: set_units(columns, np.ones(len(columns)))
 
 
 # Prunings that are broken on purpose.
@@ -133,8 +139,8 @@ def lipschitz_radius_is_too_small(radius, *arguments):
 
 
 @fault(PolicySpace, "divide", "the cover", "integers")
-def a_whole_number_is_skipped(divide, space, lower, upper, axes):
-    end, start = divide(space, lower, upper, axes)
+def a_whole_number_is_skipped(divide, space, lower, upper, axes, *more):
+    end, start = divide(space, lower, upper, axes, *more)
     return end, np.minimum(start + space.integers[axes], upper)
 
 
@@ -142,6 +148,12 @@ def a_whole_number_is_skipped(divide, space, lower, upper, axes):
 def cuts_bound_too_high(cut_down, *arguments, **options):
     found = cut_down(*arguments, **options)
     return found._replace(bound=found.bound + 0.01 * abs(found.bound) * (found.bound > -np.inf))
+
+
+@fault(Signomials, "joined", "the lower bound", "powers")
+def a_sum_in_logarithms_is_too_large(joined, signomials, terms):
+    found = joined(signomials, terms)
+    return found._replace(offset=found.offset + 0.05 * (len(terms) > 1))
 
 
 @fault(Problem, "replace", "the lower bound", "replace: module", "rough")

@@ -43,6 +43,8 @@ class Judge:
             self._policy(result, statement.policy)
             self._ties(statement)
             self._stop_reason(statement)
+            self._trade_offs(result)
+        self._advice(statement)
         self._start(statement)
         self._evidence(result)
         self._lower_bounds(result)
@@ -115,6 +117,35 @@ class Judge:
             # What the errors of higher rules are worth comes on top.
             is_exact = np.cumsum(case.errors) == case.errors
             self.require((result.gaps <= allowed)[is_exact], reason, result.gaps, allowed)
+
+    def _advice(self, statement):
+        """Only a limit that was set, and was reached, is to be raised."""
+        result, options = statement.result, statement.options
+        reason, by_the_paper = (
+            result.stop_reason.name,
+            options["method"] not in ("default", "cover"),
+        )
+        if reason == "LEVEL_BUDGET":
+            self.require("per_level" in options or by_the_paper, "per_level was set")
+        if reason in ("EVALUATIONS", "ITERATIONS"):
+            work = {"EVALUATIONS": max(result.evaluations, result.enclosures) + 1}
+            used = work.get(reason, result.iterations)
+            self.require(used >= options[reason.lower()], "the budget ran out", reason, used)
+            self.require(result.used_up_budget, "the budget ran out", reason)
+
+    def _trade_offs(self, result):
+        case = self.case
+        for found in result.trade_offs:
+            self.teeth.add("a sliver costs dearly")
+            first, second = map(case.names.index, (found.rule, found.later_rule))
+            _, risks, blurs, _, is_feasible = (
+                x[0] for x in truth.values_of(case, found.policy[None])
+            )
+            most = result.upper_bounds.copy()
+            most[first], most[second] = result.excess[first] + found.slack, found.excess
+            excess = risks - blurs + case.errors - case.thresholds - self._dust(result)
+            is_shown = is_feasible and (excess <= most)[: second + 1].all()
+            self.require(is_shown, "a slack buys what it says", found, excess)
 
     def _start(self, statement):
         """It is always evaluated, so the least excess found is at most its own."""
