@@ -41,7 +41,7 @@ class ByCuts:
         return len(gaps) > 2 and gaps[-1] > UNCHANGED * gaps[-3]
 
     def cut(self) -> bool:
-        """False if none is due."""
+        """False if none is due, or if nothing is left to gain after it."""
         state, level, space = self.state, self.state.level, self.state.problem.space
         goals = self.goals(state.reach[level])
         (tactics, cutoff), enclosures = goals[level], state.meter.usage.enclosures
@@ -81,15 +81,18 @@ class ByCuts:
         state.stages[level] = stage._replace(boxes=boxes.take(boxes.proof < np.inf))
         # Every evaluation lies under this bound, so the best ones are checked again.
         self.watch.review(final=True)
+        if len(goals) == level + 1 + (state.problem.constraints is not None):
+            self._note_blur(found.attained)
+        return not self.are_at_rounding
+
+    def _note_blur(self, attained: float) -> None:
+        state, level = self.state, self.state.level
         state.certify()
-        is_whole = len(goals) == level + 1 + (state.problem.constraints is not None)
-        is_reached = (
-            state.standing.best is not None
-            and state.aim(level) - state.rounding(level) <= found.attained
-        )
-        if is_whole and is_reached and not space.has_integers:
+        if state.standing.best is None or state.problem.space.has_integers:
+            return
+        is_open = state.open_gap(level) > (state.ties.tolerance or 0)
+        if is_open and state.aim(level) - state.rounding(level) <= attained:
             self._blurs[tuple(state.reach[:level])].append(state.open_gap(level))
-        return True
 
     def _chosen(self, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         """The boxes to cut, and their corners along the integer axes."""

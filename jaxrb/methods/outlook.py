@@ -28,8 +28,9 @@ class Outlook:
 
     def __init__(self, state: State) -> None:
         self.state, self._before = state, state.meter.spent()
-        # The effort, the gap to the bound as a risk, and the least risk.
-        self._history: list[tuple[float, float, float]] = []
+        # Each with the effort so far: the least risks, and the gaps since there has been a bound.
+        self._aims: list[tuple[float, float]] = []
+        self._gaps: list[tuple[float, float]] = []
 
     def judge(self, spent: Amounts) -> str | None:
         """Why to leave the gap open, if it is hopeless. `spent` is on this level."""
@@ -42,13 +43,14 @@ class Outlook:
         unit, least = ("seconds", LEAST_SECONDS) if by_clock else ("evaluations", LEAST_WORK)
         effort, aim = getattr(spent, unit), state.aim(level)
         gap = aim - state.stages[level].floor
-        self._history.append((effort, gap, aim))
+        self._aims.append((effort, aim))
+        self._gaps += [(effort, gap)] * bool(gap < math.inf)
         least = max(least, LEAST_SHARE * getattr(self._before, unit))
         if effort < least or spent.evaluations < PACE_WORK:
             return None
-        if self._at(effort / 2)[2] - aim > tolerance:
+        if _at(self._aims, effort / 2) - aim > tolerance:
             return None
-        if gap < math.inf and extended(self._at(effort / 4)[1], gap, HOPELESS) <= tolerance:
+        if gap < math.inf and extended(_at(self._gaps, effort / 4), gap, HOPELESS) <= tolerance:
             return None
         return (
             f"it lies below {state.problem.rulebook.names[first]!r}, which is not satisfied, and "
@@ -56,5 +58,6 @@ class Outlook:
             "tolerance. So it is left open; without a tolerance, the whole budget is used"
         )
 
-    def _at(self, effort: float) -> tuple[float, float, float]:
-        return self._history[max(bisect.bisect(self._history, (effort,)) - 1, 0)]
+
+def _at(history: list[tuple[float, float]], effort: float) -> float:
+    return history[max(bisect.bisect(history, (effort,)) - 1, 0)][1]

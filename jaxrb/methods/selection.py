@@ -134,6 +134,9 @@ class LowestInBatches(LargestInBatches):
         self._stalling = Stalling(self.bounds)
         return super().begin_level(evaluations)
 
+    def select(self, refinable: np.ndarray) -> np.ndarray | StopReason:
+        return self._stalling.after_cuts() or super().select(refinable)
+
     def verdict(self, ending: StopReason) -> StopReason:
         is_spent = ending is StopReason.LEVEL_BUDGET and self.state.left().exhausted()
         return (is_spent and self._stalling.judge_pace()) or ending

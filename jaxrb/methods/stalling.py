@@ -56,12 +56,6 @@ class Stalling:
         self._gaps.append(gap)
         if unchanged and self._is_at_rounding(gap):
             return StopReason.RESOLUTION
-        if self.bounds.proofs and self.bounds.proofs.are_at_rounding:
-            state.stalls[state.level] = (
-                "the problem is convex, and the gap is all that the rounding of "
-                f"{state.problem.space.dtype} may be worth, in this rule and in those that limit it"
-            )
-            return StopReason.RESOLUTION
         if work >= self._last_work:
             return self._stalled(self.cause) if self.cause else StopReason.RESOLUTION
         if work >= self._next_dive and self.bounds.proves(state.level):
@@ -71,6 +65,16 @@ class Stalling:
         if ending := self._outlook.judge(spent):
             return self._stalled(ending)
         return self.judge_pace() if min(state.limit) == math.inf else None
+
+    def after_cuts(self) -> StopReason | None:
+        state, proofs = self.state, self.bounds.proofs
+        if proofs is None or not proofs.are_at_rounding:
+            return None
+        state.stalls[state.level] = (
+            "the problem is convex, and the gap is all that the rounding of "
+            f"{state.problem.space.dtype} may be worth, in this rule and in those that limit it"
+        )
+        return StopReason.RESOLUTION
 
     def judge_pace(self) -> StopReason | None:
         """Extend the last three quarters of the way as a power of the time."""

@@ -1,5 +1,6 @@
 """The rows that one function gives a linear program: tangents at given points, from its tape."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -160,7 +161,8 @@ class Separator:
         nodes, sides, ends = out.nodes[:made], out.sides[:made], out.ends[:made]
         variables, factors = out.variables[: ends[-1]], out.factors[: ends[-1]]
         owners, steps = self._columns_of(scenario, nodes, sides), self.code.instructions[variables]
-        self.program.set_units(owners[:1], np.array([self._units[root]]))
+        if math.isnan(self.program.units[owners[0]]):
+            self.program.set_units(owners[:1], np.array([self._units[root]]))
         column_of = np.zeros(count, int)
         column_of[nodes] = owners
         is_input = steps["operation"] == codes.INPUT
@@ -177,8 +179,9 @@ class Separator:
         with np.errstate(invalid="ignore"):
             missed = sides * values[nodes] - rows.sums(terms)
             size = rows.sums(np.abs(terms)) - rows.constants + np.abs(rows.constants)
-        ranges = np.nan_to_num(notes["high"][nodes] - notes["low"][nodes], posinf=0)
-        self.is_convex &= bool((missed <= 1e-3 * (size + STEP * ranges)).all())
+            ranges = notes["high"][nodes] - notes["low"][nodes]
+        size_or_step = size + STEP * np.where(ranges < np.inf, ranges, 0)
+        self.is_convex &= bool((missed <= 1e-3 * size_or_step).all())
         if root in self.limits and size[0] < np.inf:
             unit = self.program.units[owners[0]]
             self.limits[root].clearance = self.function.eps * size[0] + self._blur * unit

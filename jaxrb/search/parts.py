@@ -22,7 +22,7 @@ class Bounds(Protocol):
         """Work for about so long on what the level's bounds need. True once they are ready."""
 
     def tighten(self) -> bool:
-        """Bound the whole cover at once, if that is due."""
+        """Bound the whole cover at once, if that is due. False leaves the step to the selection."""
 
     def bound(self, boxes: Boxes) -> Boxes | None:
         """Evaluate policies in them, and keep those that may matter. None if the time ran out."""
