@@ -52,13 +52,13 @@ def number(
 
 
 def excess_and_gap(excess: float, gap: float) -> tuple[str, str]:
-    """The gap is rounded up, and so is the excess if it would otherwise look the smaller.
+    """The gap is rounded up, but not past the excess: there it reads as all of that.
 
-    >>> excess_and_gap(2.79112, 2.79112), excess_and_gap(2.79112, 0.5)
-    (('2.792', '2.792'), ('2.791', '0.5'))
+    >>> excess_and_gap(2.79112, 2.79112), excess_and_gap(2.79112, 0.12341)
+    (('2.791', '2.791'), ('2.791', '0.1235'))
     """
-    printed = number(gap, round_up=True)
-    return number(excess, round_up=gap <= excess < float(printed)), printed
+    whole, part = number(excess), number(gap, round_up=True)
+    return whole, whole if gap <= excess and float(whole) < float(part) else part
 
 
 def _html_row(tag: str, cells: Sequence[str]) -> str:

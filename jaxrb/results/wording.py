@@ -53,7 +53,7 @@ def verdict(result: "Result") -> str:
         span = ends[0] if ends[0] == ends[1] else "between {} and {}".format(*ends)
         return f"{_basis(result, level)}: the least value of {name}{among} is {span}."
     rivals = f"policy{where}" + f" that satisfies {earlier}" * (level > 0)
-    gap, none = number(result.gaps[level], round_up=True), "none there" if where else "none"
+    gap, none = excess_and_gap(excess, result.gaps[level])[1], "none there" if where else "none"
     claim = f"no {rivals} satisfies {name}, and {none} is more than {gap} better at it"
     return f"{_basis(result, level)}: {claim}."
 
@@ -74,7 +74,7 @@ def table(result: "Result") -> tuple[list[str], list[list[str]]]:
 
 def _row(result: "Result", level: int) -> list[str]:
     excess, gap = excess_and_gap(result.excess[level], result.gaps[level])
-    risk = excess if result.risks[level] == result.excess[level] else number(result.risks[level])
+    risk = number(result.risks[level])
     if error := result.errors[level : level + 1].sum():
         risk += f" ± {number(error, round_up=True)}"
     basis = result.evidence[level]

@@ -108,7 +108,10 @@ def test_no_route_and_an_oversized_file(write, capsys, monkeypatch):
     path = write(commonroad_xml(goal=(55, 40)))
     assert main(["drive", path]) == 2 and "has no route" in capsys.readouterr().err
     monkeypatch.setattr(reading, "MAX_SCENE_BYTES", 1000)
-    assert main(["drive", path]) == 2 and "limit of 1,000 bytes" in capsys.readouterr().err
+    assert (
+        main(["drive", path]) == 2
+        and "the limit for such a file is 1,000" in capsys.readouterr().err
+    )
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_a_plain_cost_has_a_least_value_and_does_not_fail():
 def test_a_gap_is_not_printed_larger_than_its_excess():
     result = rb.solve(one_rule(lambda x: 2.79112 + 0 * x[0], [0], [1]), bounds="none")
     ((_, risk, _, excess, gap, _),) = result.table()[1]
-    assert result.gaps[0] <= float(gap) <= float(excess) == float(risk)
+    assert risk == excess == gap == "2.791"
 
 
 def test_only_a_search_that_used_up_its_budget_asks_for_more():

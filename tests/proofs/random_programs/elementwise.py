@@ -109,7 +109,7 @@ def activation(d):
 
 
 def logarithms_of_sums(d):
-    (x, y), row, scale = d.pair(), d.floats((3,)), d.pick(d.known, d.of_any_magnitude)(())
+    (x, y), row, scale = d.pair(), d.floats((3,)), d.pick(d.known, d.of_any_magnitude)()
     weights = jnp.abs(d.known((3,)))
     return [
         jnp.logaddexp(d.pick(x, scale * x), y),
