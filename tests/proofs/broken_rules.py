@@ -19,6 +19,7 @@ DEVICE, SUMS = "bounds_of_a_single_point", case("difference of multiples", "sum 
 ECHO = case("noisy echo", "mirrored echo", "runge kutta", "feedback")
 STRIP, WAVES = "diagonal_strip", case("narrow sine", "narrow cosine")
 PRODUCTS = case("controlled", "bilinear", "fresh errors", "squared in a loop")
+FORMULAS = "random_formulas"
 LONG_MAX = case("NaN through a long max")
 
 KERNELS = {
@@ -87,11 +88,16 @@ KERNELS = {
         ("spread_out(low), `spread_out(high)`", "spread_out(low)", case("interp")),
     ],
     "kernels/functions": [
+        ("`entropy(share) - blur`", "entropy(share) + 1e-3", case("logaddexp")),
+        ("`max(at_a - share * a, at_b - share * b)`", "0.9 * (at_a - share * a)", case("logaddexp")),
+        ("`kind == codes.XLOGX and a == 0`", "False", case("x log x")),
+        ("`math.log(x) + 1`", "math.log(x)", case("x log x")),
         ("`rough + (x / rough / rough - rough) / 3`", "rough", DEVICE),
         ("return `-1.0, math.inf`", "(0.0, math.inf)", case("log1p")),
         ("`np.floor((high - phase) / period + margin)`", "np.floor((high - phase) / period - 0.1)",
          case("fast waves")),
-        ("return `min(max(0.0, low), high)`", "low", case("tanh")),
+        ("return `min(max(1 / math.e if kind == codes.XLOGX else 0.0, low), high)`",
+         "low", case("tanh")),
         ("`np.rint((low / 2 + high / 2 - phase) / math.pi)`", "0.0", case("fast waves")),
         ("phase = `math.pi / 2 if kind == codes.COS else 0.0`", "0.0", case("cos", "fast waves")),
         ("`_passes(low, high, math.pi / 2, math.pi)`", "False", case("tan")),
@@ -200,6 +206,7 @@ KERNELS = {
         ("min(end[axis], `OWN - bound`)", "-0.1 - bound", STRIP),
     ],
     "kernels/backward": [
+        ("share, `1 - share`, functions", "1.0", case("logaddexp")),
         ("`error * abs(weight) * size`", "0.0", case("sum and difference", "matrix product")),
         ("`weight * (1 - error)`", "weight", case("sum and difference", "product")),
         ("is_uniform = `bend <= low or bend >= high`", "True", case("tanh", "fast waves")),
@@ -239,7 +246,20 @@ PROGRAMS = {
         ("`(len(duals) + count + 4) * 2.0**-52`", "0", "safe_bound_is_rounded"),
         ("`np.array_equal(raised, ceilings)`", "True", MULTIPLIERS),
     ],
-    "cutting": [
+    "signomials": [
+        ("`1.01 * share` + OWN", "0.0", FORMULAS),
+        ("`abs(exponent) * self.error`", "0.0", FORMULAS),
+        ("`self.error + other.error`", "0.0", FORMULAS),
+        ("`exponent * self.offset`", "self.offset", FORMULAS),
+        ("`len({term.sign for term in self.terms}) == 1`", "bool(self.terms)", FORMULAS),
+        ("`lower >= 1e-30`", "lower > 0", FORMULAS),
+    ],
+    "logarithms": [
+        ("`format.parameter + error`", "format.parameter", FORMULAS),
+        ("`self.wide.interval(-error, error)`", "self.graph.zero", "just_meet"),
+        ("`less.to_the(-1)`", "less.to_the(-0.99)", "just_meet"),
+    ],
+    "separation": [
         ("`self.ceiling or 0.0`), -np.inf", "0.0", "cutting_planes_stay"),
         ("`(1 - tail.rounding) * weights`", "weights", MEASURE),
         ("`2 * tail.rounding * weights`", "0 * weights", MEASURE),
@@ -327,6 +347,17 @@ LOWERING = {
         ("`math.sqrt(constant)`", "constant", case("weighted length")),
         ("`math.sqrt(w)`", "w", case("weighted length")),
         ("`NORM_WEIGHT if is_weighted else 1`", "1", case("overflow of squares")),
+    ],
+    "lowering/convex": [
+        ("`originals.keys() == set(terms.exponents)`",
+         "[originals.setdefault(z, z) for z in terms.exponents]", case("another shift")),
+        ("`self._softened[softened] not in differences`", "False", case("another difference")),
+        ("`np.log(weight)`", "0.0", case("weighted logsumexp")),
+        ("`-weight * inner.offset`", "0.0", case("shifted x log x")),
+        ("`outer.base != inner.base`", "False", case("x log y")),
+        ("`math.log(self.exact.largest / 16)`", "1e30", case("softplus by hand")),
+        ("`math.log(self.unit / self.exact.tiny / 16)`", "1e30",
+         case("logsumexp by hand", "logistic loss")),
     ],
     "lowering/functions": [
         ("`2 * error + 8 * DOUBLE / floats.unit`", "0.5", DEVICE),

@@ -338,7 +338,9 @@ CONTINUOUS = {
         "weighted logsumexp": lambda x: nn.logsumexp(3 * x, b=like(x, [0.25, 2, 1])),
         "logsumexp of kinks": lambda x: nn.logsumexp(jnp.append(nn.relu(x), 0.5)),
         "another shift": lambda x: x[:2].max() + jnp.log(jnp.exp(x - x[:2].max()).sum()),
-        "another difference": lambda x: x[:2].max() + jnp.log1p(jnp.exp(-jnp.abs(x[0] - x[2]))),
+        "another difference": lambda x: (
+            jnp.maximum(x[0], x[1]) + jnp.log1p(jnp.exp(-jnp.abs(x[0] - x[2])))
+        ),
         "shifted x log x": lambda x: (y := jnp.abs(x[0])) * jnp.log(2 * y + 0.25),
     },
 }

@@ -9,7 +9,14 @@ import pytest
 import jaxrb as rb
 from tests.proofs.adapter import CONSTRAINTS, Engine, counted, faults
 
-FORMULAS = 10
+# These magnify a rounding, scale under a power, cancel, and magnify a subnormal number.
+CHOSEN = [
+    lambda x: (1.1 * x[1] * 1.3 * 0.7) ** -20,
+    lambda x: jnp.sqrt(5 * x[0]) * (0.25 * x[2]) ** 2,
+    lambda x: (x[1] - x[0] / 2) ** 2,
+    lambda x: (1e30 * x[0]) * x[2],
+]
+FORMULAS = 12
 # The last variable may be negative, so it is never taken in logarithms.
 BOXES = {
     "usual": ([0.1, 0.5, 2, 1e-6, -1], [10, 3, 500, 1e6, 1]),
@@ -53,8 +60,8 @@ def some_boxes(rng, lower, upper, dtype, count=96):
 @functools.cache
 def problem_of(seed, dtype):
     def violations(x, load):
-        rngs = (np.random.default_rng([seed, rule]) for rule in range(FORMULAS))
-        return [formula(rng, x, load, 3) for rng in rngs]
+        rngs = (np.random.default_rng([seed, rule]) for rule in range(FORMULAS - len(CHOSEN)))
+        return [*(formula(rng, x, load, 3) for rng in rngs), *(chosen(x) for chosen in CHOSEN)]
 
     def limit(x):
         """The last but one variable can be set so that this is exactly zero."""
