@@ -147,6 +147,10 @@ def _merge(options: argparse.Namespace) -> int:
     if result.feasible:
         pairs = zip(driving.policy_columns(config), result.policy, strict=True)
         text.append("Policy: " + ", ".join(f"{name} = {value!s}" for name, value in pairs))
+    text += [
+        f"For that slack, put slack = {found.slack:g} under [rules.{found.rule}] in the case file."
+        for found in result.trade_offs
+    ]
     if result.feasible and fresh:
         validation = rb.validate(
             problem, result.policy, fresh, confidence=result.confidence or 0.95

@@ -15,7 +15,7 @@ from jaxrb.oracle import remote
 from jaxrb.oracle.batch import Batch, Unfinished
 
 # Evaluations may finish so long after the deadline; those that a search cannot do without, longer.
-GRACE_SECONDS, GRACE_OF_NEEDED = 2.0, 30.0
+GRACE_SECONDS, GRACE_OF_NEEDED = 2.0, 10.0
 # Workers hang if they are silent for so many times the slowest evaluation, and so many times their
 # longest silence before, which includes starting a process.
 HUNG_EVALUATIONS, HUNG_SILENCES = 10, 2

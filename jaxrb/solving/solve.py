@@ -62,7 +62,7 @@ def solve(
         seconds, evaluations, iterations: overall limits; see `Budget`. With none of them and no
             tolerance, the search gets 10 s, or with the paper's methods 50 ms of search time.
             The starting policy is always evaluated. With `seconds`, an executor is waited for
-            2 s longer at most, or 30 s for the start; workers that hang are a `TimeoutError`.
+            2 s longer at most, or 10 s for the start; workers that hang are a `TimeoutError`.
         tolerance: a level is done once its gap is at most this, apart from its rule's slack.
         per_level: a limit for each level but the last. The paper's is 50 iterations.
         method: "default" looks for the best policy and the smallest gaps. "cover" shrinks the

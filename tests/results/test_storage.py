@@ -150,7 +150,14 @@ def test_a_file_of_format_version_2_opens_and_resumes():
     CASE.check(rb.solve(CASE.problem(black_box=True), evaluations=100, resume=loaded))
 
 
-@pytest.mark.parametrize("name", ["v1", "v1-merge", "v1-proved", "v2"])
+def test_a_file_of_format_version_4_opens_and_resumes():
+    loaded = rb.load(ROOT / "tests" / "data" / "result-v4.npz")
+    assert loaded.unranked == () and loaded.used_up_budget is True
+    CASE.check(loaded)
+    CASE.check(rb.solve(CASE.problem(black_box=True), evaluations=100, resume=loaded))
+
+
+@pytest.mark.parametrize("name", ["v1", "v1-merge", "v1-proved", "v2", "v3-pinned"])
 def test_an_old_file_comes_back_whole_from_a_new_one(name, tmp_path):
     old = rb.load(ROOT / "tests" / "data" / f"result-{name}.npz")
     old.save(tmp_path / "again")
