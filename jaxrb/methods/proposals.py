@@ -71,6 +71,8 @@ class LocalSearch:
             return False
         searches = self._searches()
         searches.turns.grant(int(not boxes_have_time))
+        if searches.steps >= SLIVER_TURN:
+            searches.prices_a_sliver()
         if has_turn := self._has_turn(searches):
             searches.step()
         return has_turn
@@ -99,8 +101,6 @@ class LocalSearch:
 
     def _has_turn(self, searches: "Searches") -> bool:
         searches.follow_new_leader()
-        if searches.steps >= SLIVER_TURN:
-            searches.prices_a_sliver()
         return searches.turns.is_local()
 
 
