@@ -45,6 +45,16 @@ class LevelCover(NamedTuple):
     """The lower certificate, as a risk."""
 
 
+def reach_of(ceilings: np.ndarray, thresholds: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The risks that covers have to hold, given the oracle's ceilings and thresholds.
+
+    A true risk may be lower by two errors, and an excess shows fewer digits than a small risk has.
+    """
+    excess = ceilings - thresholds
+    unseen = np.spacing(excess, out=np.zeros_like(excess), where=(excess > 0) & (excess < np.inf))
+    return ceilings + 2 * errors + unseen
+
+
 def frozen(array: np.ndarray, trimmed: bool) -> np.ndarray:
     """Read-only, since results share arrays. If `trimmed`, it keeps no other array alive."""
     view = (array.copy() if trimmed and array.base is not None else array).view()
@@ -60,7 +70,7 @@ class Snapshot:
     ceilings: np.ndarray
     """Per level, the upper certificate as a risk."""
     reach: np.ndarray
-    """Those plus twice the rules' errors: the risks that the covers have to hold."""
+    """See `reach_of`."""
     best: int | None
     """The row of the policy."""
     region: tuple[np.ndarray, np.ndarray] | None

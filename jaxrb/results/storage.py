@@ -16,7 +16,7 @@ from jaxrb.files.arrays import read_arrays
 from jaxrb.files.atomic import write_atomically
 from jaxrb.results import first_version
 from jaxrb.results.findings import Contradiction, Refutation
-from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot
+from jaxrb.results.snapshot import Evaluations, LevelCover, Snapshot, reach_of
 from jaxrb.results.stopping import StopReason
 
 FORMAT, VERSION = "jaxrb-result", 4
@@ -106,7 +106,9 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         evaluated=Evaluations(**group("evaluated/", EVALUATED)),
         covers=[LevelCover(**group(f"cover{i}/", COVER)) for i in range(header["covers"])],
         ceilings=arrays["ceilings"],
-        reach=arrays["ceilings"] + 2 * arrays["errors"],
+        reach=reach_of(
+            arrays["ceilings"], arrays["thresholds"] - arrays["errors"], arrays["errors"]
+        ),
         region=tuple(arrays["region"]) if "region" in arrays else None,
         trace=[tuple(row) for row in arrays["trace"].tolist()],
         **{name: header[name] for name in (*SEARCH, "facts")},

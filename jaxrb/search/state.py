@@ -8,6 +8,7 @@ from jaxrb.oracle.batch import Batch, Outcome, Unfinished
 from jaxrb.oracle.batched import JaxOracle
 from jaxrb.oracle.sharding import agreed
 from jaxrb.problem import Problem
+from jaxrb.results.snapshot import reach_of
 from jaxrb.search import incumbents
 from jaxrb.search.archive import Archive
 from jaxrb.search.budget import Amounts, Meter
@@ -75,7 +76,7 @@ class State:
     @property
     def reach(self) -> np.ndarray:
         """The ceilings for covers, which must hold all policies whose true risks may be as low."""
-        return self.standing.ceilings + 2 * self.errors
+        return reach_of(self.standing.ceilings, self.thresholds, self.errors)
 
     @property
     def searched(self) -> Region:
@@ -209,7 +210,7 @@ class State:
         return incumbents.updated(self.standing, self.archive, self.thresholds, self.ties)
 
     def _adopt(self, standing: Standing, earlier: list[Stage] | None = None) -> None:
-        level, ceilings = standing.level, standing.ceilings + 2 * self.errors
+        level, ceilings = standing.level, reach_of(standing.ceilings, self.thresholds, self.errors)
         # A cover pruned under a ceiling that has since risen may have lost policies that now count.
         stages = []
         for j, stage in enumerate(earlier or self.stages):

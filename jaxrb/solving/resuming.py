@@ -64,7 +64,9 @@ def restore(state: State, constants: Constants, result: Result, seconds: float) 
             )
     state.archive.add(*snapshot.evaluated)
     faces = _unsearched_faces(snapshot, problem.space)
-    state.stages = [_stage(cover, faces, problem.space) for cover in snapshot.covers]
+    state.stages = [
+        _stage(cover, faces, snapshot.reach, problem.space) for cover in snapshot.covers
+    ]
     standing = state.standing._replace(ceilings=snapshot.ceilings.copy(), best=snapshot.best)
     state.standing = incumbents.at_level(
         standing, snapshot.level, state.archive, state.thresholds, state.ties
@@ -82,13 +84,15 @@ def restore(state: State, constants: Constants, result: Result, seconds: float) 
         state.forget_bounds()
 
 
-def _stage(cover: LevelCover, faces: Boxes, space: PolicySpace) -> Stage:
+def _stage(cover: LevelCover, faces: Boxes, reach: np.ndarray, space: PolicySpace) -> Stage:
     lower, upper = (x.clip(space.lower, space.upper) for x in (cover.lower, cover.upper))
     columns = {name: getattr(cover, name) for name in COLUMNS} | {"lower": lower, "upper": upper}
     side, share = measured(upper - lower, space)
     boxes = joined([Boxes(**columns, side=side, share=share), faces])
     floor = -np.inf if len(faces.low) else float(cover.floor)
-    return Stage(boxes, cover.ceilings.copy(), floor, cover.constants.copy())
+    # Before 0.5.0, the reach left out the last digit of an excess.
+    ceilings = np.maximum(cover.ceilings, reach[: len(cover.ceilings)])
+    return Stage(boxes, ceilings, floor, cover.constants.copy())
 
 
 def _unsearched_faces(snapshot: Snapshot, space: PolicySpace) -> Boxes:

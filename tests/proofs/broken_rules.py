@@ -89,7 +89,8 @@ KERNELS = {
     ],
     "kernels/functions": [
         ("`entropy(share) - blur`", "entropy(share) + 1e-3", case("logaddexp")),
-        ("`max(at_a - share * a, at_b - share * b)`", "0.9 * (at_a - share * a)", case("logaddexp")),
+        ("`max(at_a - share * a, at_b - share * b)`", "0.9 * (at_a - share * a)",
+         case("logaddexp")),
         ("`kind == codes.XLOGX and a == 0`", "False", case("x log x")),
         ("`math.log(x) + 1`", "math.log(x)", case("x log x")),
         ("`rough + (x / rough / rough - rough) / 3`", "rough", DEVICE),

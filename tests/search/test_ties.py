@@ -88,3 +88,11 @@ def test_slack_is_stored_and_belongs_to_the_problem(tmp_path):
         rb.solve(parabola(0), resume=rb.load(tmp_path / "run"))
     with pytest.raises(rb.InputError, match="slack must be at least 0, got -1"):
         rb.Rule("high", slack=-1)
+
+
+def test_the_cover_holds_policies_whose_excess_only_rounds_to_the_upper_bound():
+    rulebook = rb.Rulebook([rb.Rule("cost", threshold=-(2.0**40))])
+    problem = rb.Problem(lambda x, _: x[0], rulebook, lower=[0], upper=[1], dtype="float64")
+    result = rb.solve(problem, method="cover", evaluations=200)
+    assert result.upper_bounds[0] >= 2.0**-14 + 2.0**40
+    assert 2.0**-14 <= result.cover.upper.max() < 2.0**-10
