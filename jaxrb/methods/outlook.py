@@ -46,11 +46,14 @@ class Outlook:
         self._aims.append((effort, aim))
         self._gaps += [(effort, gap)] * bool(gap < math.inf)
         least = max(least, LEAST_SHARE * getattr(self._before, unit))
-        if effort < least or spent.evaluations < PACE_WORK:
+        # The boxes of the level before are bounded first, which shows nothing of the pace.
+        bisecting = effort - self._aims[0][0]
+        if effort < least or bisecting < least / 2 or spent.evaluations < PACE_WORK:
             return None
         if _at(self._aims, effort / 2) - aim > tolerance:
             return None
-        if gap < math.inf and extended(_at(self._gaps, effort / 4), gap, HOPELESS) <= tolerance:
+        quarter = effort - 0.75 * bisecting
+        if gap < math.inf and extended(_at(self._gaps, quarter), gap, HOPELESS) <= tolerance:
             return None
         return (
             f"it lies below {state.problem.rulebook.names[first]!r}, which is not satisfied, and "
