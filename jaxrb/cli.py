@@ -148,7 +148,7 @@ def _merge(options: argparse.Namespace) -> int:
         pairs = zip(driving.policy_columns(config), result.policy, strict=True)
         text.append("Policy: " + ", ".join(f"{name} = {value!s}" for name, value in pairs))
     text += [
-        f"For that slack, put slack = {found.slack:g} under [rules.{found.rule}] in the case file."
+        f"In a case file, that is slack = {found.slack:g} under [rules.{found.rule}]."
         for found in result.trade_offs
     ]
     if result.feasible and fresh:

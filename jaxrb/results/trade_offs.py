@@ -15,22 +15,26 @@ SLIVER = 0.05
 LEAST_SHARE, LEAST_RATIO = 0.1, 10
 # The least slack is suggested that buys this share of all that a sliver is seen to buy.
 ENOUGH = 0.95
+# The slack is so many times the sliver, since another search may find a lower least excess.
+MARGIN = 1.25
 
 
 class TradeOff(NamedTuple):
-    """With this `slack` on `rule`, a flat `policy` has the `excess` on `later_rule`."""
+    """A flat `policy` that gives up a `sliver` of `rule`, and has this `excess` on `later_rule`."""
 
     rule: str
-    slack: float
+    sliver: float
     later_rule: str
     excess: float
     policy: np.ndarray
+    slack: float
+    """The one to try."""
 
     def __str__(self) -> str:
         return (
-            f"The last {self.slack:g} of {self.rule!r} costs {self.later_rule!r} dearly: with "
-            f"slack={self.slack:g} on {self.rule!r}, the excess of {self.later_rule!r} falls to "
-            f"{number(self.excess, round_up=True)}{' or less' * (self.excess > 0)}."
+            f"The last {number(self.sliver, digits=2)} of {self.rule!r} costs {self.later_rule!r} "
+            f"dearly: a policy that gives it up has an excess of {number(self.excess)} there. "
+            f"To buy that back, put slack={self.slack:g} on {self.rule!r}."
         )
 
 
@@ -55,6 +59,6 @@ def trade_offs(
         is_dear &= gain * least >= LEAST_RATIO * loss * now
         if is_dear.any():
             row = np.where(is_dear & (gain >= ENOUGH * gain[is_dear].max()), loss, np.inf).argmin()
-            needed = float(number(loss[row], round_up=True, digits=2))
-            policy = evaluated.policies[rows[row]].copy()
-            yield TradeOff(names[first], needed, names[second], float(excess[row, second]), policy)
+            sliver, policy = float(loss[row]), evaluated.policies[rows[row]].copy()
+            shown = names[first], sliver, names[second], float(excess[row, second]), policy
+            yield TradeOff(*shown, float(number(MARGIN * sliver, round_up=True, digits=2)))

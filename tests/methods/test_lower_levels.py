@@ -20,7 +20,7 @@ def test_a_sliver_that_costs_dearly_is_named_with_the_slack_that_buys_it_back(tm
     (found,) = result.trade_offs
     # Comfort is satisfied from x = 0.5, which costs the gap 0.01.
     assert result.excess[1] > 2.9 and (found.rule, found.later_rule) == ("gap", "comfort")
-    assert 0.0095 <= found.slack <= 0.011 and f"slack={found.slack:g} on 'gap'" in repr(result)
+    assert 0.0095 <= found.sliver <= 0.0101 and f"slack={found.slack:g} on 'gap'" in repr(result)
     assert rb.solve(ranked(violations), bounds="none", evaluations=5000).trade_offs
     result.save(tmp_path / "run")
     assert rb.load(tmp_path / "run").to_dict()["trade_offs"][0]["slack"] == found.slack

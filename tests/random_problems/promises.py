@@ -142,7 +142,7 @@ class Judge:
                 x[0] for x in truth.values_of(case, found.policy[None])
             )
             most = result.upper_bounds.copy()
-            most[first], most[second] = result.excess[first] + found.slack, found.excess
+            most[first], most[second] = result.excess[first] + found.sliver, found.excess
             excess = risks - blurs + case.errors - case.thresholds - self._dust(result)
             is_shown = is_feasible and (excess <= most)[: second + 1].all()
             self.require(is_shown, "a slack buys what it says", found, excess)
