@@ -1,23 +1,23 @@
 """Risk-aware optimal control with rulebooks."""
 
-from jaxrb.checks import InputError
-from jaxrb.enclosing import enclose
-from jaxrb.learning.demonstrations import learn_thresholds
-from jaxrb.learning.preferences import Learned, learn_rulebook
-from jaxrb.lipschitz.audit import Audit, audit_lipschitz
-from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
-from jaxrb.problem import Problem
-from jaxrb.results.result import Result, load
-from jaxrb.results.stopping import StopReason
-from jaxrb.rule import Rule
-from jaxrb.rulebook import Rulebook
-from jaxrb.search.budget import Budget
-from jaxrb.solving.solve import solve
-from jaxrb.statistics.validation import Validation, validate
-from jaxrb.surrogates.fitting import fit_surrogate
-from jaxrb.surrogates.surrogate import Surrogate
-from jaxrb.sweep import Sweep, sweep_threshold
-from jaxrb.version import __version__
+from jaxrb._applications.learning.demonstrations import learn_thresholds
+from jaxrb._applications.learning.preferences import Learned, learn_rulebook
+from jaxrb._applications.surrogates.fitting import fit_surrogate
+from jaxrb._applications.surrogates.surrogate import Surrogate
+from jaxrb._applications.sweep import Sweep, sweep_threshold
+from jaxrb._common.checks import InputError
+from jaxrb._common.version import __version__
+from jaxrb._lipschitz.audit import Audit, audit_lipschitz
+from jaxrb._problem.problem import Problem
+from jaxrb._proofs.enclosing import enclose
+from jaxrb._results.result import Result, load
+from jaxrb._results.stopping import StopReason
+from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
+from jaxrb._rules.rule import Rule
+from jaxrb._rules.rulebook import Rulebook
+from jaxrb._search.budget import Budget
+from jaxrb._solve.solve import solve
+from jaxrb.statistics._validation import Validation, validate
 
 __all__ = [
     "Audit",

@@ -1,4 +1,4 @@
-from jaxrb.cli import main
+from jaxrb._applications.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.cli import main
+from jaxrb._applications.cli import main
 from tests.problems import CASES, ROOT
 
 REFERENCE = ["--scenarios", str(CASES / "scenarios.npz")]
@@ -95,7 +95,7 @@ def test_importing_changes_no_setting_and_loads_nothing_optional():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxrb, jaxrb.cli, jaxrb.driving
+import jaxrb, jaxrb._applications.cli, jaxrb.driving
 assert all(jax.config.values[name] == value for name, value in before.items())
 print([name for name in ("matplotlib", "dask", "highway_env", "tqdm") if name in sys.modules])
 """

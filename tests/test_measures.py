@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxrb.checks import InputError
-from jaxrb.measures import CVaR, Mean, VaR, WorstCase
+from jaxrb._common.checks import InputError
+from jaxrb._rules.measures import CVaR, Mean, VaR, WorstCase
 
 MEASURES = [Mean(), WorstCase(), VaR(tail=0.3), CVaR(tail=0.3)]
 TAILS = [1e-9, 0.01, 0.07, 0.25, 0.29, 0.5, 0.999, 1.0]

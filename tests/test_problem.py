@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.progress import compilations
+from jaxrb._common.progress import compilations
 
 RULES = rb.Rulebook([rb.Rule("miss", rb.CVaR(0.25), threshold=0.5), rb.Rule("effort")])
 TARGETS = np.random.default_rng(0).normal(size=(8, 2))

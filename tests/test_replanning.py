@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.progress import Display, compilations
+from jaxrb._common.progress import Display, compilations
 
 BOOK = rb.Rulebook([rb.Rule("miss", rb.CVaR(0.1), threshold=0.5), rb.Rule("effort")])
 
@@ -173,8 +173,8 @@ def test_bad_changes_are_refused(changes, message):
 
 
 def test_the_display_moves_and_says_what_compiles(capsys, monkeypatch):
-    monkeypatch.setattr("jaxrb.progress.DELAY", 0)
-    monkeypatch.setattr("jaxrb.progress.TICK", 0.01)
+    monkeypatch.setattr("jaxrb._common.progress.DELAY", 0)
+    monkeypatch.setattr("jaxrb._common.progress.TICK", 0.01)
     shown, deadline = "", time.monotonic() + 30
     with Display(True), compilations.timed("compiling the oracle"):
         while len(set(re.findall(r"compiling the oracle \[(.*?)\]", shown))) < 3:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrb.checks import MAX_RULES, InputError
-from jaxrb.measures import CVaR, Mean
-from jaxrb.rule import Rule
-from jaxrb.rulebook import Comparison, Rulebook
+from jaxrb._common.checks import MAX_RULES, InputError
+from jaxrb._rules.measures import CVaR, Mean
+from jaxrb._rules.rule import Rule
+from jaxrb._rules.rulebook import Comparison, Rulebook
 
 
 def book(names, priorities=None, equal=()):

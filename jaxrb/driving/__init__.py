@@ -1,19 +1,19 @@
 """The paper's highway merge, and driving in closed loop through scenes."""
 
-from jaxrb.driving.bezier import bezier
-from jaxrb.driving.config import MergeConfig
-from jaxrb.driving.demonstrations import recorded_violations
-from jaxrb.driving.flatness import flat_motion
-from jaxrb.driving.geometry import signed_distance
-from jaxrb.driving.merge import merge_problem, policy_columns
-from jaxrb.driving.planner import Planner
-from jaxrb.driving.planning.rules import driving_rulebook
-from jaxrb.driving.scenarios import load_scenarios, sample_scenarios
-from jaxrb.driving.scenes.builtin import builtin_scene
-from jaxrb.driving.scenes.commonroad.reading import read_scene
-from jaxrb.driving.scenes.scene import Scene
-from jaxrb.driving.simulator import MergeSimulator
-from jaxrb.driving.trip import Trip
+from jaxrb.driving._closed_loop.demonstrations import recorded_violations
+from jaxrb.driving._closed_loop.planner import Planner
+from jaxrb.driving._closed_loop.trip import Trip
+from jaxrb.driving._geometry.bezier import bezier
+from jaxrb.driving._geometry.flatness import flat_motion
+from jaxrb.driving._geometry.rectangles import signed_distance
+from jaxrb.driving._merge.config import MergeConfig
+from jaxrb.driving._merge.problem import merge_problem, policy_columns
+from jaxrb.driving._merge.scenarios import load_scenarios, sample_scenarios
+from jaxrb.driving._merge.simulator import MergeSimulator
+from jaxrb.driving._planning.rules import driving_rulebook
+from jaxrb.driving._scenes.builtin import builtin_scene
+from jaxrb.driving._scenes.commonroad.reading import read_scene
+from jaxrb.driving._scenes.scene import Scene
 
 __all__ = [
     "MergeConfig",

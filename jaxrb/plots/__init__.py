@@ -4,16 +4,16 @@ Each function draws on `ax`, or on a new figure without it, and returns the axes
 are the two animations, which return one, and `merge_summary`, which returns a figure.
 """
 
-from jaxrb.plots.audit import lipschitz_audit
-from jaxrb.plots.boxes import cover
-from jaxrb.plots.graph import rulebook_graph
-from jaxrb.plots.histogram import violation_histogram
-from jaxrb.plots.merge.limits import merge_limits
-from jaxrb.plots.merge.road import merge_animation, merge_road
-from jaxrb.plots.merge.summary import merge_summary
-from jaxrb.plots.progress import certificates, incumbents
-from jaxrb.plots.sweep import threshold_sweep
-from jaxrb.plots.trip import trip_animation, trip_step
+from jaxrb.plots._audit import lipschitz_audit
+from jaxrb.plots._boxes import cover
+from jaxrb.plots._graph import rulebook_graph
+from jaxrb.plots._histogram import violation_histogram
+from jaxrb.plots._merge.limits import merge_limits
+from jaxrb.plots._merge.road import merge_animation, merge_road
+from jaxrb.plots._merge.summary import merge_summary
+from jaxrb.plots._progress import certificates, incumbents
+from jaxrb.plots._sweep import threshold_sweep
+from jaxrb.plots._trip import trip_animation, trip_step
 
 __all__ = [
     "certificates",

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrb import labels
-from jaxrb.checks import InputError, finite_number, whole_number
-from jaxrb.measures import CVaR, Mean, VaR, WorstCase
-from jaxrb.statistics.distribution_free import quantile_limits, tail_mean_limits
+from jaxrb._common import labels
+from jaxrb._common.checks import InputError, finite_number, whole_number
+from jaxrb._rules.measures import CVaR, Mean, VaR, WorstCase
+from jaxrb.statistics._distribution_free import quantile_limits, tail_mean_limits
 
 MIN_TAIL_SAMPLES = 5  # Fewer say next to nothing about their own spread.
 _TINY = 1e-30  # Its reciprocal, which gradients meet, still fits in float32.

@@ -11,10 +11,10 @@ from typing import Any
 
 import new_process
 import numpy as np
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 TOLERANCE = 1e-3
 
@@ -55,7 +55,7 @@ def main() -> None:
     rows = [row(file, dtype, slack) for dtype in ("float64", "float32") for slack in (True, False)]
     header = ["precision", "slack", "bill's gap beyond slack", "wear's gap", "cvxpy outside by"]
     print(machine())
-    print(text_table([*header, "stop", "wall s", "cvxpy s", "ratio"], rows))
+    print(tabulate(rows, [*header, "stop", "wall s", "cvxpy s", "ratio"], disable_numparse=True))
 
 
 if __name__ == "__main__":

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import cma
 import numpy as np
 from scipy import optimize
+from tabulate import tabulate
 from timing import HARD_CASES, machine, reference_case
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 BUDGETS = 100, 400
 # CMA-ES pays this much for each unit of a higher rule's excess or of a constraint.
@@ -114,7 +114,9 @@ def main() -> None:
         ]
         rows += [[case, str(n), *(f"{x[i]:.4f}" for x in medians)] for i, n in enumerate(BUDGETS)]
     print(machine())
-    print(text_table(["case", "evaluations", "jaxrb", "COBYQA", "CMA-ES"], rows))
+    print(
+        tabulate(rows, ["case", "evaluations", "jaxrb", "COBYQA", "CMA-ES"], disable_numparse=True)
+    )
 
 
 if __name__ == "__main__":

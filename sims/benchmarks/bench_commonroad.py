@@ -18,11 +18,11 @@ import numpy as np
 from commonroad.common.file_reader import CommonRoadFileReader
 from commonroad.common.solution import CommonRoadSolutionReader
 from commonroad_dc.feasibility import solution_checker
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.tables import text_table
 
 VALID, PEER = "valid", "reactive planner"
 
@@ -95,7 +95,7 @@ def main() -> None:
                 seconds[PEER] += times
             rows.append(row)
     names = [*planners, PEER][: len(rows[0]) - 2]
-    print(machine(), text_table(["scene", "goal", *names], rows), sep="\n")
+    print(machine(), tabulate(rows, ["scene", "goal", *names], disable_numparse=True), sep="\n")
     for column, name in enumerate(names, start=2):
         counts = [
             f"{sum(row[column] == VALID for row in kind)} of {len(kind)}"

@@ -6,10 +6,10 @@ from typing import Any
 
 import new_process
 from design_problems import PROBLEMS
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 SHARE = 1e-3
 
@@ -39,7 +39,7 @@ def main() -> None:
             rows.append([name + label, str(len(known.lower)), *values, *work])
     print(machine())
     header = ["problem", "d", "published", "found", "proved gap", "boxes", "search s", "wall s"]
-    print(text_table(header, rows))
+    print(tabulate(rows, header, disable_numparse=True))
 
 
 if __name__ == "__main__":

@@ -12,10 +12,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from scipy import stats
+from tabulate import tabulate
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.tables import text_table
 
 SAFETY = {"collision": 100.0, "road": 100.0, "forced_braking": 2.0, "headway": 5.0}
 PERFORMANCE = {"goal": 1.0, "comfort": 1.0}
@@ -71,7 +71,7 @@ def main() -> None:
             for name in names
         ]
     rows = [[key, *(summary([e[key] for e in runs]) for runs in found)] for key in found[0][0]]
-    print(text_table([f"{len(seeds)} episodes", *names], rows))
+    print(tabulate(rows, [f"{len(seeds)} episodes", *names], disable_numparse=True))
 
 
 if __name__ == "__main__":

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import norm
+from tabulate import tabulate
 from timing import machine, median_seconds, reference_case
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 RARE, WEIGHTED, PLAIN = 1e-4, 2000, 200_000
 SPEED, GRIP, SPREAD = 20.0, 0.7, 0.15
@@ -68,7 +68,9 @@ def main() -> None:
             error = np.sqrt(np.mean([(x.estimate / truth - 1) ** 2 for x in found]))
             covered = np.mean([x.lower <= truth <= x.upper for x in found])
             rows[-1].append(f"{error:.2%} off, {covered:.1%} covered")
-    print(machine(), text_table(["scenarios", *RULEBOOK.names], rows), sep="\n")
+    print(
+        machine(), tabulate(rows, ["scenarios", *RULEBOOK.names], disable_numparse=True), sep="\n"
+    )
     merge_speed()
 
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 FOLDS = 5
 
@@ -141,7 +141,7 @@ def main() -> None:
     rows = [
         planted(*size, options.seeds) for size in ((3, 1500), (6, 1500), (20, 1500), (20, 6000))
     ]
-    print(machine(), text_table(header, rows), sep="\n", flush=True)
+    print(machine(), tabulate(rows, header, disable_numparse=True), sep="\n", flush=True)
     if options.train:
         train_choices(options.train)
 

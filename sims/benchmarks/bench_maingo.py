@@ -14,14 +14,14 @@ import jax
 import new_process
 import numpy as np
 from global_problems import PROBLEMS
+from tabulate import tabulate
 from timing import CASES, machine, reference_case
 
 import jaxrb as rb
+from jaxrb._proofs import codes, running
+from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb.driving import MergeConfig, bezier
-from jaxrb.driving.simulator import end_points
-from jaxrb.proofs import codes, running
-from jaxrb.proofs.preparation import CONSTRAINTS
-from jaxrb.tables import text_table
+from jaxrb.driving._merge.simulator import end_points
 
 # The case and the rule.
 MERGES = {
@@ -175,7 +175,7 @@ def main() -> None:
         rows.append([*row, *outcome, f"{theirs:.2f}", f"{wall / theirs:.1f}"])
     print(machine())
     header = ["problem", "jaxrb", "gap", "wall s", "search s", "MAiNGO", "gap", "wall s", "ratio"]
-    print(text_table(header, rows))
+    print(tabulate(rows, header, disable_numparse=True))
 
 
 if __name__ == "__main__":

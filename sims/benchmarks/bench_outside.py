@@ -12,10 +12,11 @@ from typing import Any
 
 import new_process
 import numpy as np
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
-from jaxrb.tables import number, text_table
+from jaxrb._common.tables import number
 
 # The gap to reach: for a linear program, and for the others as a share of the best known excess.
 LINEAR_GAP, SHARE = 1e-3, 0.05
@@ -75,7 +76,7 @@ def main() -> None:
         print(*rows[-1], found["obstacles"], flush=True)
     header = ["problem", "best known", "excess", "gap", "share", "rests on", "stop", "wall s"]
     print(machine())
-    print(text_table([*header, "compiling s", "cvxpy"], rows))
+    print(tabulate(rows, [*header, "compiling s", "cvxpy"], disable_numparse=True))
 
 
 if __name__ == "__main__":

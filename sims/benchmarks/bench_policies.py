@@ -14,10 +14,10 @@ import new_process
 import numpy as np
 import optax
 from bench_outside import built, command_line
+from tabulate import tabulate
 from timing import machine
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 NEAR = 0.01
 # The peers' weight of a higher rule's excess. Each run takes the next one, with Adam's next rate.
@@ -121,7 +121,7 @@ def main() -> None:
         print(*rows[-1], flush=True)
     print(machine())
     header = ["problem", "best known", "jaxrb", "Adam", "CMA-ES", "seconds to 1%", "wall s"]
-    print(text_table(header, rows))
+    print(tabulate(rows, header, disable_numparse=True))
 
 
 if __name__ == "__main__":

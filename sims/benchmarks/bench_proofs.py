@@ -9,10 +9,10 @@ from typing import Any
 
 import new_process
 import numpy as np
+from tabulate import tabulate
 from timing import HARD_CASES, machine, reference_case
 
 import jaxrb as rb
-from jaxrb.tables import number, text_table
 
 GAP = 0.01
 # Another release only runs for long enough to show its boxes per second.
@@ -39,7 +39,7 @@ def prove(name: str, seconds: float) -> dict[str, Any]:
 
 
 def load_kernels() -> float:
-    from jaxrb.proofs.kernels.loading import kernels
+    from jaxrb._proofs.kernels.loading import kernels
 
     start = time.perf_counter()
     kernels(progress=False)
@@ -97,13 +97,13 @@ def main() -> None:
                 raise AssertionError(f"{name} contradicts its best known policy: {found}")
             times = f"{wall:.1f}", f"{found['compile_seconds']:.1f}"
             work = f"{found['enclosures']:,}", f"{found['pace']:,.0f}"
-            bounds = f"{excess:.4f}", f"{lower:.4f}", number(gap, round_up=True)
+            bounds = f"{excess:.4f}", f"{lower:.4f}", f"{gap:.4f}"
             rows.append([f"{name} {label}", *bounds, *times, *work])
             if not label:
                 seconds, gaps = np.transpose(found["history"])
                 axes.step(seconds + wall - seconds[-1], gaps, where="post", label=f"{name}: {rule}")
     header = ["case", "excess", "lower bound", "gap", "wall s", "compiling s", "boxes", "boxes/s"]
-    print(text_table(header, rows))
+    print(tabulate(rows, header, disable_numparse=True))
     axes.set(xlabel="wall time from a new process (s)", ylabel="proved gap (the rule's unit)")
     axes.set(yscale="log", xlim=(0, None))
     axes.legend(loc="lower left", fontsize="small")

@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import new_process
 import numpy as np
 from scipy import optimize
+from tabulate import tabulate
 from timing import CASES, HARD_CASES, machine, median_seconds
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.oracle.model import Model
-from jaxrb.tables import text_table
 
 DRAWS, DEADLINE, NEAR = 20, 0.05, 0.01
 # Each contender's long run, which shows when it gets there and helps to find the best known excess.
@@ -34,7 +33,7 @@ def draw(case: str, seed: int) -> rb.Problem:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _values(level: int, model: Model, policy: jax.Array) -> jax.Array:
+def _values(level: int, model: Any, policy: jax.Array) -> jax.Array:
     """The level's risk, then those of the higher rules, then the constraints."""
     risks = model.risks(policy[None], [level, *range(level)])[0]
     return jnp.concatenate([risks, model.constraint_values(policy[None])[0]])
@@ -172,7 +171,13 @@ def main() -> None:
     options = parser.parse_args()
     print(machine())
     header = ["case", "in 50 ms", "SLSQP", "wall ms", "at most", "ms to 0.01", "SLSQP", "ratio"]
-    print(text_table(header, [hard_case(case, options.draws) for case in options.cases]))
+    print(
+        tabulate(
+            [hard_case(case, options.draws) for case in options.cases],
+            header,
+            disable_numparse=True,
+        )
+    )
     times = new_process.medians("bench_realtime", "easy_case", options.baseline)
     print("The easy case in ms, then the baseline's:", times)
     print(f"replace: {replacing():.2f} ms")

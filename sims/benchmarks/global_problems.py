@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tabulate import tabulate
 
 import jaxrb as rb
-from jaxrb.tables import text_table
 
 # Far below every optimum, so that the rule cannot be satisfied and has to be minimised.
 THRESHOLD = -1e5
@@ -137,7 +137,13 @@ def main() -> None:
         values = f"{known.optimum:.6f}", f"{result.risks[0]:.6f}", f"{result.gaps[0]:.1e}"
         work = f"{result.enclosures:,}", f"{result.seconds:.2f}"
         rows.append([name, str(len(known.lower)), *values, *work])
-    print(text_table(["problem", "d", "published", "found", "proved gap", "boxes", "s"], rows))
+    print(
+        tabulate(
+            rows,
+            ["problem", "d", "published", "found", "proved gap", "boxes", "s"],
+            disable_numparse=True,
+        )
+    )
 
 
 if __name__ == "__main__":

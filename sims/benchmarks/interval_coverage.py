@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxrb.measures import CVaR, Mean
+from jaxrb import CVaR, Mean
 from jaxrb.statistics.intervals import Interval, interval, tail_share
 from jaxrb.statistics.margin import UpperConfidence
 

@@ -1,10 +1,10 @@
 """How often a merge solved on 200 scenarios satisfies rear braking on 100,000 fresh ones."""
 
 import numpy as np
+from tabulate import tabulate
 
 import jaxrb as rb
 from jaxrb.driving import MergeConfig, merge_problem, sample_scenarios
-from jaxrb.tables import text_table
 
 SOLVES = 20
 # In the paper's case a policy can keep well clear of the threshold. With strict comfort, rear
@@ -40,7 +40,9 @@ def main() -> None:
             counts = [f"{column.sum():.0f}/{SOLVES}" for column in columns[:3]]
             rows.append([name, str(confidence), *counts, *(f"{c.mean():.3f}" for c in columns[3:])])
     header = ["case", "confidence", "met in sample", "met fresh", "holds fresh"]
-    print(text_table([*header, "mean fresh risk", "mean comfort excess"], rows))
+    print(
+        tabulate(rows, [*header, "mean fresh risk", "mean comfort excess"], disable_numparse=True)
+    )
 
 
 if __name__ == "__main__":

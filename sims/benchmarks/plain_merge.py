@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrb.driving import MergeConfig, MergeSimulator, sample_scenarios
-from jaxrb.driving.box import hermite_policy
-from jaxrb.driving.geometry import penetration
+from jaxrb.driving._geometry.rectangles import penetration
+from jaxrb.driving._merge.box import hermite_policy
 
 
 def plain_oracle(config: MergeConfig, scenarios: dict[str, np.ndarray]) -> Callable[[Array], Array]:

@@ -1,5 +1,6 @@
 """What the benchmarks share: the reference cases, and timing on a noisy machine."""
 
+import os
 import platform
 import time
 from collections.abc import Callable
@@ -10,7 +11,6 @@ import numpy as np
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.oracle.kernel import CORES
 
 CASES = Path(__file__).parents[1] / "cases"
 # The first unsatisfied rule, and its least excess in two CMA-ES runs of 3,500 evaluations a level.
@@ -28,7 +28,7 @@ def reference_case(name: str) -> rb.Problem:
 
 
 def machine() -> str:
-    return f"Python {platform.python_version()}, JAX {jax.__version__}, {CORES} cores"
+    return f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores"
 
 
 def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:

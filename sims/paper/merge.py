@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxrb as rb
 from jaxrb import driving, plots
-from jaxrb.tables import number, text_table
+from jaxrb._common.tables import number, text_table
 
 SIMS = Path(__file__).parents[1]
 # The paper's 370 or so oracle calls as a budget, which gives one run on any machine.

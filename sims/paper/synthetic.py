@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 import jaxrb as rb
 from jaxrb import plots
-from jaxrb.plots import style
-from jaxrb.tables import number, text_table
+from jaxrb._common.tables import number, text_table
+from jaxrb.plots import _style as style
 
 THRESHOLDS = 0.0, 0.05
 ITERATIONS, GRID_SIDE, LIPSCHITZ, AREA = 900, 30, 11.0, 4.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxrb.driving.scenes.recording import Recording, Track
-from jaxrb.driving.scenes.scene import Goal, Lane, Scene
-from jaxrb.driving.scenes.shapes import headings
-from jaxrb.driving.vehicle import State
+from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._scenes.recording import Recording, Track
+from jaxrb.driving._scenes.scene import Goal, Lane, Scene
+from jaxrb.driving._scenes.shapes import headings
 
 STEP, WIDTH = 0.2, 3.5
 

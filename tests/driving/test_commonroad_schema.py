@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 import jaxrb as rb
-from jaxrb.driving.scenes.commonroad import lanelets, schema
+from jaxrb.driving._scenes.commonroad import lanelets, schema
 from tests.driving.commonroad_text import (
     building,
     circle,

@@ -6,13 +6,14 @@ import shapely
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.driving import referee, vehicle
-from jaxrb.driving.planning.course import course_of
-from jaxrb.driving.planning.curves import LATER
-from jaxrb.driving.planning.futures import Predictor
-from jaxrb.driving.scenes import covering
-from jaxrb.driving.scenes.scene import Moment
-from jaxrb.driving.scenes.shapes import as_pairs
+from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._planning.course import course_of
+from jaxrb.driving._planning.curves import LATER
+from jaxrb.driving._planning.futures import Predictor
+from jaxrb.driving._scenes import covering
+from jaxrb.driving._scenes.scene import Moment
+from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.commonroad_text import (
     building,
     circle,

@@ -7,8 +7,8 @@ import pytest
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.driving.planning import rules
-from jaxrb.driving.scenes.recording import Recording, Track
+from jaxrb.driving._planning import rules
+from jaxrb.driving._scenes.recording import Recording, Track
 
 
 def car(number, start, speed, length):

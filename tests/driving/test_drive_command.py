@@ -8,8 +8,8 @@ from PIL import Image
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.cli import main
-from jaxrb.driving.scenes.commonroad import reading
+from jaxrb._applications.cli import main
+from jaxrb.driving._scenes.commonroad import reading
 from tests.driving.scenes import commonroad_xml
 
 LIGHT = """<trafficLight id="7"><cycle><cycleElement><duration>9</duration><color>red</color>
@@ -30,7 +30,8 @@ def write(tmp_path):
 @pytest.mark.slow
 def test_the_builtin_scene_needs_no_extra(tmp_path):
     code = (
-        "import sys; sys.modules.update(commonroad=None, shapely=None); from jaxrb.cli import main;"
+        "import sys; sys.modules.update(commonroad=None, shapely=None);"
+        "from jaxrb._applications.cli import main;"
         "print(main(['drive', '--futures', '8']), main(['drive', sys.argv[1]]))"
     )
     (tmp_path / "scene.xml").write_text(commonroad_xml())

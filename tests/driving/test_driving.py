@@ -11,9 +11,9 @@ from shapely import MultiPoint, Point, affinity, box
 
 import jaxrb as rb
 from jaxrb import driving
+from jaxrb._common.progress import compilations
 from jaxrb.driving import MergeConfig, merge_problem
-from jaxrb.driving.bezier import elevate
-from jaxrb.progress import compilations
+from jaxrb.driving._geometry.bezier import elevate
 from tests.problems import CASES, ROOT
 
 SCENARIOS = driving.load_scenarios(CASES / "scenarios.npz")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.cli import main
+from jaxrb._applications.cli import main
 from jaxrb.driving import MergeConfig, merge_problem
-from jaxrb.driving.box import control_point_box
+from jaxrb.driving._merge.box import control_point_box
 from tests.problems import CASES
 
 SLOW = {"ego": {"start_speed": 4, "end_x": 47.5}}

@@ -7,10 +7,10 @@ import shapely
 
 import jaxrb as rb
 from jaxrb import driving, plots
-from jaxrb.driving import vehicle
-from jaxrb.driving.scenes.scene import Goal
-from jaxrb.driving.scenes.shapes import as_pairs
-from jaxrb.progress import compilations
+from jaxrb._common.progress import compilations
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._scenes.scene import Goal
+from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
 
 pytestmark = pytest.mark.slow

@@ -8,19 +8,20 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
 import jaxrb as rb
-from jaxrb.driving import referee, vehicle
-from jaxrb.driving.bezier import Spline
-from jaxrb.driving.geometry import penetration
-from jaxrb.driving.planning import curves
-from jaxrb.driving.planning.candidates import best_of
-from jaxrb.driving.planning.course import course_of
-from jaxrb.driving.planning.curves import TIMES
-from jaxrb.driving.planning.futures import Predictor
-from jaxrb.driving.scenes.reacting import Driver, ReactingDrivers
-from jaxrb.driving.scenes.recording import Recording
-from jaxrb.driving.scenes.scene import Goal, Moment
-from jaxrb.driving.scenes.shapes import as_pairs
-from jaxrb.driving.vehicle import State
+from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.bezier import Spline
+from jaxrb.driving._geometry.rectangles import penetration
+from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._planning import curves
+from jaxrb.driving._planning.candidates import best_of
+from jaxrb.driving._planning.course import course_of
+from jaxrb.driving._planning.curves import TIMES
+from jaxrb.driving._planning.futures import Predictor
+from jaxrb.driving._scenes.reacting import Driver, ReactingDrivers
+from jaxrb.driving._scenes.recording import Recording
+from jaxrb.driving._scenes.scene import Goal, Moment
+from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.scenes import STEP, box, car, junction, lane, parked, road, scene, straight
 
 

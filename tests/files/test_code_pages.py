@@ -3,8 +3,8 @@
 import pytest
 
 import jaxrb as rb
+from jaxrb._files.policies import read_policies
 from jaxrb.driving import MergeConfig
-from jaxrb.files.policies import read_policies
 from tests.files.test_rulebook_files import SAMPLES, SCENIC, TOML, VERIFAI
 
 POLICIES = [[1.5, -2.0], [30.0, 0.25]]

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb import checks, driving
-from jaxrb.files.policies import read_policies
+from jaxrb import driving
+from jaxrb._common import checks
+from jaxrb._files.policies import read_policies
 
 MIB = 2**20
 READERS = {
@@ -75,7 +76,7 @@ def test_the_densest_rulebook_fits(tmp_path):
 
 
 def test_no_rulebook_is_written_that_could_not_be_read(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxrb.files.rulebook_toml.MAX_RULEBOOK_BYTES", 100)
+    monkeypatch.setattr("jaxrb._rules.rulebook_toml.MAX_RULEBOOK_BYTES", 100)
     with pytest.raises(rb.InputError, match="the limit for a rulebook"):
         rb.Rulebook([rb.Rule("a" * 100)]).to_file(tmp_path / "long.toml")
     assert not list(tmp_path.iterdir())

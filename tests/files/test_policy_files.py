@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxrb.checks import InputError
-from jaxrb.files import csv_numbers
-from jaxrb.files.policies import read_policies
+from jaxrb._common.checks import InputError
+from jaxrb._files import csv_numbers
+from jaxrb._files.policies import read_policies
 
 COLUMNS = ("x2", "y2")
 POLICIES = np.array([[1.5, -2.0], [30.0, 0.25]])

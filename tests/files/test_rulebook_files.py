@@ -1,12 +1,12 @@
 import jax.numpy as jnp
 import pytest
 
-from jaxrb.checks import InputError
-from jaxrb.files import text
-from jaxrb.files.atomic import write_atomically
-from jaxrb.measures import CVaR, VaR, WorstCase
-from jaxrb.rule import Rule
-from jaxrb.rulebook import Rulebook
+from jaxrb._common.checks import InputError
+from jaxrb._files import text
+from jaxrb._files.atomic import write_atomically
+from jaxrb._rules.measures import CVaR, VaR, WorstCase
+from jaxrb._rules.rule import Rule
+from jaxrb._rules.rulebook import Rulebook
 
 TOML = """# header
 priorities = [["crash", "gap"]]

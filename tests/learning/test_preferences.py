@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxrb as rb
-from jaxrb.learning import exact
-from jaxrb.learning.pairs import Pairs
+from jaxrb._applications.learning import exact
+from jaxrb._applications.learning.pairs import Pairs
 
 
 def named(count):

@@ -117,7 +117,7 @@ def test_curvature_that_rounding_has_ruined_is_forgotten(monkeypatch):
     def ruin(walker, *_):
         walker.hessian = -walker.hessian
 
-    monkeypatch.setattr("jaxrb.local.newton.Walker._learn", ruin)
+    monkeypatch.setattr("jaxrb._local.sqp.Walker._learn", ruin)
     problem = one_rule(lambda x: 1 + jnp.sum((x - 0.7) ** 2), [-1] * 3, [1] * 3)
     assert rb.solve(problem, bounds="none", evaluations=60).excess[0] < 1.001
 

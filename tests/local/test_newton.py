@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 import jaxrb as rb
-from jaxrb.local.linearising import Lineariser
-from jaxrb.local.subproblem import REACH, Subproblem
+from jaxrb._local.linearising import Lineariser
+from jaxrb._local.subproblem import REACH, Subproblem
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSETS = RNG.normal(size=(12, 3)), RNG.normal(size=12)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.methods.locating import containing
-from jaxrb.proofs.function import Tactics
-from jaxrb.proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._search.bounds.locating import containing
 from tests.problems import covered, one_rule
 
 
@@ -57,7 +57,7 @@ def test_a_wrong_proof_of_infeasibility(monkeypatch):
 def test_a_later_evaluation_meets_the_boxes_that_were_discarded(monkeypatch):
     problem = one_rule(two_valleys, [-1], [1], initial=[0.6])
     with monkeypatch.context() as patch:
-        patch.setattr("jaxrb.methods.by_proofs.PROBED", 0)
+        patch.setattr("jaxrb._search.bounds.by_proofs.PROBED", 0)
         break_prover(patch, 0, 5.0)
         halves = [[-1], [0.001]], [[0], [1]]
         wrong = rb.solve(problem, method="paper", bounds="proved", iterations=30, cover=halves)

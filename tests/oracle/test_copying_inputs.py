@@ -9,8 +9,8 @@ import pytest
 
 import jaxrb as rb
 from jaxrb import driving
+from jaxrb._files.policies import read_policies
 from jaxrb.driving import MergeConfig
-from jaxrb.files.policies import read_policies
 
 pytestmark = pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["deepcopy", "pickle"]

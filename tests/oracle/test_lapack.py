@@ -13,7 +13,7 @@ from jax import lax
 from jax.lax import linalg
 
 import jaxrb as rb
-from jaxrb.oracle import compat, lapack
+from jaxrb._problem.simulator import compat, lapack
 from tests.problems import ROOT
 
 OPERATIONS = {

@@ -8,9 +8,9 @@ import pytest
 from jax import lax
 
 import jaxrb as rb
-from jaxrb.oracle import compat, staging
-from jaxrb.oracle.dependence import POLICY, SCENARIO, plan_of
-from jaxrb.progress import compilations
+from jaxrb._common.progress import compilations
+from jaxrb._problem.simulator import compat, staging
+from jaxrb._problem.simulator.dependence import POLICY, SCENARIO, plan_of
 
 SCENARIOS = np.array([0.35, 1.15, 0.05, 2.45])
 POLICIES = np.array([[0.3, -0.7], [-0.2, 0.9]])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.oracle import workers
+from jaxrb._problem.black_box import workers
 from tests.oracle.test_black_box import make
 from tests.oracles import bowl
 

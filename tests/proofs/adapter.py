@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.proofs import running
-from jaxrb.proofs.cutting import cut_down, is_worth_cutting
-from jaxrb.proofs.function import Tactics
-from jaxrb.proofs.preparation import CONSTRAINTS
-from jaxrb.proofs.prover import Prover
-from jaxrb.proofs.relaxation import Goal, Relaxation
+from jaxrb._proofs import running
+from jaxrb._proofs.cutting import cut_down, is_worth_cutting
+from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.prover import Prover
+from jaxrb._proofs.relaxation import Goal, Relaxation
 
 __all__ = ["CONSTRAINTS", "Engine", "Relaxed", "counted", "faults"]
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrb as rb
-from jaxrb.oracle import lapack
-from jaxrb.proofs import codes, running
+from jaxrb._problem.simulator import lapack
+from jaxrb._proofs import codes, running
 from tests.proofs import internals
 from tests.proofs.adapter import Engine
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.proofs import codes, running
-from jaxrb.proofs.kernels.loading import kernels
+from jaxrb._proofs import codes, running
+from jaxrb._proofs.kernels.loading import kernels
 
 # For minus infinity, on which arithmetic is very slow in extended precision.
 NOTHING = -np.finfo(np.longdouble).max / 2**20

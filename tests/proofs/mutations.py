@@ -81,7 +81,7 @@ class Trials:
     def pytest_runtestloop(self, session):
         from switch import chosen
 
-        from jaxrb.proofs.kernels.loading import kernels
+        from jaxrb._proofs.kernels.loading import kernels
 
         # An edit of the wrong type fails here, and not in every test.
         kernels(progress=False)
@@ -118,7 +118,7 @@ def main(words):
             shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
         (copy / "switch.py").write_text(SWITCH)
         for path in EDITS:
-            file = copy / "jaxrb" / "proofs" / f"{path}.py"
+            file = copy / "jaxrb" / "_proofs" / f"{path}.py"
             edits = [(n, *edit[1:3]) for n, edit in enumerate(MUTATIONS) if edit[0] == path]
             source, missing = switched(file.read_text(), edits)
             file.write_text(source)

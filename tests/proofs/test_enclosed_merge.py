@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxrb._proofs import running
 from jaxrb.driving import MergeConfig, load_scenarios, merge_problem
-from jaxrb.proofs import running
 from tests.proofs.adapter import CONSTRAINTS, Engine, faults
 from tests.proofs.harness import boxes_in, points_in
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.measures import RiskMeasure
-from jaxrb.proofs import running
+from jaxrb._proofs import running
+from jaxrb._rules.measures import RiskMeasure
 from jaxrb.statistics.margin import UpperConfidence
 from tests.proofs.adapter import CONSTRAINTS, Engine, counted, faults
 from tests.proofs.harness import boxes_in, points_in

@@ -9,9 +9,9 @@ from jax import lax
 from scipy import special
 
 import jaxrb as rb
-from jaxrb.oracle.kernel import Kernel
-from jaxrb.proofs import running
-from jaxrb.proofs.lowering import functions
+from jaxrb._problem.simulator.kernel import Kernel
+from jaxrb._proofs import running
+from jaxrb._proofs.lowering import functions
 from tests.proofs.adapter import Engine
 
 DEVICE = {name: getattr(lax, name) for name in (*functions.KINDS, "sqrt", "rsqrt", "exp2")} | {

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxrb as rb
-from jaxrb.proofs.linear_program import NOBODY, OBJECTIVE, LinearProgram, Rows
+from jaxrb._proofs.linear_program import NOBODY, OBJECTIVE, LinearProgram, Rows
 from tests.proofs.adapter import CONSTRAINTS, Engine, counted, faults
 
 exact = np.vectorize(Fraction, otypes=[object])

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.progress import compilations
-from jaxrb.proofs import running
-from jaxrb.proofs.kernels import loading, options
+from jaxrb._common.progress import compilations
+from jaxrb._proofs import running
+from jaxrb._proofs.kernels import loading, options
 
 
 def test_a_new_process_compiles_nothing_and_importing_loads_no_numba():
@@ -24,7 +24,7 @@ def test_a_new_process_compiles_nothing_and_importing_loads_no_numba():
     script = """
 import sys, jaxrb
 assert "numba" not in sys.modules
-from jaxrb.proofs.kernels.loading import kernels
+from jaxrb._proofs.kernels.loading import kernels
 assert all(k.stats.cache_hits and not k.stats.cache_misses for k in kernels())
 rulebook = jaxrb.Rulebook([jaxrb.Rule("r")])
 problem = jaxrb.Problem(lambda x, _: x[0] ** 2, rulebook, lower=[0], upper=[3])
@@ -68,7 +68,7 @@ def test_a_read_only_installation_uses_the_home_folder(tmp_path, monkeypatch):
 def test_two_processes_can_fill_one_folder(tmp_path):
     script = f"""
 import pathlib
-from jaxrb.proofs.kernels.loading import compiled
+from jaxrb._proofs.kernels.loading import compiled
 (kernel,) = compiled(pathlib.Path({str(tmp_path)!r}), ["evaluate"])
 print(len(kernel.stats.cache_hits))
 """

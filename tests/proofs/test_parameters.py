@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxrb.oracle import compat
-from jaxrb.proofs.lowering.parameters import objection
+from jaxrb._problem.simulator import compat
+from jaxrb._proofs.lowering.parameters import objection
 
 PLACES = np.array([0, 0, 1])
 

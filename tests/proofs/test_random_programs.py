@@ -9,8 +9,8 @@ import pytest
 from jax.extend import core
 
 import jaxrb as rb
-from jaxrb.oracle import compat
-from jaxrb.proofs.lowering.parameters import PARAMETERS, objection
+from jaxrb._problem.simulator import compat
+from jaxrb._proofs.lowering.parameters import PARAMETERS, objection
 from tests.proofs.adapter import Engine
 from tests.proofs.random_programs import doubtful
 from tests.proofs.random_programs.checks import check

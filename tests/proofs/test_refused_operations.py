@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jaxrb as rb
-from jaxrb.checks import InputError
+from jaxrb._common.checks import InputError
 
 
 def problem_of(function):

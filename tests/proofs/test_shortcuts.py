@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.proofs import codes, running
+from jaxrb._proofs import codes, running
 from tests.proofs import internals
 from tests.proofs.adapter import Engine
 from tests.proofs.harness import points_in

@@ -10,19 +10,19 @@ from unittest import mock
 
 import numpy as np
 
-from jaxrb import labels
-from jaxrb.checks import InputError
-from jaxrb.measures import RiskMeasure
-from jaxrb.methods.by_constants import ByConstants
-from jaxrb.methods.by_proofs import ByProofs
-from jaxrb.methods.proof_watch import ProofWatch
-from jaxrb.oracle.simulation import Simulation
-from jaxrb.problem import Problem
-from jaxrb.proofs import cutting
-from jaxrb.proofs.signomials import Signomials
-from jaxrb.search.state import State
-from jaxrb.shares import Shares
-from jaxrb.space import PolicySpace
+from jaxrb._common import labels
+from jaxrb._common.checks import InputError
+from jaxrb._problem.problem import Problem
+from jaxrb._problem.simulator.simulation import Simulation
+from jaxrb._problem.space import PolicySpace
+from jaxrb._proofs import cutting
+from jaxrb._proofs.signomials import Signomials
+from jaxrb._rules.measures import RiskMeasure
+from jaxrb._rules.shares import Shares
+from jaxrb._search.bounds.by_constants import ByConstants
+from jaxrb._search.bounds.by_proofs import ByProofs
+from jaxrb._search.bounds.proof_watch import ProofWatch
+from jaxrb._search.state import State
 from tests.random_problems.building import Builder
 from tests.random_problems.cases import Case
 from tests.random_problems.trial import trial

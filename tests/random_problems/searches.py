@@ -14,7 +14,7 @@ from tests.random_problems.promises import Statement
 
 # So many of the results that a search's callback got are judged.
 JUDGED_STEPS = 4
-SEARCH_CODE = tuple(str(Path(rb.__file__).with_name(name)) for name in ("search", "methods"))
+SEARCH_CODE = str(Path(rb.__file__).with_name("_search"))
 
 
 class OracleFailure(Exception):

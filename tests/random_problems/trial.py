@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxrb as rb
-from jaxrb.proofs.prover import Prover
+from jaxrb._proofs.prover import Prover
 from tests.random_problems import building, searches, truth
 from tests.random_problems.cases import Case
 from tests.random_problems.promises import Judge

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.search import incumbents
-from jaxrb.search.archive import Archive
+from jaxrb._search import incumbents
+from jaxrb._search.archive import Archive
 from tests.problems import RandomCase
 
 

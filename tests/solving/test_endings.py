@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.lipschitz import slopes
+from jaxrb._lipschitz import slopes
 from tests.problems import ROOT, RandomCase, one_rule
 from tests.solving import stored_problems
 
@@ -133,7 +133,7 @@ def test_a_checkpoint_that_cannot_be_written_costs_only_a_warning(tmp_path):
 
 @pytest.mark.parametrize("stream", [None, io.StringIO()])
 def test_progress_needs_no_stream(monkeypatch, stream):
-    monkeypatch.setattr("jaxrb.progress.DELAY", 0)
+    monkeypatch.setattr("jaxrb._common.progress.DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream)
     if stream:
         stream.close()
@@ -194,7 +194,7 @@ def test_a_wrong_proof_of_the_first_release_is_not_carried_on():
 
 def test_estimating_constants_keeps_to_the_deadline(monkeypatch):
     clock, measure = [0.0], slopes.sampled_slopes
-    monkeypatch.setattr("jaxrb.search.budget.time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("jaxrb._search.budget.time.perf_counter", lambda: clock[0])
 
     def slow(oracle, first, second):
         clock[0] += 0.1 * len(first)

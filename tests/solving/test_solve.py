@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb.progress import compilations
+from jaxrb._common.progress import compilations
 from tests.problems import RandomCase, covered, one_rule, rosenbrock
 
 Stop = rb.StopReason
@@ -62,7 +62,7 @@ def test_the_default_leaves_work_for_lower_levels():
 
 def test_a_deadline_is_overshot_by_one_small_batch_at_most(monkeypatch):
     clock, case = [0.0], unsatisfiable()
-    monkeypatch.setattr("jaxrb.search.budget.time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("jaxrb._search.budget.time.perf_counter", lambda: clock[0])
 
     def slow(x):
         clock[0] += 0.01
@@ -218,7 +218,7 @@ def test_a_callback_sees_valid_results_and_can_stop():
 
 
 def test_progress_bar(capsys, monkeypatch):
-    monkeypatch.setattr("jaxrb.progress.DELAY", 0)
+    monkeypatch.setattr("jaxrb._common.progress.DELAY", 0)
     problem = recording(unsatisfiable())[0]
     rb.solve(problem, evaluations=100)
     assert capsys.readouterr().err == ""

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxrb.checks import InputError
-from jaxrb.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
+from jaxrb._common.checks import InputError
+from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.statistics.intervals import check_confidence, interval
 from jaxrb.statistics.margin import UpperConfidence, supports
 from sims.benchmarks.interval_coverage import DISTRIBUTIONS

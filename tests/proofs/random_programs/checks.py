@@ -8,7 +8,7 @@ import traceback
 import numpy as np
 
 import jaxrb as rb
-from jaxrb.proofs.codes import LANES
+from jaxrb._proofs.codes import LANES
 from tests.proofs.random_programs import search_bounds
 from tests.proofs.random_programs.draws import GRID, powers_of_ten
 from tests.proofs.random_programs.programs import INPUTS, LIMITS, SHOWN, SIZE, TILTED, G, X

@@ -1,0 +1,1 @@
+"""Built on the public interface: sweeps, surrogates, learning and the command line."""

@@ -1,0 +1,1 @@
+"""Argument checks, labelled arrays, tables and the progress line, which every room uses."""

@@ -1,0 +1,170 @@
+"""Arrays that carry more than numbers: pandas objects, which are matched by label, and masks.
+
+pandas is never imported here. Whoever passes one of its objects has imported it already.
+"""
+
+import numbers
+import sys
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrb._common.checks import InputError
+
+Labels = Sequence[Hashable]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A vector with a name for each element: a Series that needs no pandas."""
+
+    values: np.ndarray
+    names: Labels
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+
+class Handed(np.ndarray):
+    """An array that we hand out. It knows its labels, in case it comes back. Its copies do not."""
+
+    axes: Sequence[Labels] = ()
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def handed(array: np.ndarray, axes: Sequence[Labels]) -> np.ndarray:
+    """With labels for its last axes, if there are any."""
+    if not axes:
+        return array
+    view = array.view(Handed)
+    view.axes = axes
+    return view
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def is_frame(value: Any) -> bool:
+    return is_pandas(value) and value.ndim == 2
+
+
+def axes_of(value: Any) -> list[Labels]:
+    """The labels along each axis; none for a plain array."""
+    if isinstance(value, Labelled):
+        return [value.names]
+    if isinstance(value, Handed):
+        return list(value.axes)
+    return [list(axis) for axis in value.axes] if is_pandas(value) else []
+
+
+def are_names(labels: Labels) -> bool:
+    """Whole numbers are only pandas's default, and say nothing of what an element means."""
+    return not all(isinstance(label, numbers.Integral) for label in labels)
+
+
+def as_mapping(name: str, value: Any) -> Any:
+    """A Series or a DataFrame as a dictionary, if it has names; anything else as it is."""
+    if not is_pandas(value) or not are_names(labels := axes_of(value)[-1]):
+        return value
+    _require_unique(name, labels)
+    return dict(value.items())
+
+
+def places(name: str, found: Labels, wanted: Labels) -> list[int]:
+    """Where the wanted labels are. Further ones are left out, and default ones go by position."""
+    if list(found) == list(wanted) or (not are_names(found) and set(wanted).isdisjoint(found)):
+        return list(range(len(found)))
+    _require_unique(name, found)
+    _require_unique(f"what {name} is matched with", wanted)
+    place_of = {label: place for place, label in enumerate(found)}
+    if missing := [label for label in wanted if label not in place_of]:
+        raise InputError(
+            f"{name} has no label {missing[0]!r}, only {list(found[:10])}; rename the labels, "
+            "or pass .to_numpy() to match by position"
+        )
+    return [place_of[label] for label in wanted]
+
+
+def matched(name: str, value: Any, wanted: Sequence[Labels]) -> Any:
+    """A labelled array with its last axes in the wanted orders; anything else as it is."""
+    if isinstance(value, Handed):
+        # To the user it is a plain array, which may also be meant for other labels altogether.
+        ours, value = value.axes, np.asarray(value)
+        for back, (found, labels) in enumerate(zip(ours[::-1], wanted[::-1], strict=False)):
+            if len(found) == len(labels) and set(found) == set(labels):
+                value = value.take(places(name, list(found), list(labels)), axis=-1 - back)
+    elif is_pandas(value):
+        for axis, labels in zip(reversed(range(value.ndim)), reversed(wanted), strict=False):
+            value = value.take(places(name, axes_of(value)[axis], labels), axis=axis)
+    return value
+
+
+def rows_of(leaves: Iterable[Any]) -> Any:
+    """The index of the first pandas object; None without one."""
+    return next((leaf.index for leaf in leaves if is_pandas(leaf)), None)
+
+
+def last_index(value: Any) -> Any:
+    """That of a pandas object's last axis; None for anything else."""
+    return value.axes[-1] if is_pandas(value) else None
+
+
+def in_row_order(name: str, value: Any, rows: Any) -> Any:
+    """A pandas object of as many rows, in the order of that index; anything else as it is."""
+    if rows is None or not is_pandas(value) or len(value) != len(rows) or value.index.equals(rows):
+        return value
+    return value.take(places(name, list(value.index), list(rows)))
+
+
+def with_rows_matched(leaves: Mapping[str, Any]) -> dict[str, Any]:
+    """Arrays that share a leading axis, with pandas objects' rows in the first one's order."""
+    rows = rows_of(leaves.values())
+    return {name: in_row_order(name, leaf, rows) for name, leaf in leaves.items()}
+
+
+def unmasked(name: str, value: Any) -> np.ndarray:
+    """A plain NumPy array, if no element is masked or missing."""
+    if np.ma.is_masked(value):
+        place = tuple(np.argwhere(np.ma.getmaskarray(value))[0].tolist())
+        raise InputError(
+            f"{name} is masked{f' at index {place}' if place else ''}; remove or fill masked values"
+        )
+    if not is_pandas(value):
+        return np.asarray(value)
+    dtypes = list(value.dtypes) if is_frame(value) else [value.dtype]
+    if any(not isinstance(dtype, np.dtype) for dtype in dtypes) and value.isna().any(axis=None):
+        raise InputError(f"{name} has missing values; drop them with .dropna(), or fill them")
+    plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+    numeric = plain and all(dtype.kind in "biuf" for dtype in plain)
+    return value.to_numpy(np.result_type(*plain) if numeric else None)
+
+
+def nan_where_masked(value: Any) -> np.ndarray:
+    """A plain NumPy array of results, in which one that is masked or missing is not a number."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and value is pandas.NA:
+        return np.array(np.nan)
+    if is_pandas(value) and value.isna().any(axis=None):
+        return value.to_numpy(float, na_value=np.nan)
+    if np.ma.is_masked(value):
+        return np.ma.filled(np.ma.asarray(value, float), np.nan)
+    if isinstance(value, list | tuple) and value:
+        return np.array([nan_where_masked(item) for item in value])
+    return unmasked("a result", value)
+
+
+def _require_unique(name: str, labels: Labels) -> None:
+    seen = set()
+    for label in labels:
+        if label in seen:
+            raise InputError(f"{name} has the label {label!r} twice, so labels cannot be matched")
+        seen.add(label)

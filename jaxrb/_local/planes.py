@@ -1,0 +1,92 @@
+"""A risk near one policy, as the highest of many planes, and finding the plane that is highest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb._rules.shares import Shares
+
+# The height of a piece that is not to be used.
+FAR_BELOW = -1e30
+
+
+class Choice(NamedTuple):
+    """A weighted sum of a risk's entries, which can be taken again at another policy."""
+
+    scenarios: np.ndarray
+    entries: np.ndarray
+    """(1 + terms, scenarios): the value, and one gap of each term."""
+    weights: np.ndarray
+
+
+class Risk:
+    """`table[0]` has the entries, (entries, scenarios), and `table[1:]` their derivatives."""
+
+    def __init__(
+        self,
+        table: np.ndarray,
+        shapes: tuple[tuple[int, int], ...],
+        scenarios: np.ndarray,
+        weights: np.ndarray | Shares,
+        is_ranked: bool,
+        value: float,
+    ) -> None:
+        """The weights are those of the worst scenarios in order, or else of each scenario."""
+        if not is_ranked and not isinstance(weights, Shares):
+            used = np.flatnonzero(np.isfinite(weights) & (weights != 0))
+            table, scenarios, weights = table[..., used], scenarios[used], weights[used]
+        self.table, self.shapes, self.scenarios = table, shapes, scenarios
+        self.weights, self.is_ranked, self.value = weights, is_ranked, value
+        self._columns = np.arange(len(scenarios))
+        self._places = np.full(scenarios.max(initial=0) + 2, -1)
+        self._places[scenarios] = self._columns
+        self._point = np.ones(len(table), table.dtype)
+        # The model is shifted to meet the oracle's own value.
+        self._offset = 0.0
+        height, self.at_rest = self._highest(table[0])
+        self._offset = value - height
+
+    def highest(self, step: np.ndarray) -> tuple[float, Choice]:
+        """The model's value after a step, and the plane that gives it."""
+        self._point[1:] = step
+        entries = self._point @ self.table.reshape(len(self.table), -1)
+        return self._highest(entries.reshape(self.table.shape[1:]))
+
+    def _highest(self, entries: np.ndarray) -> tuple[float, Choice]:
+        columns, first = self._columns, 1
+        picked = [0 * columns[None]]
+        for terms, pieces in self.shapes:
+            end = first + terms * pieces
+            best = entries[first:end].reshape(terms, pieces, len(columns)).argmax(axis=1)
+            picked.append(best + np.arange(first, end, pieces)[:, None])
+            first = end
+        chosen = np.concatenate(picked)
+        samples = entries[chosen, columns].sum(axis=0, dtype=float)
+        order, weights = (-samples).argsort() if self.is_ranked else columns, self.weights
+        if isinstance(weights, Shares):
+            weights = np.trim_zeros(weights.weights(self.scenarios[order]), "b")
+        order = order[: len(weights)]
+        choice = Choice(self.scenarios[order], chosen[:, order], weights)
+        return float(weights @ samples[order]) + self._offset, choice
+
+    def plane(self, choice: Choice) -> np.ndarray | None:
+        """Its height at the policy, then its slopes. None if one of its scenarios is missing."""
+        places = self._places.take(choice.scenarios, mode="clip")
+        if places.min(initial=0) < 0:
+            return None
+        plane = self.table[:, choice.entries, places].sum(axis=1, dtype=float) @ choice.weights
+        plane[0] = min(plane[0] + self._offset, self.value)
+        return plane
+
+
+class Linearisation(NamedTuple):
+    risks: dict[int, Risk]
+    """By rule. Those that do not matter here may be missing."""
+    constraints: np.ndarray
+    """(constraints, 1 + d): values, then slopes."""
+
+    def plane(self, row: int, choice: Choice | None) -> np.ndarray | None:
+        """Of a rule; or without a choice, of the constraint that is so many rows from the end."""
+        if choice is None:
+            return self.constraints[row]
+        return self.risks[row].plane(choice) if row in self.risks else None

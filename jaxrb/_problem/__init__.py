@@ -1,0 +1,1 @@
+"""What can be asked: the box of policies, an oracle, and `Problem`."""

@@ -1,0 +1,1 @@
+"""The oracle of a plain Python function, and its workers."""

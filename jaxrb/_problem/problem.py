@@ -1,0 +1,419 @@
+"""A simulator, a rulebook and a box of policies."""
+
+import concurrent.futures
+import copy
+import functools
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrb._common import checks, labels
+from jaxrb._common.checks import InputError
+from jaxrb._common.progress import Display, compilations
+from jaxrb._lipschitz import slopes
+from jaxrb._local.descent import Descent
+from jaxrb._problem import outputs
+from jaxrb._problem.black_box.oracle import BlackBoxOracle
+from jaxrb._problem.simulator.frozen import Frozen
+from jaxrb._problem.simulator.oracle import JaxOracle
+from jaxrb._problem.simulator.scenarios import Scenarios
+from jaxrb._problem.simulator.simulation import Simulation
+from jaxrb._problem.space import PolicySpace
+from jaxrb._proofs.prover import Prover
+from jaxrb._rules.rulebook import Rulebook
+from jaxrb.statistics.intervals import check_confidence
+from jaxrb.statistics.margin import with_margins
+
+Names = str | Sequence[str] | None
+# What is worked out from a problem, and kept between solves. The first are about its box too.
+OF_THE_BOX = "prover", "descent", "_estimates"
+DERIVED = *OF_THE_BOX, "_margins"
+
+
+class Problem:
+    """What `solve` solves. It is a snapshot: nothing that changes after it is built affects it.
+
+    Args:
+        violations: `violations(policy, scenario)` in plain JAX, for one policy and one scenario.
+            It returns a scalar for each rule, by name or in the rulebook's order. It is traced
+            once, here. Arrays it closes over, or holds as an Equinox module, are copied as data.
+        rulebook: refined to a total order if it is not one; results follow that order.
+        lower, upper: the box of policies, as arrays or pytrees of arrays.
+        scenarios: a pytree with a leading axis. Without it, `scenario` is None.
+        constraints: a policy is feasible where all of `constraints(policy)` are <= 0.
+        initial: a policy to start from. It need not be feasible.
+        dtype: "float32" or "float64"; by default, JAX's current precision.
+        probabilities: a weight for each scenario. They are scaled to a sum of one.
+        integers: flags, shaped like the bounds, of the variables that are whole numbers.
+
+    >>> import jaxrb as rb
+    >>> rulebook = rb.Rulebook([rb.Rule("miss", rb.WorstCase())])
+    >>> problem = rb.Problem(lambda x, target: {"miss": abs(x[0] - target)}, rulebook,
+    ...                      lower=[0.0], upper=[4.0], scenarios=[1.0, 2.0])
+    >>> problem.risks([[0.0], [1.5]]).tolist()
+    [[2.0], [0.5]]
+    """
+
+    oracle: JaxOracle | BlackBoxOracle
+
+    def __init__(
+        self,
+        violations: Callable[[Any, Any], Any],
+        rulebook: Rulebook,
+        *,
+        lower: Any,
+        upper: Any,
+        scenarios: Any = None,
+        constraints: Callable[[Any], Any] | None = None,
+        initial: Any = None,
+        dtype: Any = None,
+        probabilities: Any = None,
+        integers: Any = None,
+    ) -> None:
+        space = PolicySpace(lower, upper, _precision(dtype), integers)
+        self._describe(violations, rulebook, space, constraints, initial)
+        self.violations = violations
+
+        def simulation(scenarios: Any) -> Simulation:
+            rules, listed = self.rulebook.rules, outputs.binding_of(rulebook)
+            copied = Scenarios(scenarios, self.space.dtype, probabilities)
+            return Simulation.of(violations, constraints, self.space, rules, listed, copied)
+
+        try:
+            self.oracle = JaxOracle(simulation(scenarios))
+        except (TypeError, IndexError) as error:
+            # A simulator gets a DataFrame's row as a vector, unless it asks for columns by name.
+            if not (labels.is_frame(scenarios) and "string index" in str(error)):
+                raise
+            self.oracle = JaxOracle(simulation(labels.as_mapping("scenarios", scenarios)))
+
+    @classmethod
+    def from_oracle(
+        cls,
+        fn: Callable[[Any], Any],
+        rulebook: Rulebook,
+        *,
+        lower: Any,
+        upper: Any,
+        constraints: Callable[[Any], Any] | None = None,
+        initial: Any = None,
+        batched: bool = False,
+        executor: concurrent.futures.Executor | None = None,
+        integers: Any = None,
+    ) -> "Problem":
+        """A problem whose risks come from any deterministic Python function.
+
+        `fn(policy)` gets NumPy arrays and returns the risks, by name or in the rulebook's order;
+        the rules' risk measures are not applied again. With `batched`, it gets policies along a
+        leading axis and returns (n, rules), or a column by name. Calls go through `executor` if
+        there is one. `constraints` takes one policy and runs in this process.
+        """
+        if executor is not None and not isinstance(executor, concurrent.futures.Executor):
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor, got {executor!r}; "
+                "for Dask, pass client.get_executor()"
+            )
+        self = cls.__new__(cls)
+        space = PolicySpace(lower, upper, np.dtype(float), integers)
+        self._describe(fn, rulebook, space, constraints, initial)
+        self.oracle = BlackBoxOracle(
+            fn, self.rulebook.rules, rulebook.names, self.space, constraints, batched, executor
+        )
+        return self
+
+    def _describe(
+        self, function: Any, rulebook: Rulebook, space: PolicySpace, constraints: Any, initial: Any
+    ) -> None:
+        _require_function("the simulator", function)
+        if constraints is not None:
+            _require_function("constraints", constraints)
+        self._set_rulebook(rulebook)
+        self.space, self.constraints = space, constraints
+        self.start = None if initial is None else self.space.inside("initial", initial)
+
+    def _set_rulebook(self, rulebook: Rulebook) -> None:
+        if not isinstance(rulebook, Rulebook):
+            raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
+        self.listed_rulebook, self.rulebook = rulebook, rulebook.refine()
+
+    @property
+    def lower(self) -> Any:
+        """A copy, as are `upper`, `initial` and `scenarios`."""
+        return self.space.handed(self.space.lower)
+
+    @property
+    def upper(self) -> Any:
+        return self.space.handed(self.space.upper)
+
+    @property
+    def initial(self) -> Any:
+        return None if self.start is None else self.space.handed(self.start)
+
+    @property
+    def scenarios(self) -> Any:
+        is_jax = isinstance(self.oracle, JaxOracle)
+        return self.simulator("scenarios").simulation.scenarios.as_given() if is_jax else None
+
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        """They add up to one. None if none were given.
+
+        If this very array comes back with the same scenarios in another order, it follows them.
+        """
+        if not isinstance(self.oracle, JaxOracle):
+            return None
+        weights = self.oracle.simulation.scenarios.weights
+        return None if weights is None else weights.handed()
+
+    def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
+        """The risks of any number of policies, (n, d) -> (n, rules).
+
+        Naming some `rules` computes only what they need, until `compile` has been called. A single
+        name gives shape (n,).
+        """
+        indices = self._indices(rules)
+        if isinstance(policies, jax.core.Tracer):
+            values: Any = self.simulator("tracing through risks").for_gradients.risks(
+                policies, indices
+            )
+        else:
+            values = self._each(policies, lambda x: self.oracle.risks(x, indices), len(indices))
+        return values[:, 0] if isinstance(rules, str) else values
+
+    def gradients(self, policies: Any, rules: Names = None) -> np.ndarray:
+        """The gradients of `risks`, (n, d) -> (n, rules, d); a single name gives (n, d)."""
+        oracle, indices = self.simulator("gradients"), self._indices(rules)
+        shape = len(indices), self.space.size
+        source = self.descent if oracle.is_compiled else oracle
+        values = self._each(policies, lambda x: source.gradients(x, indices), *shape)
+        return values[:, 0] if isinstance(rules, str) else values
+
+    def samples(self, policies: Any, rule: str) -> np.ndarray:
+        """One rule's violation in every scenario, (n, d) -> (n, scenarios)."""
+        oracle, (index,) = self.simulator("samples"), self._indices(rule)
+        count, probabilities = oracle.traced.scenario_count, self.probabilities
+        if probabilities is not None and not probabilities.all():
+            # The oracle has other scenarios in the place of those that cannot happen.
+            return self.replace(probabilities=np.ones(count)).samples(policies, rule)
+        values = self._each(policies, lambda x: oracle.samples(x, (index,))[index], count)
+        return np.array(np.broadcast_to(values, (len(values), count)))
+
+    def feasible(self, policies: Any) -> np.ndarray:
+        """Whether each policy meets the constraints, (n, d) -> (n,)."""
+        return self._each(policies, self.oracle.infeasibility) <= 0
+
+    def replace(
+        self,
+        *,
+        scenarios: Any = None,
+        rulebook: Rulebook | None = None,
+        initial: Any = None,
+        violations: Callable[[Any, Any], Any] | None = None,
+        constraints: Callable[[Any], Any] | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        probabilities: Any = None,
+    ) -> "Problem":
+        """This problem with some of its arguments changed.
+
+        A black box takes a start, a box, and a rulebook of some or all of its rules.
+        No compiling is needed for a start, a box, scenarios or probabilities of the same shapes, a
+        rulebook that differs only in its numbers, or an Equinox module with other array values.
+        Constraints that are a method of the simulator follow it. If the box moves away from the
+        old `initial`, the start is the nearest policy in it.
+
+        A sequence of outputs keeps the names that it was first given, in whatever order a new
+        rulebook lists them. Only another simulator that comes with a rulebook is bound anew.
+        """
+        new, outdated = copy.copy(self), {"_margins"}
+        if lower is not None or upper is not None:
+            new.space = self.space.moved(lower, upper)
+            outdated.update(OF_THE_BOX)
+            if self.start is not None:
+                new.start = new.space.snap(self.start)
+        if initial is not None:
+            new.start = new.space.inside("initial", initial)
+        parts = scenarios, probabilities, rulebook, violations, constraints
+        given = [part for part in parts if part is not None]
+        if isinstance(self.oracle, BlackBoxOracle) and rulebook is not None and len(given) == 1:
+            new._set_rulebook(rulebook)
+            new.oracle = self.oracle.for_rules(new.rulebook.names)
+            outdated.update(OF_THE_BOX)
+        elif given:
+            new._replace_simulation(*parts)
+            outdated.update(OF_THE_BOX)
+        for name in outdated:
+            vars(new).pop(name, None)
+        return new
+
+    def _replace_simulation(
+        self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
+    ) -> None:
+        oracle = self.simulator("replacing more than the start, box and rulebook")
+        old, earlier = oracle.simulation, self.listed_rulebook
+        if rulebook is not None:
+            self._set_rulebook(rulebook)
+        listed = self._binding(old, None if rulebook is None else earlier, violations)
+        if violations is not None:
+            _require_function("violations", violations)
+            if constraints is None:
+                constraints = _same_method(self.constraints, self.violations, violations)
+            self.violations = violations
+        if constraints is not None:
+            _require_function("constraints", constraints)
+            self.constraints = constraints
+        copied = old.scenarios
+        if scenarios is not None and probabilities is None and copied.weights is not None:
+            raise InputError(
+                "this problem's scenarios have probabilities, so new ones need probabilities= too: "
+                "their own, or problem.probabilities to keep those"
+            )
+        if scenarios is not None or probabilities is not None:
+            copied = copied.others(scenarios, probabilities)
+        rules = self.rulebook.rules
+        self.oracle = oracle.replaced(old.replaced(rules, listed, copied, violations, constraints))
+
+    def _binding(self, old: Simulation, earlier: Rulebook | None, simulator: Any) -> Sequence[str]:
+        """The names of a sequence of outputs. `earlier` is the rulebook that was replaced."""
+        binding, rulebook = old.signature.listed, self.listed_rulebook
+        if not old.violations.program.by_position:
+            return outputs.binding_of(rulebook)
+        if earlier is None:
+            return binding
+        is_same = simulator is None or simulator is self.violations
+        if is_same or old.violations.is_alike(simulator):
+            return outputs.with_renames(binding, earlier, rulebook)
+        return outputs.for_another_simulator(binding, earlier, rulebook)
+
+    def compile(
+        self, *, bounds: bool = True, confidence: float | None = None, progress: bool | None = None
+    ) -> "Problem":
+        """Do all compiling now, and return this problem.
+
+        No later `solve` or question about policies compiles, on it or on a `replace` that needs no
+        compiling.
+
+        Args:
+            bounds: False leaves out what only bounds need, for `solve(bounds="none")`.
+            confidence: compile for `solve` with this `confidence`, in place of none.
+            progress: say what is being compiled. By default, in terminals and notebooks.
+        """
+        with Display(progress):
+            problem = self if confidence is None else self.with_margins(confidence)
+            oracle, started = problem.oracle, []
+            if isinstance(oracle, JaxOracle):
+                started += oracle.start_compiling()
+                started += slopes.start_compiling(oracle, self.space.size) if bounds else []
+            started += problem.descent.start_compiling()
+            if bounds and isinstance(oracle, JaxOracle):
+                problem.prover.load(progress)
+            for done, compiling in enumerate(started):
+                with compilations.timed(f"compiling part {done + 1} of {len(started)}"):
+                    compiling.result()
+            problem.descent.warm_up()
+            if isinstance(oracle, JaxOracle):
+                oracle.finish_compiling()
+        return self
+
+    @functools.cached_property
+    def prover(self) -> Prover:
+        return Prover(self.simulator('bounds="proved"'), self.space)
+
+    @functools.cached_property
+    def descent(self) -> Descent:
+        return Descent(self.oracle, self.space)
+
+    @functools.cached_property
+    def _estimates(self) -> dict[bool, slopes.Estimate]:
+        return {}
+
+    def estimate(self, with_gradients: bool) -> slopes.Estimate:
+        """Of the Lipschitz constants. The next search goes on where the last one had to stop."""
+        if with_gradients not in self._estimates:
+            oracle = self.simulator("gradients")
+            self._estimates[with_gradients] = slopes.Estimate(oracle, self.space, with_gradients)
+        return self._estimates[with_gradients]
+
+    @functools.cached_property
+    def _margins(self) -> dict[float, "Problem"]:
+        return {}
+
+    def with_margins(self, confidence: float) -> "Problem":
+        """The problem in which each sampled rule's risk is its upper confidence bound."""
+        if check_confidence(confidence) not in self._margins:
+            rulebook = self.listed_rulebook
+            for rule in with_margins(self.simulator("confidence"), self.rulebook.rules, confidence):
+                rulebook = rulebook.with_rule(rule.name, risk=rule.risk, lipschitz=rule.lipschitz)
+            self._margins[confidence] = self.replace(rulebook=rulebook)
+        return self._margins[confidence]
+
+    def simulator(self, purpose: str) -> JaxOracle:
+        """The JAX oracle, which a black box does not have."""
+        if not isinstance(self.oracle, JaxOracle):
+            raise InputError(f"{purpose} needs a JAX simulator, but this problem is a black box")
+        return self.oracle
+
+    def __copy__(self) -> "Problem":
+        new = object.__new__(type(self))
+        vars(new).update(vars(self))
+        return new
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+        # Nothing in a problem changes, so copies may share it all, compiled code included.
+        return copy.copy(self)
+
+    def __getstate__(self) -> Frozen:
+        try:
+            return Frozen({name: x for name, x in vars(self).items() if name not in DERIVED})
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"a function of {self!r} holds something that cannot be pickled: {error}"
+            ) from error
+
+    def __setstate__(self, state: Frozen) -> None:
+        vars(self).update(state.thawed())
+
+    def __repr__(self) -> str:
+        kind = "black box"
+        if isinstance(self.oracle, JaxOracle):
+            kind = f"{self.oracle.traced.scenario_count} scenarios, {self.space.dtype}"
+        return f"Problem({self.space.size} variables, {kind}: {' > '.join(self.rulebook.names)})"
+
+    def _indices(self, rules: Names) -> tuple[int, ...]:
+        names = self.rulebook.names
+        chosen = names if rules is None else [rules] if isinstance(rules, str) else rules
+        if not chosen:
+            raise InputError(f"rules must name at least one rule, got {rules!r}")
+        return tuple(names.index(checks.one_of("rule", name, names)) for name in chosen)
+
+    def _each(self, policies: Any, compute: Callable[..., np.ndarray], *shape: int) -> np.ndarray:
+        rows = self.space.rows(policies)
+        return compute(rows) if len(rows) else np.empty((0, *shape), self.space.dtype)
+
+
+def _require_function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, got {value!r}")
+
+
+def _same_method(method: Any, old: Any, new: Any) -> Any:
+    """If this is a method of the old simulator, that of the new one; else None."""
+    if getattr(method, "__self__", None) is not old:
+        return None
+    name = method.__func__.__name__
+    if not hasattr(new, name):
+        raise InputError(
+            f"the constraints are the old simulator's method {name!r}, which {new!r} does not "
+            "have; pass constraints= too"
+        )
+    return getattr(new, name)
+
+
+def _precision(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype
+    return np.dtype(checks.one_of("dtype", name, ("float32", "float64")))

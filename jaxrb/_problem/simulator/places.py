@@ -1,0 +1,24 @@
+"""Where in the user's code an equation comes from, also once the call around it is taken apart."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+from jaxrb._problem.simulator import compat
+from jaxrb._problem.simulator.frozen import is_library
+
+_MARK = "called at "
+
+
+def own_place(equation: compat.Equation) -> str | None:
+    """The user's innermost file and line."""
+    frames = [f"{file}:{line}" for file, line in compat.frames(equation) if not is_library(file)]
+    marks = [name.removeprefix(_MARK) for name in compat.scopes(equation) if name.startswith(_MARK)]
+    return next(iter(frames + marks), None)
+
+
+def standing_in_for(call: compat.Equation) -> contextlib.AbstractContextManager[Any]:
+    """Equations made inside remember its place. Their own tracebacks end where the call begins."""
+    place = own_place(call)
+    return jax.named_scope(_MARK + place) if place else contextlib.nullcontext()

@@ -1,0 +1,199 @@
+"""A user's function, traced once.
+
+Evaluation, gradients and proofs all read the same trace, so a global variable that changes in a
+notebook cannot make them disagree. Traces of equal structure share their compiled code.
+"""
+
+import enum
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb._common import checks, labels
+from jaxrb._problem.simulator import compat, rewriting
+from jaxrb._problem.simulator.rewriting import is_key
+
+
+class Graph:
+    """A jaxpr, less the values of its constants. Equal graphs are one object."""
+
+    def __init__(self, jaxpr: compat.Jaxpr, used: Sequence[bool] = ()) -> None:
+        self.jaxpr = jaxpr
+        self.used = tuple(used)
+        self._outputs: dict[tuple[int, ...], Graph] = {}
+
+    @property
+    def output_size(self) -> int:
+        outputs: list[Any] = self.jaxpr.outvars
+        return sum(output.aval.size for output in outputs)
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in compat.equations(self.jaxpr))
+
+    @functools.cached_property
+    def fenced(self) -> "Graph":
+        return Graph(rewriting.fenced(self.jaxpr))
+
+    @functools.cached_property
+    def spelled_out(self) -> bytes:
+        return b"".join(map(_as_bytes, _spelled_out(self.jaxpr)))
+
+    def only(self, outputs: tuple[int, ...]) -> "Graph":
+        if outputs not in self._outputs:
+            wanted = [index in outputs for index in range(len(self.jaxpr.outvars))]
+            self._outputs[outputs] = Graph(*compat.keep_outputs(self.jaxpr, wanted))
+        return self._outputs[outputs]
+
+
+_graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A traced function from arrays to a list of arrays."""
+
+    constants: list[Array]
+    parameters: list[Array]
+    graph: Graph = field(metadata={"static": True})
+    by_position: bool = field(default=False, metadata={"static": True})
+    """Whether it is the trace of a simulator whose outputs have no names of their own."""
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        return compat.evaluate(self.graph.jaxpr, self.constants, *self.parameters, *arguments)
+
+    def only(self, outputs: Sequence[int]) -> "Program":
+        """The part that computes these outputs, which it returns in their original order."""
+        return Program(self.constants, self.parameters, self.graph.only(tuple(sorted(outputs))))
+
+    def reads(self, output: int) -> tuple[bool, ...]:
+        """For each argument, whether this output depends on it."""
+        return self.graph.only((output,)).used[len(self.parameters) :]
+
+    def fenced(self) -> "Program":
+        """The same function, in a form whose arithmetic the compiler cannot rearrange."""
+        return Program(self.constants, self.parameters, self.graph.fenced)
+
+    def digest(self) -> str:
+        """The same in any process for the same code and data, given the same release of JAX."""
+        return digest([*self.constants, *self.parameters, self.graph.spelled_out])
+
+
+def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
+    """Trace `call(function, *arguments)`; arrays inside a pytree `function` stay data."""
+    entries = jax.tree.flatten_with_path(function)[0]
+    parameters = [parameter(path, leaf) for path, leaf in entries if eqx.is_array(leaf)]
+
+    def flat(parameters: list[Array], *arguments: Any) -> Any:
+        return call(with_arrays(function, parameters), *arguments)
+
+    # Accelerators default to short multiplications, which the rounding allowance does not cover.
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(flat)(parameters, *arguments)
+    jaxpr, constants = compat.opened(rewriting.sealed(closed))
+    graph = _graphs.setdefault(_structure(jaxpr), Graph(jaxpr))
+    return Program(constants, parameters, graph)
+
+
+def with_arrays(function: Any, arrays: Sequence[Any]) -> Any:
+    """A pytree with these in the place of its own arrays."""
+    (leaves, structure), new = jax.tree.flatten(function), iter(arrays)
+    return jax.tree.unflatten(structure, [next(new) if eqx.is_array(x) else x for x in leaves])
+
+
+def parameter(path: Any, value: Any) -> Array:
+    if isinstance(value, np.ndarray | np.generic):
+        name = f"the function's field {jax.tree_util.keystr(path)}"
+        array = labels.unmasked(name, value)
+        value = checks.converted(name, array, jax.dtypes.canonicalize_dtype(array.dtype))
+    return rewriting.private_copy(value)
+
+
+def digest(parts: Iterable[Any]) -> str:
+    """A hash of arrays and text."""
+    total = hashlib.sha256()
+    for part in parts:
+        total.update(part if isinstance(part, bytes) else _as_bytes(part))
+    return total.hexdigest()
+
+
+def _as_bytes(part: Any) -> bytes:
+    return np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes()
+
+
+def _spelled_out(jaxpr: compat.Jaxpr) -> Iterator[Any]:
+    numbers = {v: number for number, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def atoms(variables: Sequence[Any]) -> Iterator[Any]:
+        for variable in variables:
+            if isinstance(variable, compat.Literal):
+                yield variable.val
+            else:
+                yield f"{numbers.setdefault(variable, len(numbers))}:{variable.aval.str_short()}"
+
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from atoms([*equation.invars, *equation.outvars])
+        for name in sorted(equation.params.keys() - {"name"}):
+            yield from _spelled_out_parameter(equation.params[name])
+    yield from atoms(jaxpr.outvars)
+
+
+def _spelled_out_parameter(value: Any) -> Iterator[Any]:
+    if compat.is_jaxpr(value):
+        jaxpr, constants = compat.opened(value)
+        yield from (*constants, *_spelled_out(jaxpr))
+    elif isinstance(value, tuple):
+        yield f"{len(value)} items"
+        for item in value:
+            yield from _spelled_out_parameter(item)
+    elif isinstance(value, int | float | str | np.generic | np.dtype | enum.Enum | None):
+        yield str(value)
+
+
+def _structure(jaxpr: compat.Jaxpr) -> Hashable:
+    """A key that two jaxprs share only if they compute the same thing."""
+    numbers: dict[Any, int] = {}
+
+    def atom(variable: Any) -> Hashable:
+        if isinstance(variable, compat.Literal):
+            return variable.aval, _value(np.asarray(variable.val))
+        return variable.aval, numbers.setdefault(variable, len(numbers))
+
+    inputs = tuple(map(atom, jaxpr.constvars)), tuple(map(atom, jaxpr.invars))
+    equations = tuple(
+        (
+            equation.primitive,
+            compat.settings(equation),
+            tuple(map(atom, [*equation.invars, *equation.outvars])),
+            tuple((name, _value(value)) for name, value in equation.params.items()),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(atom, jaxpr.outvars))
+
+
+def _value(value: Any) -> Hashable:
+    if compat.is_jaxpr(value):
+        jaxpr, constants = compat.opened(value)
+        return _structure(jaxpr), _value(constants)
+    if type(value) in (tuple, list):
+        return tuple(map(_value, value))
+    if hasattr(value, "shape") and hasattr(value, "__array__"):
+        if is_key(value):
+            return value.dtype, _value(jax.random.key_data(value))
+        return value.shape, value.dtype, np.asarray(value).tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value

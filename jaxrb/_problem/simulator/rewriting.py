@@ -1,0 +1,106 @@
+"""Rewrites of a jaxpr that keep its meaning, and protect it from the user and from the compiler."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import primitives
+
+from jaxrb._problem.simulator import compat
+from jaxrb._problem.simulator.lookups import by_rows
+
+# XLA merges chains of these by the laws of real numbers: a / x / x becomes a / (x * x).
+REARRANGED = {
+    *("add", "sub", "mul", "div", "dot_general", "pow", "integer_pow", "square"),
+    *("exp", "exp2", "log", "log2", "sqrt", "rsqrt", "cbrt", "logistic"),
+}
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def private_copy(value: Any) -> Any:
+    """On the device. Even a JAX array may share a NumPy array's memory, or be deleted later."""
+    if is_key(value) or not getattr(value, "is_fully_addressable", True):
+        return value.copy()
+    if getattr(value, "weak_type", False) and isinstance(value, jax.Array):
+        return jax.device_put(value, may_alias=False)
+    return jax.device_put(np.array(value))
+
+
+def sealed(jaxpr: Any) -> Any:
+    """The jaxpr with copies of all its arrays, those in nested calls and loops included."""
+
+    def atom(variable: Any) -> Any:
+        if isinstance(variable, compat.Literal) and hasattr(variable.val, "__array__"):
+            return compat.Literal(copy.deepcopy(variable.val), variable.aval)
+        return variable
+
+    def seal(closed: Any, equations: list[compat.Equation]) -> Any:
+        inner, constants = compat.opened(closed)
+        equations = [e.replace(invars=list(map(atom, e.invars))) for e in equations]
+        outputs, constants = list(map(atom, inner.outvars)), list(map(private_copy, constants))
+        return compat.rebuilt(closed, equations, outputs, constants)
+
+    return _inside_out(jaxpr, seal, {})
+
+
+def fenced(jaxpr: Any) -> Any:
+    """The jaxpr with each arithmetic result rounded to the precision that it has anyway.
+
+    That costs no instruction, but the compiler's algebra does not see through it. A rearranged
+    formula may overflow where the written one, which is the one that proofs enclose, does not.
+    """
+
+    def with_fence(equation: compat.Equation) -> list[compat.Equation]:
+        if _is_slow_lookup(equation):
+            return [by_rows(equation)]
+        if equation.primitive.name not in REARRANGED:
+            return [equation]
+        dtype = equation.outvars[0].aval.dtype
+        if dtype not in (jnp.float32, jnp.float64):
+            return [equation]
+        bits = {"exponent_bits": jnp.finfo(dtype).nexp, "mantissa_bits": jnp.finfo(dtype).nmant}
+        return compat.followed_by(equation, primitives.reduce_precision_p, **bits)
+
+    return replaced(jaxpr, with_fence)
+
+
+def replaced(jaxpr: Any, new: Callable[[compat.Equation], list[compat.Equation]]) -> Any:
+    """The jaxpr with others in the place of each equation, in nested calls and loops too."""
+
+    def edit(closed: Any, equations: list[compat.Equation]) -> Any:
+        inner, constants = compat.opened(closed)
+        equations = [part for equation in equations for part in new(equation)]
+        return compat.rebuilt(closed, equations, inner.outvars, constants)
+
+    return _inside_out(jaxpr, edit, {})
+
+
+def _is_slow_lookup(equation: compat.Equation) -> bool:
+    if equation.primitive.name != "dynamic_slice":
+        return False
+    table = equation.invars[0].aval
+    return table.size > 1 and table.dtype in (jnp.float32, jnp.float64)
+
+
+def _inside_out(
+    value: Any, edit: Callable[[Any, list[compat.Equation]], Any], done: dict[int, Any]
+) -> Any:
+    """Apply `edit(jaxpr, equations)` to every jaxpr in a value, the innermost first."""
+    if isinstance(value, tuple) and any(map(compat.is_jaxpr, value)):
+        items = [_inside_out(item, edit, done) for item in value]
+        return getattr(type(value), "_make", tuple)(items)
+    if not compat.is_jaxpr(value):
+        return value
+    if id(value) not in done:
+        equations = [
+            e.replace(params={name: _inside_out(x, edit, done) for name, x in e.params.items()})
+            for e in compat.opened(value)[0].eqns
+        ]
+        done[id(value)] = edit(value, equations)
+    return done[id(value)]

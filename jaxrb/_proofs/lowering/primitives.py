@@ -1,0 +1,249 @@
+"""Which rule lowers each JAX primitive."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrb._problem.simulator import compat
+from jaxrb._proofs import codes
+from jaxrb._proofs.lowering import functions, indexing, matrices, reductions
+from jaxrb._proofs.lowering.floats import Floats
+from jaxrb._proofs.lowering.parameters import IDENTITIES, PRODUCTS, objection
+from jaxrb._proofs.lowering.values import Values, each, each_row
+from jaxrb._proofs.obstacles import Unsupported
+
+# From the references of an equation's operands to those of its result, or a list for several.
+Rule = Callable[..., Any]
+partial = functools.partial
+_TOTAL_ORDER = codes.ORDERS_NAN + codes.ORDERS_ZEROS
+
+# Each takes the scalars of its operands' type first.
+ANY_TYPE: dict[str, Callable[..., int]] = {
+    "add": lambda s, x, y: s.add(x, y),
+    "add_any": lambda s, x, y: s.add(x, y),
+    "sub": lambda s, x, y: s.subtract(x, y),
+    "mul": lambda s, x, y: s.multiply(x, y),
+    "div": lambda s, x, y: s.divide(x, y),
+    "fmuladd": lambda s, x, y, z: s.add(s.multiply(x, y), z),
+    "polynomial": functions.polynomial,
+    "neg": lambda s, x: s.negate(x),
+    "abs": lambda s, x: s.absolute(x),
+    "square": lambda s, x: s.multiply(x, x),
+    "max": lambda s, x, y: s.maximum(x, y),
+    "min": lambda s, x, y: s.minimum(x, y),
+    "clamp": lambda s, low, x, high: s.clamp(low, x, high),
+    "lt": lambda s, x, y: s.less(x, y),
+    "gt": lambda s, x, y: s.less(y, x),
+    "le": lambda s, x, y: s.less(x, y, codes.OR_EQUAL),
+    "ge": lambda s, x, y: s.less(y, x, codes.OR_EQUAL),
+    "lt_to": lambda s, x, y: s.less(x, y, _TOTAL_ORDER * isinstance(s, Floats)),
+    "le_to": lambda s, x, y: s.less(x, y, _TOTAL_ORDER * isinstance(s, Floats) + codes.OR_EQUAL),
+    "eq": lambda s, x, y, **options: s.equal(x, y, **options),
+    "ne": lambda s, x, y, **options: s.invert(s.equal(x, y, **options)),
+}
+FLOATS: dict[str, Callable[..., int]] = {
+    **{name: partial(functions.smooth, kind) for name, kind in functions.KINDS.items()},
+    **{"exp2": functions.exp2, "log2": functions.log2, "rsqrt": functions.rsqrt},
+    **{"pow": functions.power, "atan2": functions.angle, "sign": functions.sign},
+    "log": lambda s, x: s.logarithm(codes.LOG, x),
+    "log1p": lambda s, x: s.logarithm(codes.LOG1P, x),
+    "sqrt": lambda s, x: s.root(x),
+    "one_minus_square": lambda s, x: s.blurred(s.subtract(s.graph.one, s.square(x)), 2),
+    "floor": lambda s, x: s.step(codes.FLOOR, x),
+    "ceil": lambda s, x: s.step(codes.CEILING, x),
+    "round": lambda s, x: s.step(codes.NEAREST, x),
+    "is_finite": lambda s, x: s.less(
+        s.absolute(x), s.graph.number(s.exact.largest), codes.OR_EQUAL
+    ),
+}
+BITWISE = {
+    **{"and": codes.AND, "or": codes.OR, "xor": codes.XOR, "shift_left": codes.SHIFT_LEFT},
+    **{
+        "shift_right_logical": codes.SHIFT_RIGHT,
+        "shift_right_arithmetic": codes.SHIFT_RIGHT_SIGNED,
+    },
+}
+INDEXED = {
+    "gather": indexing.gather,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "scatter": indexing.scatter,
+    "scatter-add": indexing.scatter,
+}
+
+
+def rule_for(values: Values, equation: compat.Equation) -> Rule:
+    name = equation.primitive.name
+    if reason := objection(equation):
+        raise Unsupported(reason)
+    if name in IDENTITIES:
+        return lambda *arrays: list(arrays)
+    if name in INDEXED:
+        return INDEXED[name](values, equation)
+    rule = _move(values, equation) or _elementwise(values, equation) or _across(values, equation)
+    if name not in PRODUCTS and name != "pow":
+        return rule
+    # These may have operands of other types than their result.
+    new = equation.outvars[0].aval.dtype
+    conversions = [partial(values.convert, atom.aval.dtype, new) for atom in equation.invars]
+    if all(atom.aval.dtype == new for atom in equation.invars):
+        return rule
+    return lambda *arrays: rule(*map(each, conversions, arrays))
+
+
+def _move(values: Values, equation: compat.Equation) -> Rule | None:
+    options, shape = equation.params, equation.outvars[0].aval.shape
+    match equation.primitive.name:
+        case "broadcast_in_dim":
+            axes = options["broadcast_dimensions"]
+            new_axes = tuple(axis for axis in range(len(shape)) if axis not in axes)
+            return lambda x: np.broadcast_to(
+                np.expand_dims(x.transpose(np.argsort(axes)), new_axes), shape
+            )
+        case "reshape" if options["dimensions"] is not None:
+            return lambda x: x.transpose(options["dimensions"]).reshape(shape)
+        case "reshape" | "squeeze":
+            return lambda x: x.reshape(shape)
+        case "transpose":
+            return lambda x: x.transpose(options["permutation"])
+        case "rev":
+            return lambda x: np.asarray(np.flip(x, options["dimensions"]))
+        case "slice":
+            strides = options["strides"] or [1] * len(shape)
+            part = (*map(slice, options["start_indices"], options["limit_indices"], strides), ...)
+            return lambda x: x[part]
+        case "tile":
+            return lambda x: np.tile(x, options["reps"])
+        case "split":
+            return lambda x: np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"])
+        case "unstack":
+            return lambda x: list(map(np.asarray, np.moveaxis(x, options["axis"], 0)))
+        case "stack":
+            return lambda *parts: np.stack(parts, options["axis"])
+        case "concatenate":
+            return lambda *parts: np.concatenate(parts, options["dimension"])
+        case "pad":
+            return lambda x, filler: indexing.pad(x, filler, options["padding_config"])
+        case "iota":
+            counting = np.indices(shape)[options["dimension"]].astype(options["dtype"])
+            return lambda: values.known(counting)
+    return None
+
+
+def _elementwise(values: Values, equation: compat.Equation) -> Rule | None:
+    name, old, new = (
+        equation.primitive.name,
+        equation.invars[-1].aval.dtype,
+        equation.outvars[0].aval.dtype,
+    )
+    scalars = values.of(new if name in PRODUCTS or name in ("pow", "convert_element_type") else old)
+    is_float = isinstance(scalars, Floats)
+    function: Callable[..., int]
+    if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
+        function = partial(ANY_TYPE[name], scalars, is_one_value=True)
+    elif name in ANY_TYPE:
+        function = partial(ANY_TYPE[name], scalars)
+    elif name == "round" and equation.params["rounding_method"].name == "TO_NEAREST_EVEN":
+        function = partial(functions.round_to_even, scalars, values.wide)
+    elif name in FLOATS and is_float:
+        function = partial(FLOATS[name], scalars)
+    elif name in BITWISE:
+        function = partial(scalars.bitwise, BITWISE[name])
+    elif name == "convert_element_type":
+        function = partial(values.convert, old, new)
+    elif name == "select_n":
+        is_flag = equation.invars[0].aval.dtype == bool and len(equation.invars) == 3
+        function = (
+            (lambda c, no, yes: scalars.select(c, yes, no))
+            if is_flag
+            else lambda n, *x: scalars.pick(n, x)
+        )
+    elif name == "integer_pow":
+        power = partial(functions.integer_power, scalars) if is_float else scalars.power
+        function = partial(power, exponent=equation.params["y"])
+    elif name == "rem":
+        function = (
+            partial(functions.remainder, scalars, values.wide) if is_float else scalars.remainder
+        )
+    elif name == "sign":
+        function = scalars.sign
+    elif name == "not":
+        function = scalars.invert if scalars.is_bool else scalars.complement
+    else:
+        return None
+    return partial(each, function)
+
+
+def _across(values: Values, equation: compat.Equation) -> Rule:
+    name, options = equation.primitive.name, equation.params
+    scalars = values.of((equation.outvars if name in PRODUCTS else equation.invars)[0].aval.dtype)
+    if name.startswith("cum"):
+        running, axis, order = (
+            _running(values, scalars, name),
+            options["axis"],
+            -1 if options["reverse"] else 1,
+        )
+        return lambda x: np.moveaxis(
+            each_row(lambda row: running(row[::order])[::order], [axis], x), -1, axis
+        )
+    match name:
+        case "reduce_sum" | "reduce_prod":
+            return partial(
+                each_row,
+                scalars.total if name == "reduce_sum" else scalars.product,
+                options["axes"],
+            )
+        case "reduce_max" | "reduce_or" | "reduce_min" | "reduce_and" if (
+            name[7] == "m" or scalars.is_bool
+        ):
+            extremum = partial(
+                reductions.reduce_extremum, scalars, name in ("reduce_max", "reduce_or")
+            )
+            return partial(each_row, extremum, options["axes"])
+        case "argmax" | "argmin":
+            position = partial(reductions.position_of_extremum, values, scalars, name == "argmax")
+            return partial(each_row, position, options["axes"])
+        case "sort" | "top_k":
+            return _ordering(values, equation)
+        case "dot_general":
+            return lambda x, y: reductions.dot(scalars, x, y, options["dimension_numbers"])
+        case "conv_general_dilated":
+            return lambda x, kernel: reductions.convolve(scalars, x, kernel, options)
+        case "triangular_solve":
+            return partial(
+                matrices.each_matrix, partial(matrices.solve_triangular, scalars, options)
+            )
+        case "cholesky":
+            return partial(matrices.each_matrix, partial(matrices.cholesky, scalars))
+        case "lu":
+            return partial(matrices.each_matrix, partial(matrices.lower_upper, values, scalars))
+    raise Unsupported(f"{name} of {equation.invars[0].aval.dtype}")
+
+
+def _running(values: Values, scalars: Any, name: str) -> Callable[[list[int]], list[int]]:
+    if name == "cumsum":
+        return partial(reductions.running_sums, values, scalars)
+    if name == "cumprod" and isinstance(scalars, Floats):
+        return scalars.running_products
+    step = scalars.multiply if name == "cumprod" else reductions.extremum(scalars, name == "cummax")
+    return lambda row: list(itertools.accumulate(row, step))
+
+
+def _ordering(values: Values, equation: compat.Equation) -> Rule:
+    options, is_top = equation.params, equation.primitive.name == "top_k"
+    axis, count = (options["axis"], options["k"]) if is_top else (options["dimension"], None)
+    types = [values.of(variable.aval.dtype) for variable in equation.outvars]
+    sort = partial(reductions.sort, values, types, is_top, options.get("is_stable", True))
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        # Following the places takes several times the work, so it is left out if nobody asks.
+        if is_top and not compat.is_unused(equation.outvars[1]):
+            arrays = *arrays, values.known(np.indices(arrays[0].shape, np.int32)[axis])
+        rows = each_row(sort, [axis], *arrays)[..., :count]
+        results = [np.moveaxis(rows[..., number, :], -1, axis) for number in range(len(arrays))]
+        return results * 2 if len(results) < len(types) else results
+
+    return run

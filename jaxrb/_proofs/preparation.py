@@ -1,0 +1,84 @@
+"""From one function of a model to its tape."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from jaxrb._problem.simulator.model import Model
+from jaxrb._problem.simulator.program import Program
+from jaxrb._problem.space import PolicySpace
+from jaxrb._proofs import codes
+from jaxrb._proofs.fusion import fuse_sums
+from jaxrb._proofs.logarithms import Rewriting
+from jaxrb._proofs.lowering.graph import TooLarge
+from jaxrb._proofs.lowering.values import Values
+from jaxrb._proofs.lowering.walk import Walk, Walking
+from jaxrb._proofs.obstacles import Refusal, place_of
+from jaxrb._proofs.tape import Tape, laid_out
+
+# Stands for the constraints where a rule's index is expected.
+CONSTRAINTS = -1
+
+
+def prepare(
+    model: Model, rule: int, with_measure: bool, space: PolicySpace, in_logarithms: bool
+) -> Generator[None, None, Tape | Refusal]:
+    """The largest constraint, a rule's violation in each scenario, or the measure of those too."""
+    if with_measure and in_logarithms:
+        return Refusal("a measure that has no form in logarithms", "")
+    values, never_negative = Values(), space.lower >= 0
+    graph, walk, floats = values.graph, Walk(values), values.of(space.dtype)
+    policy = np.array(
+        [graph.add(codes.INPUT, (), floats.exact, axis) for axis in range(len(never_negative))]
+    )
+    floats.signs.never_negative.update(policy[never_negative].tolist())
+
+    def run(program: Program, *arguments: np.ndarray) -> Walking:
+        data = [*program.constants, *program.parameters]
+        return walk.run(program.graph.jaxpr, [*map(values.known, data), *arguments])
+
+    samples: list[int] = []
+    try:
+        if rule == CONSTRAINTS:
+            assert model.constraints is not None
+            (found,) = yield from run(model.constraints, policy)
+            violation = graph.number(-np.inf)
+            for value in sorted(set(found.tolist())):
+                violation = floats.maximum(violation, value)
+        else:
+            program = model.violations.only([rule])
+            pairs = zip(model.scenarios, model.violations.reads(rule)[1:], strict=True)
+            scenario = [
+                values.known(x, True) if read else values.refused("", x.shape[1:])
+                for x, read in pairs
+            ]
+            (found,) = yield from run(program, policy, *scenario)
+            violation = found.item()
+        violation = result = floats.node(violation)
+        if with_measure:
+            measure = model.measures[rule]
+            assert measure is not None
+            if graph.sampled[violation]:
+                samples = [
+                    graph.add(codes.SAMPLE, (), floats.exact, i)
+                    for i in range(model.scenario_count)
+                ]
+            (found,) = yield from run(
+                measure, np.array(samples or [violation] * model.scenario_count)
+            )
+            result = floats.node(found.item())
+    except TooLarge as error:
+        return Refusal(str(error), "")
+    for node in graph.needed_for([violation, result]):
+        if node in graph.refusals:
+            return Refusal(graph.refusals[node], place_of(graph.origins[node]))
+    yield
+    if in_logarithms:
+        rewriting = Rewriting(values.wide, space.lower, space.upper)
+        rewritten = rewriting.sign_of_largest if rule == CONSTRAINTS else rewriting.value
+        violation = result = yield from rewritten(violation)
+    # Without samples to wait for, the measure is simply the end of the program.
+    if set(samples).isdisjoint(graph.needed_for([result])):
+        violation, samples = result, []
+    yield from fuse_sums(graph, [violation, result])
+    return (yield from laid_out(graph, violation, result, samples, model.scenario_count))

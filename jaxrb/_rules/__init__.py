@@ -1,0 +1,1 @@
+"""What the user wants: risk measures, rules, rulebooks and their files."""

@@ -1,0 +1,111 @@
+"""A preorder on names, built from strict priorities and groups of equal rank."""
+
+import heapq
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from jaxrb._common.checks import InputError
+
+Rank = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Preorder:
+    """Groups of equal rank in topological order, and which of them outranks which."""
+
+    ranks: tuple[Rank, ...]
+    edges: tuple[tuple[int, int], ...]  # The transitive reduction, as (higher, lower) ranks.
+    below: tuple[int, ...]  # Bit j of below[i] is set if rank i outranks rank j.
+
+    def rank_of(self, name: str) -> int:
+        return next(index for index, rank in enumerate(self.ranks) if name in rank)
+
+    def outranks(self, higher: int, lower: int) -> bool:
+        return bool(self.below[higher] >> lower & 1)
+
+    @property
+    def unranked(self) -> tuple[str, ...]:
+        """The names that come after one which does not outrank them."""
+        found: list[str] = []
+        below_all = -1
+        for index, rank in enumerate(self.ranks):
+            found += rank[below_all >> index & 1 :]
+            below_all &= self.below[index]
+        return tuple(found)
+
+    def highest(self, names: Iterable[str]) -> list[str]:
+        """Those of `names` that no other of them outranks."""
+        chosen, outranked = set(names), 0
+        highest = []
+        for index, rank in enumerate(self.ranks):
+            members = [name for name in rank if name in chosen]
+            if members and not outranked >> index & 1:
+                highest += members
+                outranked |= self.below[index]
+        return highest
+
+
+def build_preorder(
+    names: Sequence[str],
+    priorities: Iterable[Sequence[str]] | None,
+    equal: Iterable[Sequence[str]],
+) -> Preorder:
+    """The preorder that the priorities generate; without them, each name outranks the next."""
+    groups = _merge_groups(names, equal)
+    group_of = {name: index for index, group in enumerate(groups) for name in group}
+    if priorities is None:
+        priorities = [(a, b) for a, b in itertools.pairwise(names) if group_of[a] != group_of[b]]
+    successors: list[set[int]] = [set() for _ in groups]
+    for higher, lower in priorities:
+        successors[group_of[higher]].add(group_of[lower])
+
+    order = _topological_order(groups, successors)
+    position = {group: index for index, group in enumerate(order)}
+    below, edges = [0] * len(order), []
+    for index in reversed(range(len(order))):
+        # Nearest first, so that an edge implied by others finds its bit already set.
+        for successor in sorted(position[group] for group in successors[order[index]]):
+            if not below[index] >> successor & 1:
+                edges.append((index, successor))
+                below[index] |= 1 << successor | below[successor]
+    return Preorder(tuple(groups[group] for group in order), tuple(sorted(edges)), tuple(below))
+
+
+def _merge_groups(names: Sequence[str], equal: Iterable[Sequence[str]]) -> list[Rank]:
+    """The classes of equal rank, in listing order; groups that overlap become one."""
+    peers = {name: {name} for name in names}
+    for group in equal:
+        merged = set().union(*(peers[name] for name in group))
+        peers.update(dict.fromkeys(merged, merged))
+    classes: dict[str, list[str]] = {}
+    for name in names:
+        classes.setdefault(min(peers[name]), []).append(name)
+    return [tuple(members) for members in classes.values()]
+
+
+def _topological_order(groups: list[Rank], successors: list[set[int]]) -> list[int]:
+    """Repeatedly takes the first listed group that no remaining group outranks."""
+    waiting_for = [0] * len(groups)
+    for lower in itertools.chain.from_iterable(successors):
+        waiting_for[lower] += 1
+    ready = [group for group, count in enumerate(waiting_for) if count == 0]
+    order = []
+    while ready:
+        order.append(heapq.heappop(ready))
+        for lower in successors[order[-1]]:
+            waiting_for[lower] -= 1
+            if waiting_for[lower] == 0:
+                heapq.heappush(ready, lower)
+    if len(order) < len(groups):
+        cycle = _find_cycle(successors, [group for group, n in enumerate(waiting_for) if n])
+        raise InputError("priority cycle: " + " > ".join(" = ".join(groups[g]) for g in cycle))
+    return order
+
+
+def _find_cycle(successors: list[set[int]], stuck: list[int]) -> list[int]:
+    # Every stuck group is outranked by a stuck group, so climbing must come back on itself.
+    climb = [stuck[0]]
+    while climb[-1] not in climb[:-1]:
+        climb.append(next(group for group in stuck if climb[-1] in successors[group]))
+    return climb[climb.index(climb[-1]) :][::-1]

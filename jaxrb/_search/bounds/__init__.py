@@ -1,0 +1,1 @@
+"""Bounds of boxes: by proofs, by cuts and by Lipschitz constants."""

@@ -1,0 +1,105 @@
+"""Bounding many boxes at once by cutting planes: when, and which boxes.
+
+Without integers, it is the whole cover. With them, it is the boxes whose integer sides are those of
+the lowest one, so a convex problem is solved as by any branch and bound on its relaxations.
+"""
+
+import collections
+import math
+
+import numpy as np
+
+from jaxrb._proofs import cutting, running
+from jaxrb._proofs.function import MAX_SYMBOLS
+from jaxrb._search.bounds.goals import Goals
+from jaxrb._search.bounds.proof_watch import ProofWatch
+from jaxrb._search.state import State
+
+# With integers, cuts must not crowd out the boxes. So many are free, and then each one waits for so
+# many enclosures. A cut that finds the problem not convex counts as several.
+FREE_CUTS, ENCLOSURES_A_CUT, NONCONVEX_CUTS = 32, 100, 8
+# A gap that keeps more than this share of its size is not closing.
+UNCHANGED = 0.9
+
+
+class ByCuts:
+    def __init__(self, state: State, watch: ProofWatch, goals: Goals) -> None:
+        self.state, self.watch, self.goals, self.prover = state, watch, goals, goals.prover
+        # By functions, ceilings and integer sides: the enclosures after which to cut again.
+        self._next: dict[tuple[float, ...], float] = {}
+        self._spent = [0] * len(state.thresholds)
+        # By the earlier ceilings: the gaps that rounding has left after each exact cut.
+        self._blurs: dict[tuple[float, ...], list[float]] = collections.defaultdict(list)
+
+    @property
+    def are_at_rounding(self) -> bool:
+        """Whether the problem is convex, and smaller boxes would not take away what is left."""
+        gaps = self._blurs[tuple(self.state.reach[: self.state.level])]
+        # With many variables, the cover never shrinks along all axes.
+        if self.state.problem.space.size > MAX_SYMBOLS:
+            return bool(gaps)
+        return len(gaps) > 2 and gaps[-1] > UNCHANGED * gaps[-3]
+
+    def cut(self) -> bool:
+        """False if none is due, or if nothing is left to gain after it."""
+        state, level, space = self.state, self.state.level, self.state.problem.space
+        goals = self.goals(state.reach[level])
+        (tactics, cutoff), enclosures = goals[level], state.meter.usage.enclosures
+        if tactics is None or not cutting.is_worth_cutting(tactics.function):
+            return False
+        if self._spent[level] > FREE_CUTS + enclosures / ENCLOSURES_A_CUT:
+            return False
+        stage, best = state.stages[level], state.standing.best
+        chosen, sides = self._chosen(cutoff)
+        attempt = (*goals, *state.reach[:level], *sides)
+        if not chosen.any() or enclosures < self._next.get(attempt, 0):
+            return False
+        hull = stage.boxes.lower[chosen].min(axis=0), stage.boxes.upper[chosen].max(axis=0)
+        coordinates = self.prover.coordinates
+        corners = coordinates.of(hull[0][None], -1), coordinates.of(hull[1][None], 1)
+        box = running.packed(*corners, self.prover.dtype)
+        state.meter.usage.enclosures += 1
+        with state.meter.charging("oracle_seconds"):
+            found = cutting.cut_down(
+                goals,
+                box,
+                box[0, 2] if best is None else coordinates.of(state.archive.points[best]),
+                enough=state.thresholds[level],
+                tolerance=(state.ties.tolerance or 0.0) / 2,
+            )
+        # The allowance for rounding is smaller once the cover has shrunk.
+        self._next[attempt] = 3 * enclosures + 300 if found.is_convex else math.inf
+        if space.has_integers:
+            # With many variables, cuts are the only useful bounds.
+            self._spent[level] += (space.size <= MAX_SYMBOLS) if found.is_convex else NONCONVEX_CUTS
+        count = int(min(len(found.candidates), state.left().evaluations + 1))
+        state.evaluate(coordinates.policies(found.candidates[-count:]))
+        raised = np.where(chosen, found.bound, -np.inf)
+        boxes = stage.boxes._replace(
+            proof=np.maximum(stage.boxes.proof, raised), low=np.maximum(stage.boxes.low, raised)
+        )
+        state.stages[level] = stage._replace(boxes=boxes.take(boxes.proof < np.inf))
+        # Every evaluation lies under this bound, so the best ones are checked again.
+        self.watch.review(final=True)
+        if len(goals) == level + 1 + (state.problem.constraints is not None):
+            self._note_blur(found.attained)
+        return not self.are_at_rounding
+
+    def _note_blur(self, attained: float) -> None:
+        state, level = self.state, self.state.level
+        state.certify()
+        if state.standing.best is None or state.problem.space.has_integers:
+            return
+        is_open = state.open_gap(level) > (state.ties.tolerance or 0)
+        if is_open and state.aim(level) - state.rounding(level) <= attained:
+            self._blurs[tuple(state.reach[:level])].append(state.open_gap(level))
+
+    def _chosen(self, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+        """The boxes to cut, and their corners along the integer axes."""
+        boxes, whole = self.state.boxes, self.state.problem.space.integers
+        chosen = boxes.proof <= cutoff
+        if not (whole.any() and chosen.any()):
+            return chosen, np.empty(0)
+        sides = np.hstack([boxes.lower[:, whole], boxes.upper[:, whole]])
+        lowest = sides[boxes.proof.argmin()]
+        return chosen & (sides == lowest).all(axis=1) & (boxes.side > 0), lowest

@@ -1,0 +1,81 @@
+"""Bounding boxes a second time, in the logarithms of the positive variables, while that pays."""
+
+import collections
+
+import numpy as np
+
+from jaxrb._proofs.codes import LANES
+from jaxrb._proofs.function import Usefulness
+from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.relaxation import Relaxation, Verdict
+from jaxrb._search.bounds.by_cuts import ByCuts
+from jaxrb._search.bounds.goals import Goals
+from jaxrb._search.bounds.proof_watch import ProofWatch
+from jaxrb._search.state import State
+
+# A box has gained if its bound rises by this share of the way to the cutoff.
+GAIN = 0.1
+
+
+class ByLogarithms:
+    def __init__(self, state: State, watch: ProofWatch) -> None:
+        self.state, self._plain = state, state.problem.prover
+        self._prover, self._coordinates = (
+            self._plain.logarithmic,
+            self._plain.logarithmic.coordinates,
+        )
+        self._goals = Goals(state, self._prover)
+        self.cuts = ByCuts(state, watch, self._goals)
+        self._usefulness: dict[int, Usefulness] = collections.defaultdict(
+            lambda: Usefulness(least_gain=0.1, trials=1 / 32)
+        )
+
+    def _formulas(self) -> list[int]:
+        """Those of the level's functions that are worth taking in logarithms."""
+        functions, rules = self._plain.functions, range(CONSTRAINTS, self.state.level + 1)
+        if not (self._coordinates.axes & (self.state.problem.space.width > 0)).any():
+            return []
+        tapes = {rule: functions[rule].tape for rule in rules if rule in functions}
+        formulas = {rule: tape for rule, tape in tapes.items() if tape.is_formula}
+        return list(formulas) if any(tape.has_powers for tape in formulas.values()) else []
+
+    def prepare(self, seconds: float) -> bool:
+        return all(self._prover.prepare(rule, seconds) for rule in self._formulas())
+
+    @property
+    def applies(self) -> bool:
+        return any(rule in self._prover.functions for rule in self._formulas())
+
+    @property
+    def pays(self) -> bool:
+        return self.applies and self._usefulness[self.state.level].pays
+
+    def cut(self) -> bool:
+        return self.applies and self.cuts.cut()
+
+    def relaxation(
+        self, lower: np.ndarray, upper: np.ndarray, guesses: np.ndarray, cutoff: float
+    ) -> Relaxation:
+        of, goals = self._coordinates.of, self._goals(cutoff)
+        found = Relaxation(goals, of(lower, -1), of(upper, 1), of(guesses), self._prover.dtype)
+        for rule in sorted(goals):
+            found.include(rule)
+        return found
+
+    def sharpen(self, found: Verdict, cutoff: float, thorough: bool) -> None:
+        """In place. Unless it is `thorough`, most boxes are left out while this gains little."""
+        if not self.applies:
+            return
+        usefulness, rows = self._usefulness[self.state.level], np.flatnonzero(found.low < np.inf)
+        if not len(rows := rows if thorough else usefulness.choose(rows, LANES)):
+            return
+        lower, upper, low, points = (column[rows] for column in found)
+        again = self.relaxation(lower, upper, points.clip(lower, upper), cutoff).verdict()
+        policies, is_higher = self._coordinates.policies, again.low > low
+        found.lower[rows] = np.maximum(lower, policies(again.lower, -1))
+        found.upper[rows] = np.minimum(upper, policies(again.upper, 1))
+        found.low[rows] = np.maximum(low, again.low)
+        found.points[rows[is_higher]] = policies(again.points).clip(lower, upper)[is_higher]
+        with np.errstate(invalid="ignore"):
+            is_slight = (again.low - low < GAIN * (cutoff - low)) & (cutoff < np.inf)
+        usefulness.record(is_higher & ~is_slight)

@@ -1,0 +1,121 @@
+"""Budgets, and the meter that they are charged against."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jaxrb._common import checks
+from jaxrb._common.progress import compilations
+from jaxrb._problem.simulator.sharding import agreed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budget:
+    """Limits on work; None sets no limit.
+
+    Attributes:
+        iterations: boxes bisected.
+        evaluations: policies evaluated. It limits the boxes enclosed to the same number.
+        seconds: oracle and search time, which then includes estimating constants.
+            Compilation is not counted.
+        search_seconds: search time alone, which is the paper's clock.
+    """
+
+    iterations: int | None = None
+    evaluations: int | None = None
+    seconds: float | None = None
+    search_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                check = checks.finite_number if "seconds" in name else checks.whole_number
+                check(name, value, minimum=0)
+
+    def amounts(self) -> "Amounts":
+        return Amounts(*(math.inf if value is None else value for value in vars(self).values()))
+
+
+class Amounts(NamedTuple):
+    """So much of each thing that a budget limits."""
+
+    iterations: float
+    evaluations: float
+    seconds: float
+    search_seconds: float
+
+    def plus(self, other: "Amounts", factor: float = 1) -> "Amounts":
+        return Amounts(*(a + factor * b for a, b in zip(self, other, strict=True)))
+
+    def within(self, other: "Amounts") -> "Amounts":
+        return Amounts(*map(min, self, other))
+
+    def exhausted(self) -> str | None:
+        """Of amounts that are left, the name of one that has run out."""
+        return next((name for name, left in self._asdict().items() if left <= 0), None)
+
+    def used_up(self) -> str | None:
+        """The same, with one evaluation counted as none, since a bisection needs two."""
+        return self._replace(evaluations=self.evaluations - 1).exhausted()
+
+
+@dataclass
+class Usage:
+    """The work of a search."""
+
+    iterations: int = 0
+    evaluations: int = 0
+    gradient_evaluations: int = 0
+    model_steps: int = 0
+    enclosures: int = 0
+    oracle_seconds: float = 0.0
+    search_seconds: float = 0.0
+    compile_seconds: float = 0.0
+    estimate_seconds: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self.oracle_seconds + self.search_seconds
+
+    def amounts(self) -> Amounts:
+        """By this host's own clock."""
+        work = max(self.evaluations, self.enclosures)
+        return Amounts(self.iterations, work, self.seconds, self.search_seconds)
+
+
+class Meter:
+    """Splits wall time between the accounts of a `Usage`, which it keeps up to date."""
+
+    def __init__(self, usage: Usage, timed: bool) -> None:
+        self.usage, self.timed = usage, timed
+        self._account: str | None = "search_seconds"
+        self._clock, self._compiled = time.perf_counter(), compilations.seconds
+
+    def settle(self) -> None:
+        clock, compiled = time.perf_counter(), compilations.seconds
+        compiling = compiled - self._compiled
+        self.usage.compile_seconds += compiling
+        if self._account:
+            total = getattr(self.usage, self._account) + clock - self._clock - compiling
+            setattr(self.usage, self._account, total)
+        self._clock, self._compiled = clock, compiled
+
+    @contextmanager
+    def charging(self, account: str | None) -> Iterator[None]:
+        self.settle()
+        previous, self._account = self._account, account
+        try:
+            yield
+        finally:
+            self.settle()
+            self._account = previous
+
+    def spent(self) -> Amounts:
+        self.settle()
+        own = self.usage.amounts()
+        if not self.timed:
+            return own
+        return own._replace(seconds=agreed(own.seconds), search_seconds=agreed(own.search_seconds))

@@ -1,0 +1,1 @@
+"""Policies that are evaluated besides those in the boxes."""

@@ -1,0 +1,1 @@
+"""Which boxes are bisected, along which side, and for how long."""

@@ -1,0 +1,210 @@
+"""`solve`: check the options, set up the loop, and return whatever happens."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxrb._common import checks
+from jaxrb._common.checks import InputError
+from jaxrb._common.progress import Display
+from jaxrb._common.real_time import no_collections
+from jaxrb._lipschitz.constants import Constants
+from jaxrb._problem.problem import Problem
+from jaxrb._problem.simulator.oracle import JaxOracle
+from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._results.result import Result
+from jaxrb._results.stopping import StopReason
+from jaxrb._search.bounds.proof_watch import ProofWatch
+from jaxrb._search.budget import Budget, Meter, Usage
+from jaxrb._search.incumbents import Ties
+from jaxrb._search.loop import Search
+from jaxrb._search.state import Region, State
+from jaxrb._solve.methods import METHODS, WITHOUT_BOUNDS, Method
+from jaxrb._solve.reporting import Reporter, StopRequested
+from jaxrb._solve.resuming import restore
+
+# The default cap on the cover keeps its boxes within about this many bytes.
+COVER_BYTES = 2**29
+# So short a search holds off garbage collection.
+REAL_TIME_SECONDS = 5.0
+
+
+def solve(
+    problem: Problem,
+    *,
+    seconds: float | None = None,
+    evaluations: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    per_level: Budget | None = None,
+    method: Literal["default", "cover", "paper", "thresholded", "classical"] = "default",
+    bounds: Literal["auto", "proved", "lipschitz", "none"] = "auto",
+    confidence: float | None = None,
+    cover: tuple[Any, Any] | None = None,
+    max_boxes: int | None = None,
+    seed: int = 0,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    resume: Result | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
+) -> Result:
+    """Find the lexicographically best policy, and certify how far from optimal it can be.
+
+    Ctrl-C returns the result so far. Any other exception that ends the search, such as a black
+    box's, is raised with the result so far as its `result` attribute.
+
+    Args:
+        seconds, evaluations, iterations: overall limits; see `Budget`. With none of them and no
+            tolerance, the search gets 10 s, or with the paper's methods 50 ms of search time.
+            The starting policy is always evaluated. With `seconds`, an executor is waited for
+            2 s longer at most, or 10 s for the start; workers that hang are a `TimeoutError`.
+        tolerance: a level is done once its gap is at most this, apart from its rule's slack.
+        per_level: a limit for each level but the last. The paper's is 50 iterations.
+        method: "default" looks for the best policy and the smallest gaps. "cover" shrinks the
+            cover instead, also on satisfied levels. "paper" is Algorithm 1 as printed;
+            "thresholded" and "classical" are its best-first baselines.
+        bounds: "proved" derives bounds from the simulator or refuses; "lipschitz" uses constants;
+            "auto" proves what it can, except that the paper's methods keep their constants;
+            "none" only looks for the policy, and stops once it finds nothing better.
+        confidence: count a rule as satisfied only if its upper confidence bound is.
+        cover: (lower, upper) corners, each (n, d), of boxes whose union is searched.
+        max_boxes: refinement stops at this size of the cover. By default, about 512 MiB of boxes.
+        seed: with it and no limit in seconds, a search is reproducible.
+        callback: called with the result after each step, off the clock. Return True to stop.
+        progress: show what is going on, after a second. By default, in terminals and notebooks.
+        resume: continue this result of the same problem. The limits apply to the new work.
+        checkpoint: a file to save to every `checkpoint_seconds`, and at the end. If that fails,
+            there is a warning, and the search goes on.
+
+    >>> import jaxrb as rb
+    >>> rulebook = rb.Rulebook([rb.Rule("far", threshold=-1.0), rb.Rule("near")])
+    >>> problem = rb.Problem(lambda x, _: {"far": -x[0], "near": x[0] ** 2}, rulebook,
+    ...                      lower=[-2.0], upper=[2.0])
+    >>> result = rb.solve(problem, tolerance=1e-3)
+    >>> result.excess.round(2).tolist(), result.evidence
+    ([0.0, 1.0], ('proved', 'proved'))
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {problem!r}")
+    parts = _method(method, bounds)
+    budget = Budget(iterations=iterations, evaluations=evaluations, seconds=seconds)
+    if tolerance is not None:
+        tolerance = checks.finite_number("tolerance", tolerance, minimum=0)
+    elif budget == Budget():
+        budget = parts.budget
+    per_level = parts.per_level if per_level is None else per_level
+    for name, value, kind in (("per_level", per_level, Budget), ("resume", resume, Result)):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be a {kind.__name__}, got {value!r}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, got {callback!r}")
+    if max_boxes is None:
+        max_boxes = COVER_BYTES // (17 * problem.space.size + 54)
+    max_boxes = checks.whole_number("max_boxes", max_boxes, minimum=1)
+    checks.finite_number("checkpoint_seconds", checkpoint_seconds, minimum=0)
+    if checkpoint is not None:
+        checks.writable_file("checkpoint", checkpoint)
+    if resume is not None and cover is not None:
+        raise InputError("a resumed search keeps its own cover, so cover must be None")
+    region = None if cover is None else _region(problem, cover)
+    seed = checks.whole_number("seed", seed)
+    if confidence is None and resume is not None:
+        confidence = resume.confidence
+    if confidence is not None:
+        problem = problem.with_margins(confidence)
+
+    limits = budget, per_level
+    timed = any(x.seconds is not None or x.search_seconds is not None for x in limits)
+    ties = _ties(problem, parts, tolerance)
+    state = State(problem, region, Meter(Usage(), timed), seed, ties, parts.certificate())
+    constants = Constants.unset(problem.rulebook, problem.space.dtype)
+    is_short = seconds is not None and seconds <= REAL_TIME_SECONDS
+    display = Display(progress, has_end=min(budget.amounts()) < np.inf)
+    # Hosts that each gave up on an executor by their own clock would part ways.
+    patience = np.inf if seconds is None or jax.process_count() > 1 else float(seconds)
+    with display, no_collections() if is_short else contextlib.nullcontext():
+        if resume is not None:
+            try:
+                restore(state, constants, resume, patience)
+            except KeyboardInterrupt:
+                return resume
+            except BaseException as error:
+                _attach(error, resume, None)
+                raise
+        if bounds == "proved":
+            constraints = [] if problem.constraints is None else [CONSTRAINTS]
+            problem.prover.require([*range(len(problem.rulebook)), *constraints], progress)
+        watch = ProofWatch(state, resume.contradictions if resume else ())
+        wants_proofs = bounds == "proved" or (bounds == "auto" and parts.proves_by_default)
+        can_prove = wants_proofs and isinstance(problem.oracle, JaxOracle)
+        proofs = parts.proofs(state, watch, progress) if can_prove else None
+        box_bounds = parts.bounds(state, parts.constants(state, constants), watch, proofs)
+        search = Search(
+            state,
+            box_bounds,
+            parts.selection(box_bounds, max_boxes),
+            parts.proposals(state),
+            parts.schedule(state, budget.amounts(), per_level.amounts()),
+        )
+        state.deadline = state.meter.usage.seconds + patience
+        saving = checkpoint, checkpoint_seconds
+        reporter = Reporter(box_bounds, budget.amounts(), confidence, callback, display, *saving)
+        return _run(search, reporter)
+
+
+def _method(method: str, bounds: str) -> Method:
+    parts = METHODS[checks.one_of("method", method, METHODS)]
+    if checks.one_of("bounds", bounds, ("auto", "proved", "lipschitz", "none")) != "none":
+        return parts
+    if method != "default":
+        raise InputError(
+            f'method {method!r} works on the bounds of boxes, so bounds cannot be "none"'
+        )
+    return WITHOUT_BOUNDS
+
+
+def _ties(problem: Problem, parts: Method, tolerance: float | None) -> Ties:
+    # The last rule has no lower one to give anything up for.
+    slack = np.array([*(rule.slack for rule in problem.rulebook.rules[:-1]), 0.0])
+    return Ties(slack, parts.tie_ulps * float(np.finfo(problem.space.dtype).eps), tolerance)
+
+
+def _run(search: Search, reporter: Reporter) -> Result:
+    try:
+        reason = search.run(reporter.after_step)
+    except (KeyboardInterrupt, StopRequested):
+        reason = StopReason.INTERRUPTED
+    except BaseException as error:
+        failure = search.state.failure
+        result = reporter.finish(StopReason.ORACLE_FAILED if failure else StopReason.INTERRUPTED)
+        _attach(error, result, failure or "the search was cut short")
+        # If warnings are errors, they must not take the place of this one.
+        with contextlib.suppress(Warning):
+            reporter.publish(result)
+        raise
+    result = reporter.finish(reason)
+    try:
+        reporter.publish(result)
+    except Exception as error:
+        _attach(error, result, "the search has ended")
+        raise
+    return result
+
+
+def _attach(error: Any, result: Result, event: str | None) -> None:
+    error.result = result
+    if event is not None:
+        error.add_note(f"jaxrb: {event}; solve(problem, resume=error.result) continues the search.")
+
+
+def _region(problem: Problem, cover: Any) -> Region:
+    if not isinstance(cover, tuple | list) or len(cover) != 2:
+        raise InputError(f"cover must be a pair (lower corners, upper corners), got {cover!r}")
+    space = problem.space
+    lower, upper = (np.array([space.inside("cover", x) for x in xs]) for xs in space.boxes(*cover))
+    return lower, upper

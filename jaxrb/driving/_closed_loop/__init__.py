@@ -1,0 +1,1 @@
+"""Driving a scene plan by plan, and judging how it went."""

@@ -1,0 +1,121 @@
+"""Driving a scene in closed loop."""
+
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxrb import InputError, Rulebook
+from jaxrb._common import checks
+from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._closed_loop.trip import Trip
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._planning.course import course_of
+from jaxrb.driving._planning.curves import TIMES
+from jaxrb.driving._planning.replanning import Plan, Replanner, Settings
+from jaxrb.driving._planning.rules import driving_rulebook
+from jaxrb.driving._planning.simulator import OwnRule
+from jaxrb.driving._scenes.recording import Recording
+from jaxrb.driving._scenes.scene import Scene
+
+# Futures times road users. Every plan keeps 330 bytes for each.
+MAX_TRACKS = 100_000
+
+
+class Planner:
+    """A receding-horizon planner, which plans again at each time step of a scene.
+
+    Args:
+        rulebook: by default, `driving_rulebook()`. It may leave out, reorder or combine its rules.
+        rules: violations of your own, by name. Each is a JAX function `(ego, others)`; see `Ego`
+            and `Others`. The rulebook must rank them.
+        futures: how many to sample. One is the nominal future.
+        road_users: so many of the most relevant are in each plan's problem.
+        known_future: plan on the recorded future, in place of sampled ones.
+        seed: with it, a drive is reproducible. No clock limits a plan.
+    """
+
+    def __init__(
+        self,
+        rulebook: Rulebook | None = None,
+        *,
+        rules: Mapping[str, OwnRule] | None = None,
+        futures: int = 100,
+        road_users: int = 8,
+        known_future: bool = False,
+        seed: int = 0,
+    ) -> None:
+        rulebook = driving_rulebook() if rulebook is None else rulebook
+        futures = checks.whole_number("futures", futures, minimum=1)
+        road_users = checks.whole_number("road_users", road_users, minimum=1)
+        if futures * road_users > MAX_TRACKS:
+            raise InputError(
+                f"{futures:,} futures of {road_users:,} road users exceed the limit of "
+                f"{MAX_TRACKS:,} tracks"
+            )
+        self.settings = Settings(
+            rulebook=rulebook,
+            own_rules=_checked_rules(rulebook, {} if rules is None else rules),
+            futures=futures,
+            road_users=road_users,
+            known_future=bool(known_future),
+            seed=checks.whole_number("seed", seed),
+        )
+
+    def drive(self, scene: Scene) -> Trip:
+        """Until the goal is reached or missed, or the ego collides or leaves the road."""
+        if not isinstance(scene, Scene):
+            raise InputError(f"scene must be a Scene, got {scene!r}; read_scene(path) reads one")
+        if self.settings.known_future and not isinstance(scene.traffic, Recording):
+            raise InputError(f"the drivers of {scene.name} react, so it has no known future")
+        began, step, course = time.perf_counter(), scene.first_step, course_of(scene)
+        traffic, replanner = (
+            scene.traffic.unfold(step, scene.step),
+            Replanner(self.settings, course),
+        )
+        states, moments, plans = [scene.start], [next(traffic)], []
+        replanner.rehearse(moments[0].users)
+        setup_seconds = time.perf_counter() - began
+        # A scene may start the ego with a corner beyond the edge of its map.
+        excused, ending = referee.corners_off_road(scene, scene.start), None
+        collision = referee.collision(states, moments, step)
+        while not (ending or collision):
+            plans.append(replanner.plan(states[-1], moments[-1].users, step))
+            moments.append(traffic.send(states[-1]))
+            states.append(_followed(plans[-1], states[-1], scene.step))
+            step += 1
+            collision = referee.collision(states, moments, step)
+            are_off = referee.corners_off_road(scene, states[-1])
+            excused &= are_off
+            if (are_off & ~excused).any():
+                ending = referee.OFF_ROAD
+            elif referee.has_arrived(scene, states[-1], step):
+                ending = referee.REACHED
+            elif step >= scene.last_step:
+                ending = referee.MISSED
+        outcome = referee.COLLISION if collision else str(ending)
+        driven = tuple(states), tuple(moments), tuple(plans)
+        return Trip(course, self.settings, outcome, collision, *driven, setup_seconds)
+
+
+def _followed(plan: Plan, state: vehicle.State, seconds: float) -> vehicle.State:
+    speed, curvature = (np.interp(seconds, TIMES, x) for x in (plan.ego.speed, plan.ego.curvature))
+    steering = float(np.arctan(vehicle.WHEELBASE * curvature))
+    return vehicle.advance(state, 0 if plan.policy is None else float(speed), steering, seconds)
+
+
+def _checked_rules(
+    rulebook: Rulebook, own: Mapping[str, OwnRule]
+) -> tuple[tuple[str, OwnRule], ...]:
+    if not isinstance(rulebook, Rulebook):
+        raise InputError(
+            f"rulebook must be a Rulebook, got {rulebook!r}; Rulebook.from_file(path) reads one"
+        )
+    if not isinstance(own, Mapping) or not all(map(callable, own.values())):
+        raise InputError(f"rules must be a dictionary of functions (ego, others), got {own!r}")
+    sources = [name for rule in rulebook for name in rule.sources]
+    for name in sources:
+        checks.one_of("driving rule", name, [*driving_rulebook().names, *own])
+    if unranked := [name for name in own if name not in sources]:
+        raise InputError(f"the rulebook does not rank {unranked[0]!r}; add a Rule of that name")
+    return tuple(own.items())

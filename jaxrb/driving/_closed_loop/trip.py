@@ -1,0 +1,153 @@
+"""What a drive returns."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxrb import Problem, Rulebook
+from jaxrb._common import checks
+from jaxrb._common.tables import Report, number, plain
+from jaxrb._files.text import FilePath
+from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._planning.course import Course
+from jaxrb.driving._planning.replanning import Plan, Settings
+from jaxrb.driving._scenes.commonroad.solution import write_solution
+from jaxrb.driving._scenes.scene import Moment, Scene
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trip(Report):
+    """One drive through a scene.
+
+    Attributes:
+        outcome: "goal reached", "goal missed", "collision" or "left the road".
+        collision: who ran into whom, if anyone did.
+        states, moments: the ego and the traffic at each time step.
+        plans: one for each time step but the last.
+        setup_seconds: for the route, and for compiling. No plan's time includes it.
+    """
+
+    course: Course
+    settings: Settings
+    outcome: str
+    collision: referee.Collision | None
+    states: tuple[State, ...]
+    moments: tuple[Moment, ...]
+    plans: tuple[Plan, ...]
+    setup_seconds: float
+
+    @property
+    def scene(self) -> Scene:
+        return self.course.scene
+
+    @property
+    def succeeded(self) -> bool:
+        return self.outcome == referee.REACHED
+
+    @property
+    def distance(self) -> float:
+        """The metres driven."""
+        return float(np.abs(np.diff([state.position for state in self.states])).sum())
+
+    @property
+    def plan_seconds(self) -> np.ndarray:
+        return np.array([plan.seconds for plan in self.plans])
+
+    @property
+    def emergency_steps(self) -> list[int]:
+        """Those at which no feasible plan was found, so that the ego braked."""
+        return [step for step, plan in enumerate(self.plans) if plan.policy is None]
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, float]:
+        """As driven, for the built-in rules and your own, whether the rulebook has them or not."""
+        own = self.settings.own_rules
+        return referee.as_driven(self.course, self.states, self.moments, self.succeeded, own)
+
+    @property
+    def violations(self) -> dict[str, float]:
+        """Of each rule as driven, highest first."""
+        outputs: Any = self.outputs
+        return {
+            rule.name: float(rule.violation(outputs)) for rule in self.settings.rulebook.refine()
+        }
+
+    def problem(self, step: int, rule: str | None = None) -> Problem:
+        """The problem of the plan at this step, counted from 0; or that of one rule alone.
+
+        `solve` on the latter proves whether any plan could have satisfied the rule there.
+        """
+        problem = self.plans[checks.whole_number("step", step, maximum=len(self.plans) - 1)].problem
+        return (
+            problem
+            if rule is None
+            else problem.replace(rulebook=Rulebook([problem.rulebook[rule]]))
+        )
+
+    def write_solution(self, path: FilePath) -> None:
+        """As CommonRoad's XML: the states of its kinematic single-track model, for vehicle 2."""
+        write_solution(path, self.scene, self.states)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for JSON."""
+        milliseconds = 1e3 * self.plan_seconds if self.plans else np.nan
+        shares = {"median": 0.5, "p99": 0.99, "max": 1}
+        return plain(
+            {
+                "scene": self.scene.name,
+                "outcome": self.outcome,
+                "succeeded": self.succeeded,
+                "collision": self.collision and self.collision._asdict(),
+                "steps": len(self.plans),
+                "seconds_driven": len(self.plans) * self.scene.step,
+                "distance": self.distance,
+                "violations": self.violations,
+                "plans_giving_way": self._giving_way(),
+                "emergency_steps": self.emergency_steps,
+                "known_future": self.settings.known_future,
+                "futures": 1 if self.settings.known_future else self.settings.futures,
+                "plan_ms": {name: np.quantile(milliseconds, q) for name, q in shares.items()},
+                "setup_seconds": self.setup_seconds,
+                "unmodelled": list(self.scene.unmodelled),
+            }
+        )
+
+    def _giving_way(self) -> dict[str, int]:
+        names = [name for plan in self.plans for name in plan.giving_way]
+        return {name: names.count(name) for name in self.violations}
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        violations, rows = self.violations, []
+        for name, count in self._giving_way().items():
+            rule = self.settings.rulebook[name]
+            rows.append(
+                [name, number(violations[name]), number(rule.threshold), rule.unit, str(count)]
+            )
+        return ["rule", "as driven", "threshold", "unit", "plans giving way"], rows
+
+    def notes(self) -> list[str]:
+        facts = self.to_dict()
+        notes = [
+            f"{self.scene.name}: {self.outcome} after {facts['seconds_driven']:.3g} s and "
+            f"{self.distance:.0f} m{f'; {self.collision}' if self.collision else ''}."
+        ]
+        if steps := self.emergency_steps:
+            notes.append(
+                f"No feasible plan was found at {len(steps)} of the steps, first at {steps[0]}, "
+                "and the ego braked."
+            )
+        if self.plans:
+            futures = (
+                "the recorded future"
+                if facts["known_future"]
+                else f"{facts['futures']} future{'s' * (facts['futures'] > 1)}"
+            )
+            times = "median {median:.1f} ms, 99% within {p99:.1f} ms".format(**facts["plan_ms"])
+            notes.append(
+                f"{len(self.plans)} plans on {futures}: {times}, "
+                f"plus {self.setup_seconds:.3g} s for the route and compiling."
+            )
+        return [*notes, *self.scene.unmodelled]

@@ -1,0 +1,1 @@
+"""Curves, rectangles and the kinematic bicycle."""

@@ -1,0 +1,1 @@
+"""The paper's highway merge, as an ordinary `Problem`."""

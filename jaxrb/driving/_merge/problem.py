@@ -1,0 +1,73 @@
+"""The paper's highway merge as a problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
+from jaxrb._common.labels import Labelled
+from jaxrb.driving._merge.box import control_point_box, hermite_policy
+from jaxrb.driving._merge.config import MergeConfig
+from jaxrb.driving._merge.scenarios import checked_scenarios, sample_scenarios
+from jaxrb.driving._merge.simulator import MergeSimulator
+
+
+def merge_problem(
+    config: MergeConfig | None = None,
+    scenarios: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    *,
+    dtype: Any = None,
+) -> Problem:
+    """The merge on the given scenarios, or on a draw of them with this seed.
+
+    `problem.violations` is the `MergeSimulator`, which also gives trajectories.
+    """
+    config = MergeConfig() if config is None else config
+    if not isinstance(config, MergeConfig):
+        raise InputError(
+            f"config must be a MergeConfig, got {config!r}; MergeConfig.from_toml(path) reads one"
+        )
+    if scenarios is None:
+        scenarios = sample_scenarios(config, seed=seed)
+    simulator = MergeSimulator(config)
+    lower, upper = control_point_box(config)
+    return Problem(
+        simulator,
+        merge_rulebook(config),
+        lower=Labelled(lower, policy_columns(config)),
+        upper=upper,
+        scenarios=checked_scenarios(scenarios, config.steps),
+        constraints=simulator.limits,
+        initial=hermite_policy(config).clip(lower, upper),
+        dtype=dtype,
+    )
+
+
+def merge_rulebook(config: MergeConfig) -> Rulebook:
+    """The seven rules, with those of equal rank combined into four levels."""
+    levels = config.rules
+
+    def level(name: str, **fields: Any) -> Rule:
+        table = getattr(levels, name)
+        if hasattr(table, "tail"):
+            fields["risk"] = CVaR(tail=table.tail)
+        fields |= {"lipschitz": table.lipschitz, "slack": table.slack}
+        return Rule(name, threshold=table.threshold, **fields)
+
+    return Rulebook(
+        [
+            level("collision", parts=("collision_front", "collision_rear"), unit="m"),
+            level("rear_braking", unit="m/s²"),
+            level("headway", parts=("headway_front", "headway_rear"), unit="s"),
+            level(
+                "comfort",
+                parts=("comfort_acceleration", "comfort_curvature"),
+                weights=(1.0, config.comfort.curvature_weight),
+            ),
+        ]
+    )
+
+
+def policy_columns(config: MergeConfig) -> list[str]:
+    """The names of a policy's coordinates: x2, y2, x3, ..."""
+    return [f"{axis}{point}" for point in range(2, config.ego.degree - 1) for axis in "xy"]

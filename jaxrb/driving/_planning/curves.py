@@ -1,0 +1,168 @@
+"""From a policy to the ego's motion: Bezier curves along the path, and the flatness map.
+
+One curve is the acceleration of the station over time; the ego stops, and never reverses. A chain
+of cubic ones is the offset over the station, not over time, so a standstill is no singularity. Its
+first three control points continue the ego's offset, heading and curvature. The last three are
+equal, so that it comes to run beside the path. Where the plan ends, and how fast, is free.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.bezier import Spline, bernstein
+from jaxrb.driving._geometry.flatness import flat_map
+from jaxrb.driving._geometry.rectangles import namespace
+from jaxrb.driving._planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
+from jaxrb.driving._scenes.shapes import wrapped
+
+# The grid of a plan, in seconds. It is finest where the plan is about to be driven.
+TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2.9, 3.25, 3.6, 4])
+HORIZON, LATER, DURATIONS = float(TIMES[-1]), TIMES[1:], np.diff(TIMES)
+COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 8))]
+ALONG, ACROSS = slice(0, 3), slice(3, 8)
+LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
+UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
+# The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
+CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
+# The offset and its two derivatives at the start, to the first three control points.
+TO_FIRST_POINTS = np.linalg.inv([CHAIN(CHAIN.points, np.zeros(1), n)[0, :3] for n in range(3)])
+# A heading further from the path's than this is taken as this.
+MAX_YAW = 1.3
+# The acceleration's control points to the speed that is gained by each grid time.
+SPEED_GAIN = HORIZON / 3 * bernstein(3, TIMES / HORIZON) @ np.tri(4, 3, -1)
+# Values at the grid times to their integrals up to each, by the trapezoid rule.
+_STEPS = DURATIONS * np.tri(len(TIMES), len(DURATIONS), -1) / 2
+INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
+
+
+class Start(NamedTuple):
+    """The rear axle's state relative to the path."""
+
+    station: Any
+    rate: Any
+    """Of the station."""
+    offset: Any
+    pace: Any
+    points: Any
+    """The offset's first three control points."""
+
+
+class Ego(NamedTuple):
+    """The ego at each time, in SI units. `x` and `y` count from where the scene started it."""
+
+    time: Any
+    x: Any
+    y: Any
+    cos: Any
+    """Of its heading."""
+    sin: Any
+    speed: Any
+    acceleration: Any
+    """Since the time before."""
+    curvature: Any
+    station: Any
+    """Of the rear axle along the route, as are `offset`, to its left, and `yaw`."""
+    offset: Any
+    yaw: Any
+
+    @property
+    def lateral_acceleration(self) -> Any:
+        return self.speed**2 * self.curvature
+
+
+def start_of(path: Path, state: vehicle.State, station: float, offset: float) -> Start:
+    """The flatness map, backwards."""
+    bend = path.curvature_at(station)
+    yaw = np.clip(wrapped(state.heading - path.heading_at(station)), -MAX_YAW, MAX_YAW)
+    forward = max(1 - bend * offset, 1 - INSIDE_BEND)
+    slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
+    second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
+    pace = max(state.speed / stretch, LEAST_PACE)
+    points = TO_FIRST_POINTS @ [offset, slope * pace, second * pace**2]
+    return Start(station, state.speed / stretch, offset, pace, points)
+
+
+def window(start: Start) -> np.ndarray:
+    """The stations that a plan from this start sees."""
+    return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
+
+
+def offset_points(start: Start, free: Any) -> Any:
+    return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
+
+
+def progress(start: Start, accelerations: Any) -> tuple[Any, Any]:
+    """The station's rate, and the distance covered, at each grid time."""
+    rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
+    return rate, INTEGRAL @ rate
+
+
+def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
+    """Columns of the plan's window, interpolated at these stations."""
+    place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
+    row = jnp.floor(place)
+    index = row.astype(jnp.int32)
+    table = jnp.stack(columns, axis=-1)
+    # One lookup of values and slopes together is faster than one for each.
+    table = jnp.concatenate([table[:-1], jnp.diff(table, axis=0)], axis=-1)
+    found = table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    count = len(columns)
+    return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
+
+
+def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
+    rate, covered = progress(start, policy[ALONG])
+    station, points = start.station + covered, offset_points(start, policy[ACROSS])
+    offset, slope, second = (
+        CHAIN(points, covered / start.pace, n) / start.pace**n for n in range(3)
+    )
+    # Without the barriers, XLA repeats this work for each use of it.
+    station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
+    columns = stretch.x, stretch.y, stretch.cos, stretch.sin, stretch.curvature
+    x, y, cos, sin, bend = look_up(start, station, *columns)
+    # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
+    forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
+    tangent = flat_map(forward, slope, -2 * bend * slope, bend * forward + second)
+    yaw, speed = jnp.arctan(slope / forward), tangent.speed * rate
+    along, across = vehicle.CENTRE * tangent.cos, offset + vehicle.CENTRE * tangent.sin
+    ego = Ego(
+        time=jnp.asarray(TIMES, speed.dtype),
+        x=x + along * cos - across * sin,
+        y=y + along * sin + across * cos,
+        cos=cos * tangent.cos - sin * tangent.sin,
+        sin=sin * tangent.cos + cos * tangent.sin,
+        speed=speed,
+        acceleration=jnp.append(acceleration, jnp.diff(speed) / DURATIONS),
+        curvature=tangent.curvature,
+        station=station,
+        offset=offset,
+        yaw=yaw,
+    )
+    x, y, cos, sin = jax.lax.optimization_barrier((ego.x, ego.y, ego.cos, ego.sin))
+    return ego._replace(x=x, y=y, cos=cos, sin=sin)
+
+
+def limits(ego: Ego) -> Array:
+    """The car's physical limits after the present; feasible where all are <= 0."""
+    steering = jnp.arctan(vehicle.WHEELBASE * ego.curvature)
+    grip = ego.acceleration**2 + ego.lateral_acceleration**2
+    shares = (
+        ego.speed[1:] / vehicle.MAX_SPEED,
+        (ego.acceleration * ego.speed)[1:] / vehicle.POWER,
+        grip[1:] / vehicle.GRIP**2,
+        jnp.abs(steering[1:]) / vehicle.MAX_STEERING,
+        jnp.abs(jnp.diff(steering)) / DURATIONS / vehicle.MAX_STEERING_RATE,
+    )
+    return jnp.concatenate(shares) - 1
+
+
+def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The station and the offset of the ego's centre at each grid time, without its yaw."""
+    covered = progress(start, policy[ALONG])[1]
+    offsets = CHAIN(offset_points(start, policy[ACROSS]), covered / start.pace)
+    return start.station + covered + vehicle.CENTRE, offsets

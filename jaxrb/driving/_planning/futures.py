@@ -1,0 +1,136 @@
+"""What the nearby road users may do if the ego is not in their way, and how they would respond."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES
+from jaxrb.driving._planning.ways import REVERSING, Draws, Ways
+from jaxrb.driving._scenes.recording import Recording
+from jaxrb.driving._scenes.scene import Lane, Users, part_numbers
+
+FAR_AWAY = 1e5
+# A present acceleration fades over so many seconds. It is measured over the last half second.
+FADING, LOOKING_BACK = 1.5, 0.5
+# Standard deviations: of an acceleration that sets in, and of a sideways speed.
+ACCELERATION_SPREAD, DRIFT_SPREAD = 0.7, 0.15
+# Ranges: the seconds in which a driver lines up with its lane; those before it responds to the
+# ego; and the most that it then brakes.
+LINING_UP, DELAY, BRAKING = (0.6, 1.8), (0.3, 1.2), (3.0, 7.0)
+# Each further rectangle of one obstacle counts as so many metres farther, or a wall would fill
+# every slot.
+FURTHER_PART = 0.5
+
+
+class Future(NamedTuple):
+    """Arrays are (futures, later grid times, road users). The last two have no times."""
+
+    x: Any
+    y: Any
+    cos: Any
+    sin: Any
+    speed: Any
+    delay: Any
+    braking: Any
+
+
+class Forecast(NamedTuple):
+    futures: Future
+    users: Users
+    """Those in the first slots, as they are now. The other slots are empty."""
+
+
+class Predictor:
+    """It is shown the traffic step by step, and knows nothing else of it."""
+
+    def __init__(self, lanes: Mapping[int, Lane], step: float, count: int, seed: int) -> None:
+        self.ways, self.step, self.count, self.seed = Ways(lanes), step, count, seed
+        self._speeds: list[dict[int, float]] = []
+        self._draws = functools.cache(self._draw)
+
+    def forget(self) -> None:
+        self._speeds = []
+
+    def forecast(self, users: Users, ego: np.ndarray, slots: int, origin: complex) -> Forecast:
+        """For those who come closest to an ego at these places at the later grid times."""
+        kept = max(round(LOOKING_BACK / self.step), 1)
+        self._speeds = [*self._speeds[-kept:], dict(zip(users.id, users.speed, strict=True))]
+        straight = users.position + LATER[:, None] * users.speed * np.exp(1j * users.heading)
+        users = users.take(_most_relevant(ego, straight, users, slots))
+        numbers = np.reshape(
+            [self._draws(i) for i in users.id], (-1, len(Draws._fields), self.count)
+        )
+        draws = Draws(*numbers.transpose(1, 2, 0)[:, :, None].astype(np.float32))
+        speed, covered = self._progress(users, draws)
+        position, direction = self.ways.follow(users, covered, draws, origin)
+        response = draws.delay[:, 0], draws.braking[:, 0]
+        return Forecast(_in_slots(slots, position, direction, speed, *response), users)
+
+    def _progress(self, users: Users, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        faded = FADING * -np.expm1(-TIMES[:, None] / FADING)
+        expected = np.abs(users.speed) + faded * [self._acceleration(i) for i in users.id]
+        unexpected = np.sqrt(TIMES[:, None] * faded) * ~users.is_fixed
+        speed = expected.astype(np.float32) + unexpected.astype(np.float32) * draws.acceleration
+        speed = np.maximum(speed, 0) * np.where(users.speed < REVERSING, -1, 1).astype(np.float32)
+        steps = (speed[:, 1:] + speed[:, :-1]) * (DURATIONS[:, None] / 2).astype(np.float32)
+        return speed[:, 1:], np.cumsum(steps, axis=1)
+
+    def _acceleration(self, number: int) -> float:
+        seen = [abs(speeds[number]) for speeds in self._speeds if number in speeds]
+        return (seen[-1] - seen[0]) / (max(len(seen) - 1, 1) * self.step)
+
+    def _draw(self, number: int) -> np.ndarray:
+        """A Latin hypercube, whose single sample is the nominal future."""
+        from scipy.special import ndtri
+
+        rng = np.random.default_rng([self.seed, abs(int(number))])
+        shares = Draws(*((rng.permutation(self.count) + 0.5) / self.count for _ in Draws._fields))
+        return np.array(
+            shares._replace(
+                acceleration=ACCELERATION_SPREAD * ndtri(shares.acceleration),
+                drift=DRIFT_SPREAD * ndtri(shares.drift),
+                lining_up=np.interp(shares.lining_up, [0, 1], LINING_UP),
+                delay=np.interp(shares.delay, [0, 1], DELAY),
+                braking=np.interp(shares.braking, [0, 1], BRAKING),
+            )
+        )
+
+
+def recorded_forecast(
+    recording: Recording, now: int, step: float, ego: np.ndarray, slots: int, origin: complex
+) -> Forecast:
+    """The one future that was recorded. A driver only responds once its track has ended."""
+    users, seconds_left = recording.ahead(now, LATER, step)
+    position = np.where(np.isnan(users.position), origin + FAR_AWAY * (1 + 1j), users.position)
+    largest = users.take(0)._replace(length=users.length.max(0), width=users.width.max(0))
+    chosen = _most_relevant(ego, position, largest, slots)
+    poses = position - origin, np.exp(1j * users.heading), users.speed
+    response = seconds_left, np.full(len(seconds_left), BRAKING[1])
+    columns = (values[None][..., chosen] for values in (*poses, *response))
+    return Forecast(_in_slots(slots, *columns), largest.take(chosen))
+
+
+def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int) -> np.ndarray:
+    """Those who need the least change, for the time there is, to meet the ego."""
+    local = (ego[:, None] - others) * np.exp(-1j * users.heading)
+    along = np.maximum(np.abs(local.real) - users.length / 2, 0)
+    across = np.maximum(np.abs(local.imag) - users.width / 2, 0)
+    nearness = np.hypot(along / (2 + LATER[:, None]), across) + LATER[:, None] / 4
+    least = nearness.min(axis=0)
+    order = np.argsort(least, kind="stable")
+    least[order] += FURTHER_PART * part_numbers(users.id[order])
+    return np.argsort(least, kind="stable")[:count]
+
+
+def _in_slots(
+    slots: int, position: Any, direction: Any, speed: Any, delay: Any, braking: Any
+) -> Future:
+    def padded(values: np.ndarray, empty: float) -> np.ndarray:
+        full = np.full((*values.shape[:-1], slots), empty, np.float32)
+        full[..., : values.shape[-1]] = values
+        return full
+
+    found = position.real, position.imag, direction.real, direction.imag, speed, delay, braking
+    return Future(*map(padded, found, Future(FAR_AWAY, FAR_AWAY, 1, 0, 0, 0, 0)))

@@ -1,0 +1,146 @@
+"""The reference path. A place has a station along it, and an offset to its left."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._scenes.scene import Lane, Scene, is_on
+from jaxrb.driving._scenes.shapes import as_pairs, as_points, headings, resampled, stations
+
+# A plan sees so many points of the path, one for each metre, of which so many lie behind the ego.
+WINDOW, BEHIND = 256, 8
+# How far, as a root mean square in metres, the path may stray from the lanes' centres.
+SMOOTHING = 0.05
+# Where the road is looked for.
+OFFSETS = np.linspace(-15, 15, 301)
+# Offsets toward the centre of a bend stay within this share of its radius.
+INSIDE_BEND = 0.7
+# In metres: other lanes may be used this near a detour; the offsets to keep within are so far
+# inside the own lanes, but at least so far from the path, and narrow by so much for each metre.
+DETOUR, HALF_A_CAR, LEAST_PLAY, FUNNEL = 45.0, 0.9, 0.4, 0.15
+
+
+class Stretch(NamedTuple):
+    """The path at whole stations."""
+
+    x: np.ndarray
+    y: np.ndarray
+    cos: np.ndarray
+    """Of its heading."""
+    sin: np.ndarray
+    curvature: np.ndarray
+    left: np.ndarray
+    """The offset of the road's edge, as is `right`."""
+    right: np.ndarray
+    leftmost: np.ndarray
+    """The offset that the ego should keep within, as is `rightmost`; see `Path`."""
+    rightmost: np.ndarray
+
+
+class Path:
+    """It runs straight on at both ends, so that every window is full. The lanes stop at `end`.
+
+    The ego should keep to `own` lanes, except near `detours`, and leave one that ends while there
+    is still room to steer.
+    """
+
+    def __init__(
+        self, scene: Scene, line: np.ndarray, own: Iterable[Lane], detours: np.ndarray
+    ) -> None:
+        smooth = _smoothed(line)
+        first, last = np.exp(1j * headings(smooth)[[0, -1]])
+        before, after = np.arange(-2 * BEHIND, 0), np.arange(1, 2 * WINDOW)
+        self.points = np.concatenate(
+            [smooth[0] + first * before, smooth, smooth[-1] + last * after]
+        )
+        self.stations = np.arange(len(self.points))
+        self.end = len(before) + float(stations(line)[-1])
+        self.heading = headings(self.points)
+        self.curvature = np.gradient(self.heading)
+        mapped = self.stations[len(before) + 1 : len(before) + max(len(smooth) - 1, 2)]
+        grid = self.place(mapped[:, None], OFFSETS)
+        is_road, is_own = scene.is_on_road(grid), is_on(own, grid)
+        is_detour = (np.abs(self.points[mapped, None] - detours) < DETOUR).any(axis=1)
+        is_own[is_detour] = is_road[is_detour]
+        self.left, self.right = (side * self._edge(mapped, is_road, side, 1) for side in (1, -1))
+        self.leftmost, self.rightmost = (
+            side * np.maximum(self._edge(mapped, is_own, side, FUNNEL) - HALF_A_CAR, LEAST_PLAY)
+            for side in (1, -1)
+        )
+
+    def lead_around(self, corners: np.ndarray) -> None:
+        """Narrow the offsets to keep within toward an obstacle's wider side, if that has room."""
+        station, offset = np.transpose([self.project(c, 0, self.end) for c in corners])
+        first, last = station.min() - vehicle.CENTRE - vehicle.LENGTH / 2, station.max()
+        beside = (first <= self.stations) & (self.stations <= last + 1)
+        rooms = self.left[beside].min() - offset.max(), offset.min() - self.right[beside].max()
+        if max(rooms) > 2 * HALF_A_CAR + LEAST_PLAY:
+            before = np.where(self.stations <= last, np.maximum(first - self.stations, 0), np.inf)
+            clearance = HALF_A_CAR + LEAST_PLAY / 2 - FUNNEL * before
+            if rooms[0] >= rooms[1]:
+                self.rightmost = np.maximum(self.rightmost, offset.max() + clearance)
+            else:
+                self.leftmost = np.minimum(self.leftmost, offset.min() - clearance)
+
+    def place(self, station: np.ndarray | float, offset: np.ndarray | float) -> np.ndarray:
+        normal = 1j * np.exp(1j * self.heading_at(station))
+        return np.interp(station, self.stations, self.points) + offset * normal
+
+    def heading_at(self, station: np.ndarray | float) -> np.ndarray:
+        return np.interp(station, self.stations, self.heading)
+
+    def curvature_at(self, station: np.ndarray | float) -> np.ndarray:
+        return np.interp(station, self.stations, self.curvature)
+
+    def project(self, point: complex, first: float, last: float) -> tuple[float, float]:
+        """The station and offset of a point, whose station is about within these two."""
+        near = self.stations[max(int(first), 0) : int(last) + 2]
+        station = float(near[np.abs(self.points[near] - point).argmin()])
+        for _ in range(3):
+            local = (point - self.place(station, 0)) * np.exp(-1j * self.heading_at(station))
+            stretch = max(1 - self.curvature_at(station) * local.imag, 1 - INSIDE_BEND)
+            station += float(local.real / stretch)
+        return station, float(local.imag)
+
+    def stretch(self, stations: np.ndarray, origin: complex) -> Stretch:
+        rows = stations.clip(0, len(self.points) - 1)
+        points = self.points[rows] - origin
+        heading = self.heading[rows]
+        columns = self.curvature, self.left, self.right, self.leftmost, self.rightmost
+        return Stretch(
+            points.real,
+            points.imag,
+            np.cos(heading),
+            np.sin(heading),
+            *(column[rows] for column in columns),
+        )
+
+    def _edge(self, mapped: np.ndarray, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
+        """How far an area reaches to the left (1) or the right (-1).
+
+        Each sample is the least of three, so that no corner slips between them. The result narrows
+        by at most `taper` for each metre, and widens by at most a metre.
+        """
+        is_in = is_in[:, ::side]
+        nearest = np.where(is_in, np.abs(OFFSETS), np.inf).argmin(axis=1)
+        is_beyond = ~is_in & (np.arange(len(OFFSETS)) > nearest[:, None])
+        edge = np.interp(self.stations, mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
+        edge = np.minimum.reduce([edge, np.roll(edge, 1), np.roll(edge, -1)])
+        edge = np.minimum(edge, INSIDE_BEND / np.maximum(side * self.curvature, 1e-6))
+        ramp = taper * self.stations
+        edge = np.minimum.accumulate((edge + ramp)[::-1])[::-1] - ramp
+        return np.minimum.accumulate(edge - self.stations) + self.stations
+
+
+def _smoothed(line: np.ndarray) -> np.ndarray:
+    """A spline near the line, at every metre of its length."""
+    from scipy.interpolate import splev, splprep
+
+    points = resampled(line, min(0.5, float(stations(line)[-1]) / 4)) - line[0]
+    limit = len(points) * SMOOTHING**2
+    (spline, _), *_ = splprep(as_pairs(points).T, s=limit, full_output=True)
+    fine = as_points(np.transpose(splev(np.linspace(0, 1, 4 * len(points)), spline)))
+    along = stations(fine)
+    return line[0] + np.interp(np.arange(max(int(along[-1]), 1) + 1), along, fine)

@@ -1,0 +1,117 @@
+"""One plan in one future: the `violations` function of a step's problem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrb.driving._planning import curves, rules
+from jaxrb.driving._planning.aim import Aim
+from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES, Ego, Start
+from jaxrb.driving._planning.futures import Future
+from jaxrb.driving._planning.path import Stretch
+from jaxrb.driving._planning.rules import InLane, Others
+
+OwnRule = Callable[[Ego, Others], Any]
+# The largest constraint, as an output.
+LIMITS = "physical limits"
+# A later violation counts for less, since there will be new plans before it. A short headway that
+# the ego has been given cannot be mended at once, so the first moments count for less too.
+URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
+HEADWAY_URGENCY = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
+# An ego that is on the verge already has two seconds to leave it.
+EXCUSED = np.interp(TIMES, [0.4, 2], [1, 0])
+# A free future may gain this speed within a step, so a driver who holds back takes it off first.
+CREEP = 0.3
+
+
+class Response(NamedTuple):
+    """What braking for the ego has cost each road user so far."""
+
+    distance: Array
+    speed: Array
+
+
+class PlanSimulator(eqx.Module):
+    """All that changes from one step to the next is data, so nothing is compiled again."""
+
+    start: Start
+    acceleration: Any
+    stretch: Stretch
+    aim: Aim
+    lengths: np.ndarray
+    widths: np.ndarray
+    own_rules: tuple[tuple[str, OwnRule], ...] = eqx.field(static=True)
+
+    def __call__(self, policy: Array, future: Future) -> dict[str, Array]:
+        ego = self.motion(policy)
+        violations, others = self._encounters(ego, future)
+        own_lanes = jnp.stack(self._path_at(ego.station, "rightmost", "leftmost"), axis=-1)
+        violations |= {
+            "road": self._off_road(ego),
+            "goal": self.aim.missed_by(ego, own_lanes),
+            # Else steering is free while creeping, and the ego waits with its wheels turned.
+            "comfort": rules.discomfort(ego, least_speed=rules.WALKING_PACE),
+            LIMITS: curves.limits(ego).max(),
+        }
+        later = jax.tree.map(lambda values: values[1:], ego)
+        return violations | {name: rule(later, others) for name, rule in self.own_rules}
+
+    def motion(self, policy: Array) -> Ego:
+        return curves.motion(policy, self.start, self.stretch, self.acceleration)
+
+    def limits(self, policy: Array) -> Array:
+        return curves.limits(self.motion(policy))
+
+    def _path_at(self, stations: Array, *names: str) -> list[Array]:
+        return curves.look_up(self.start, stations, *(getattr(self.stretch, n) for n in names))
+
+    def _off_road(self, ego: Ego) -> Array:
+        beside, stations = rules.beyond_verge(ego, self._path_at)
+        beside = (beside.max(axis=0) - EXCUSED * jnp.maximum(beside[:, 0].max(), 0))[1:].max()
+        beyond = (stations[-1] + rules.VERGE - self.aim.road_end)[1:].max()
+        return jnp.maximum(jnp.maximum(beside, beyond), 0)
+
+    def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, Array], Others]:
+        """After its delay, a driver with the ego ahead in its lane brakes as much as it must."""
+
+        def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
+            lost, worst = state
+            ego, (x, y, *pose), seconds, urgency, headway_urgency = now
+            sizes = self.lengths, self.widths
+            free = Others.seen_from((ego.cos, ego.sin), x - ego.x, y - ego.y, *pose, *sizes)
+            others = free._replace(
+                ahead=free.ahead - lost.distance * free.cos,
+                aside=free.aside - lost.distance * free.sin,
+                speed=free.speed - lost.speed,
+            )
+            # Its own path may bend, so only the free future says which lane it is in.
+            lane = InLane.of(free)
+            # Without the barriers, XLA repeats this work for each use of it.
+            lane = jax.lax.optimization_barrier(lane._replace(ahead=lane.ahead - lost.distance))
+            needed = jax.lax.optimization_barrier(rules.needed_braking(ego, others, lane))
+            violated = {
+                "collision": urgency * rules.intrusion(ego, others, seconds),
+                "forced_braking": urgency * needed,
+                "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
+            }
+            matching = (others.speed - ego.speed + CREEP) / seconds
+            wanted = needed + rules.holding_back(others, lane) * matching
+            braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
+            speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP)
+            lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)
+            return (lost, jax.tree.map(jnp.maximum, worst, violated)), others
+
+        zero = jnp.zeros(len(self.lengths), ego.x.dtype)
+        worst = dict.fromkeys(("collision", "forced_braking", "headway"), zero)
+        grid = (
+            jax.tree.map(lambda values: values[1:], ego),
+            (future.x, future.y, future.cos, future.sin, future.speed),
+            *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, URGENCY, HEADWAY_URGENCY)),
+        )
+        (_, worst), others = jax.lax.scan(step, (Response(zero, zero), worst), grid)
+        return {name: values.max() for name, values in worst.items()}, others

@@ -1,1 +1,0 @@
-"""The parts that a search is handed: bounds, selection and proposals."""

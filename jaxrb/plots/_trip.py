@@ -1,0 +1,141 @@
+"""A drive from above, still or moving. The view follows the ego and turns with its route."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+from matplotlib.transforms import Affine2D
+
+from jaxrb._common import checks
+from jaxrb.driving._closed_loop.trip import Trip
+from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._planning.curves import HORIZON
+from jaxrb.driving._planning.futures import FAR_AWAY
+from jaxrb.driving._planning.replanning import Plan
+from jaxrb.driving._scenes.shapes import as_pairs
+from jaxrb.plots import _style as style
+from jaxrb.plots._arguments import require
+
+# Metres behind and ahead of the ego, and to each side.
+BEHIND, AHEAD, ASIDE = 30, 70, 14
+PATHS_SHOWN = 20
+# The view turns with the route's mean heading within so many metres.
+TURNING = 25
+
+
+def trip_step(trip: Trip, step: int, *, ax: Axes | None = None) -> Axes:
+    """The road, the cars, some sampled futures, the plan, and the rules that give way in it."""
+    require("trip", trip, Trip)
+    step = checks.whole_number("step", step, maximum=len(trip.plans))
+    view = _View(trip, ax)
+    view.show(step)
+    return view.ax
+
+
+def trip_animation(trip: Trip, *, ax: Axes | None = None) -> FuncAnimation:
+    """`trip_step` for every step, in real time.
+
+    `.save("drive.gif")` writes it, and `.to_jshtml()` gives a player for notebooks.
+    """
+    require("trip", trip, Trip)
+    view = _View(trip, ax)
+    figure: Any = view.ax.figure.figure
+    view.show(0)
+    return FuncAnimation(
+        figure, view.show, len(trip.states), interval=round(1000 * trip.scene.step)
+    )
+
+
+class _View:
+    def __init__(self, trip: Trip, ax: Axes | None) -> None:
+        self.trip, self.ax, self.camera = trip, style.axes(ax, (9, 3.6)), Affine2D()
+        ax, scene = self.ax, trip.scene
+        lanes = [as_pairs(lane.outline) for lane in scene.lanes.values()]
+        goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
+        self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
+        self._add(PolyCollection(goals, facecolors=to_rgba(style.GREEN, 0.35)))
+        self.futures = self._add(LineCollection([], colors=style.ORANGE, linewidths=0.4, alpha=0.1))
+        (self.ends,) = ax.plot([], [], ".", color=style.ORANGE, markersize=3, alpha=0.5, zorder=3.5)
+        self.ends.set_transform(self.camera + ax.transData)
+        self.ghost = self._add(
+            PolyCollection([], facecolors="none", edgecolors=style.BLUE, zorder=4)
+        )
+        self.others = self._add(PolyCollection([], facecolors=style.GREY, zorder=3, gid="others"))
+        self.plan = self._add(LineCollection([], colors=style.BLUE, linewidths=1, zorder=4))
+        self.ego = self._add(PolyCollection([], facecolors=style.BLUE, zorder=5, gid="ego"))
+        ax.set(xlim=(-BEHIND, AHEAD), ylim=(-ASIDE, ASIDE), aspect="equal", xticks=[], yticks=[])
+        futures = "recorded future" if trip.settings.known_future else "sampled futures"
+        keys = {
+            f"ego, and its plan for {HORIZON:g} s": style.BLUE,
+            "other road users": style.GREY,
+            f"their {futures} in {HORIZON:g} s": style.ORANGE,
+        } | ({"goal": to_rgba(style.GREEN, 0.35)} if goals else {})
+        style.legend_above(ax, 4, handles=[Patch(color=c, label=key) for key, c in keys.items()])
+        self.clock = ax.text(0.01, 0.97, "", transform=ax.transAxes, va="top", zorder=6)
+        self.clock.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1})
+        self.rules = trip.settings.rulebook.refine()
+        self.labels = [
+            ax.text(
+                (i + 0.5) / len(self.rules),
+                -0.04,
+                "",
+                transform=ax.transAxes,
+                ha="center",
+                va="top",
+                size="small",
+            )
+            for i in range(len(self.rules))
+        ]
+
+    def _add(self, collection: Any) -> Any:
+        collection.set_transform(self.camera + self.ax.transData)
+        return self.ax.add_collection(collection, autolim=False)
+
+    def show(self, step: int) -> list[Any]:
+        trip = self.trip
+        state, users = trip.states[step], trip.moments[step].users
+        plan = trip.plans[step] if step < len(trip.plans) else None
+        latest = plan or (trip.plans[-1] if trip.plans else None)
+        station = latest.ego.station[0] if latest else trip.course.first_station
+        heading = trip.course.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
+        self.camera.clear().translate(-state.position.real, -state.position.imag).rotate(-heading)
+        self.ego.set_verts([as_pairs(vehicle.corners(state.position, state.heading))])
+        self.others.set_verts(
+            as_pairs(vehicle.corners(users.position, users.heading, users.length, users.width))
+        )
+        self._show_plan(plan)
+        status = (
+            trip.outcome if plan is None else "no feasible plan: braking" * (plan.policy is None)
+        )
+        self.clock.set_text(f"{step * trip.scene.step:.1f} s   {state.speed:.1f} m/s   {status}")
+        self._show_risks(plan)
+        return []
+
+    def _show_plan(self, plan: Plan | None) -> None:
+        for artist in (self.plan, self.ghost, self.futures, self.ends):
+            artist.set_visible(plan is not None)
+        if plan:
+            origin, ego, futures = self.trip.scene.start.position, plan.ego, plan.forecast.futures
+            places = origin + (ego.x + 1j * ego.y).astype(complex)
+            self.plan.set_segments([as_pairs(places)])
+            last = vehicle.corners(places[-1], np.arctan2(ego.sin[-1], ego.cos[-1]))
+            self.ghost.set_verts([as_pairs(last)])
+            paths = origin + (futures.x + 1j * futures.y).astype(complex)
+            paths = np.where(futures.x == FAR_AWAY, np.nan, paths).transpose(0, 2, 1)
+            self.futures.set_segments(as_pairs(np.concatenate(paths[:PATHS_SHOWN])))
+            self.ends.set(markersize=3 if len(paths) > 1 else 9)
+            self.futures.set(alpha=max(1 / len(paths), 0.1))
+            self.ends.set_data(*as_pairs(paths[..., -1].ravel()).T)
+
+    def _show_risks(self, plan: Plan | None) -> None:
+        for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
+            lines, colour = [rule.name, " ", " "], style.BLACK
+            if plan and plan.risks is not None:
+                lines[1] = f"{plan.risks[level]:.2f} of {rule.threshold:g} {rule.unit}"
+                if rule.name in plan.giving_way:
+                    lines[2], colour = "giving way", style.VERMILION
+            label.set(text=style.literal("\n".join(lines)), color=colour)
