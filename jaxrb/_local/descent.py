@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb._local import evolution, models, penalty, stepping
-from jaxrb._local import sqp as newton
-from jaxrb._local.lagrangian import Gradient
+from jaxrb._local import augmented_lagrangian, derivative_free, evolution, pattern_search, sqp
+from jaxrb._local.lagrangian import WeightedGradient
 from jaxrb._local.linearising import Lineariser
-from jaxrb._local.subproblem import optimize
+from jaxrb._local.quadratic_program import optimize
 from jaxrb._local.task import Moves, Task
 from jaxrb._problem.black_box.oracle import BlackBoxOracle
 from jaxrb._problem.simulator.derivatives import NoGradient, for_forward_mode
@@ -19,7 +18,7 @@ from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 
 # With more variables, a quadratic program and forward differentiation cost too much.
-MAX_NEWTON_VARIABLES = 128
+MAX_SQP_VARIABLES = 128
 # Starts in a wide search. Quadratic programs show within a few steps where each one leads.
 WIDE_STARTS = 8
 # With few variables, one search in so many is evolution. A JAX simulator gets this population.
@@ -35,13 +34,13 @@ class Descent:
         self.has_warned = False
 
     @functools.cached_property
-    def _kernels(self) -> Lineariser | Gradient | None:
+    def _kernels(self) -> Lineariser | WeightedGradient | None:
         if not isinstance(self.oracle, JaxOracle) or self.no_gradient or self.space.integers.all():
             return None
-        is_small = self.space.size <= MAX_NEWTON_VARIABLES
+        is_small = self.space.size <= MAX_SQP_VARIABLES
         if is_small and (model := for_forward_mode(self.oracle.for_gradients)):
             return Lineariser(self.oracle, model, self.space)
-        return Gradient(self.oracle, self.space)
+        return WeightedGradient(self.oracle, self.space)
 
     @property
     def wide_starts(self) -> int:
@@ -54,22 +53,22 @@ class Descent:
     def evolves_at(self, number: int) -> bool:
         """Whether a level's search with this number, from 1, should be evolution."""
         is_large = self.space.size > (
-            MAX_NEWTON_VARIABLES if self._kernels else models.MAX_VARIABLES
+            MAX_SQP_VARIABLES if self._kernels else derivative_free.MAX_VARIABLES
         )
         return number % (2 if is_large else EVOLVING) == 0
 
     def search(self, task: Task) -> Moves:
         """It holds the integers as they are in each start, unless nothing else can move."""
         if self.space.has_integers and not self.space.smooth_width.any():
-            return (yield from stepping.search(task))
+            return (yield from pattern_search.search(task))
         try:
             if isinstance(self._kernels, Lineariser):
-                return (yield from newton.search(task, self._kernels))
+                return (yield from sqp.search(task, self._kernels))
             if self._kernels is not None:
-                return (yield from penalty.search(task, self._kernels))
+                return (yield from augmented_lagrangian.search(task, self._kernels))
         except NoGradient as error:
             self._give_up_gradients(error)
-        yield from models.search(task, self._workers)
+        yield from derivative_free.search(task, self._workers)
 
     def evolve(self, task: Task) -> Moves:
         if isinstance(self.oracle, JaxOracle):

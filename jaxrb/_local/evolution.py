@@ -30,7 +30,7 @@ def search(task: Task, population: int) -> Moves:
     for generation in itertools.count(1):
         draws = task.rng.standard_normal((population, size), np.float32)
         points = np.clip(mean + spread * draws, 0, 1)
-        keys = task.goal.keys(*task.screen(task.from_cube(points)))
+        keys = task.scalarisation.keys(*task.screen(task.from_cube(points)))
         order = np.lexsort(keys.T[::-1])[: len(weights)]
         yield task.from_cube(points[order[:1]])
         if tuple(keys[order[0]]) < best:

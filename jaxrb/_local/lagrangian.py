@@ -23,7 +23,7 @@ from jaxrb._problem.space import PolicySpace
 FIRST_STIFFNESS = 10.0
 
 
-class Gradient:
+class WeightedGradient:
     """The risks and the constraints at a policy, and the gradient of their weighted sum."""
 
     def __init__(self, oracle: JaxOracle, space: PolicySpace) -> None:
@@ -77,9 +77,9 @@ def _gradient(model: Model, policy: Array, springs: Array) -> tuple[Array, Array
 class Lagrangian:
     """Its rows are the rules, then the constraints. It remembers the best point that it sees."""
 
-    def __init__(self, task: Task, gradient: Gradient) -> None:
-        self.task, self.gradient, self.rules = task, gradient, len(task.goal.targets)
-        self.targets, weights = task.goal.with_constraints(gradient.rows - self.rules)
+    def __init__(self, task: Task, gradient: WeightedGradient) -> None:
+        self.task, self.gradient, self.rules = task, gradient, len(task.scalarisation.targets)
+        self.targets, weights = task.scalarisation.with_constraints(gradient.rows - self.rules)
         self.is_limit, self.objective = np.isinf(weights), int(np.argmax(weights == 1))
         self.multipliers, self.stiffness = np.zeros(gradient.rows), FIRST_STIFFNESS
         # How far inside the limits it aims.

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb._local.pieces import with_gaps
-from jaxrb._local.planes import FAR_BELOW, Linearisation, Risk
+from jaxrb._local.planes import FAR_BELOW, Linearisation, LinearisedRisk
 from jaxrb._problem.batch import Outcome
 from jaxrb._problem.simulator.derivatives import finding_derivatives
 from jaxrb._problem.simulator.kernel import Kernel, padded
@@ -111,7 +111,7 @@ class Lineariser:
                 table, tail = np.asarray(table), self._rankings[rule]
                 scenarios = np.arange(table.shape[-1]) if call.is_common else chosen
                 weights = np.asarray(tangent) if tail is None else tail
-                risks[rule] = Risk(
+                risks[rule] = LinearisedRisk(
                     table, shapes.value, scenarios, weights, tail is not None, at.risks[rule]
                 )
             if call.is_common:

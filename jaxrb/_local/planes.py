@@ -19,7 +19,7 @@ class Choice(NamedTuple):
     weights: np.ndarray
 
 
-class Risk:
+class LinearisedRisk:
     """`table[0]` has the entries, (entries, scenarios), and `table[1:]` their derivatives."""
 
     def __init__(
@@ -80,7 +80,7 @@ class Risk:
 
 
 class Linearisation(NamedTuple):
-    risks: dict[int, Risk]
+    risks: dict[int, LinearisedRisk]
     """By rule. Those that do not matter here may be missing."""
     constraints: np.ndarray
     """(constraints, 1 + d): values, then slopes."""

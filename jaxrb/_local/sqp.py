@@ -8,11 +8,11 @@ so that most policies on the way are admissible. Coordinates are scaled to the u
 
 import numpy as np
 
+from jaxrb._local.cutting_planes import Plan, Planning
 from jaxrb._local.linearising import Lineariser
 from jaxrb._local.planes import Linearisation
-from jaxrb._local.planning import Plan, Planning
 from jaxrb._local.starts import next_start
-from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS, NO_POLICIES, Goal, Moves, Task
+from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS, NO_POLICIES, Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 
 # The price of passing a limit, against 1 for the rule that is being improved.
@@ -43,7 +43,7 @@ def search(task: Task, lineariser: Lineariser) -> Moves:
     """
     leader, steps = None, STEPS_A_VARIABLE * (task.space.size + 10)
     visited: list[np.ndarray] = []
-    for number in range(task.all_starts):
+    for number in range(task.start_count):
         if number < len(task.starts):
             start = task.starts[number]
         else:
@@ -54,11 +54,14 @@ def search(task: Task, lineariser: Lineariser) -> Moves:
         if not np.isfinite(here.values).all():
             continue
         walker = Walker(
-            task, task.hope if task.hope and not number else task.goal, lineariser, here
+            task,
+            task.weighted_sum if task.weighted_sum and not number else task.scalarisation,
+            lineariser,
+            here,
         )
-        if task.hope and not number:
+        if task.weighted_sum and not number:
             yield from _walk(walker, HOPEFUL_STEPS)
-            walker.turn_to(task.goal)
+            walker.turn_to(task.scalarisation)
         yield from _walk(walker, steps, ROUGHLY, leader.best if leader else np.inf)
         visited.append(task.to_cube(walker.here.policy))
         if leader is None or walker.rank < leader.rank:
@@ -92,7 +95,9 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
 class Walker:
     """One start. Its rows are the rules, then the constraints, which have one price together."""
 
-    def __init__(self, task: Task, goal: Goal, lineariser: Lineariser, here: Outcome) -> None:
+    def __init__(
+        self, task: Task, goal: Scalarisation, lineariser: Lineariser, here: Outcome
+    ) -> None:
         self.task, self.lineariser, self.here, self.rules = task, lineariser, here, len(here.risks)
         self.targets = goal.with_constraints(len(here.constraints)).targets
         self.eps, self.radius = float(np.finfo(task.space.dtype).eps), FIRST_RADIUS
@@ -109,7 +114,7 @@ class Walker:
     def _forget_curvature(self) -> None:
         self.hessian, self._is_learned = np.eye(self.task.space.size) * 0.1 / self.radius, False
 
-    def turn_to(self, goal: Goal) -> None:
+    def turn_to(self, goal: Scalarisation) -> None:
         """Take another goal's weights."""
         self.is_limit = np.append(np.isinf(goal.weights), True)
         self.prices = np.where(self.is_limit, FIRST_PRICE, np.append(goal.weights, 0))

@@ -19,16 +19,16 @@ NO_POLICIES = np.empty((0, 0))
 FIRST_RADIUS, MAX_RADIUS = 0.2, 0.5
 
 
-class Goal(NamedTuple):
+class Scalarisation(NamedTuple):
     """By rule."""
 
     targets: np.ndarray
     weights: np.ndarray
     """Infinite for a limit, and zero for a rule that does not count."""
 
-    def with_constraints(self, count: int) -> "Goal":
+    def with_constraints(self, count: int) -> "Scalarisation":
         """Then by constraint, each of which is a limit at zero."""
-        return Goal(
+        return Scalarisation(
             np.append(self.targets, np.zeros(count)), np.append(self.weights, [np.inf] * count)
         )
 
@@ -41,10 +41,10 @@ class Goal(NamedTuple):
 
 class Task(NamedTuple):
     space: PolicySpace
-    goal: Goal
+    scalarisation: Scalarisation
     starts: np.ndarray
     """The most promising first."""
-    all_starts: int
+    start_count: int
     """How many. A search that takes more than one finds the others itself."""
     rng: np.random.Generator
     differentiating: Callable[[], AbstractContextManager[None]]
@@ -56,7 +56,7 @@ class Task(NamedTuple):
     """Risks and the largest constraint of policies that need not be kept, while budget lasts."""
     is_late: Callable[[], bool]
     """Whether the time is up, so that a search should pause at once."""
-    hope: Goal | None = None
+    weighted_sum: Scalarisation | None = None
     """A more ambitious goal to try for first."""
     is_polishing: bool = False
     """Whether the start is the best of a neighbourhood that has been looked at for this goal."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb._local import stepping
-from jaxrb._local.task import Goal, Moves, Task
+from jaxrb._local import pattern_search
+from jaxrb._local.task import Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 from jaxrb._search.cover import PENDING, first_by
 from jaxrb._search.proposals import slivers
@@ -16,7 +16,7 @@ from jaxrb._search.proposals.turns import LOCAL_GAIN, Turns
 from jaxrb._search.state import RECENT_ROWS, State
 
 # The weight of a later rule while the first steps try for all of them.
-HOPE = 0.5
+LATER_WEIGHT = 0.5
 # A policy from the boxes that closes this share of the gap is in another basin, and gets so many
 # turns of local search at once.
 NEW_BASIN, POLISHING_TURNS = 0.05, 8
@@ -93,8 +93,8 @@ class LocalSearch:
         if self._current is None:
             domain = self.state.standing.ceilings[: self.state.level].tobytes()
             if domain not in self._levels:
-                is_hopeful = all(earlier.steps <= 4 for earlier in self._levels.values())
-                self._levels[domain] = Searches(self.state, is_hopeful)
+                tries_weighted_sum = all(earlier.steps <= 4 for earlier in self._levels.values())
+                self._levels[domain] = Searches(self.state, tries_weighted_sum)
             self._current = self._levels[domain]
             self._current.turns.resume()
         return self._current
@@ -113,9 +113,9 @@ class LocalSearchAlone(LocalSearch):
 class Searches:
     """One level's local searches in one domain. The first starts from the leader."""
 
-    def __init__(self, state: State, is_hopeful: bool) -> None:
+    def __init__(self, state: State, tries_weighted_sum: bool) -> None:
         self.state, self.descent, self.turns = state, state.problem.descent, Turns(state)
-        self.steps, self._is_hopeful = 0, is_hopeful
+        self.steps, self._tries_weighted_sum = 0, tries_weighted_sum
         # The first is under way. Each has the outcomes that it waits for.
         self._searches: list[tuple[Moves, list[Outcome] | None]] = []
         self._begun = self._fruitless_starts = self._fruitless_searches = 0
@@ -192,12 +192,12 @@ class Searches:
         if self.descent.evolves_at(self._begun):
             return self.descent.evolve(self._task(self._leader()))
         if self.descent.steps_at(self._begun):
-            return stepping.search(self._task(self._leader()))
+            return pattern_search.search(self._task(self._leader()))
         count = self.descent.wide_starts
         self._fruitless_starts += count
         if self._begun == 1:
-            hope = self._goal(HOPE) if self._is_hopeful else None
-            return self._from_leader(count, hope=hope)
+            weighted_sum = self._goal(LATER_WEIGHT) if self._tries_weighted_sum else None
+            return self._from_leader(count, weighted_sum=weighted_sum)
         if count == 1 and self._begun % 4 == 3:
             return self._polish()
         return self.descent.search(self._task(self._starts(count), count))
@@ -208,13 +208,13 @@ class Searches:
     def _from_leader(self, count: int, **fields: Any) -> Moves:
         """Descent holds the integers, so they go first."""
         if self.state.problem.space.has_integers:
-            yield from stepping.search(self._task(self._leader()))
+            yield from pattern_search.search(self._task(self._leader()))
         yield from self.descent.search(self._task(self._leader(), count)._replace(**fields))
 
-    def _goal(self, later: float) -> Goal:
+    def _goal(self, later: float) -> Scalarisation:
         state, level = self.state, self.state.level
         targets = np.concatenate([state.standing.ceilings[:level], state.thresholds[level:]])
-        return Goal(
+        return Scalarisation(
             targets, np.array([*[np.inf] * level, 1, *[later] * (len(targets) - level - 1)])
         )
 
@@ -222,9 +222,9 @@ class Searches:
         state = self.state
         return Task(
             space=state.problem.space,
-            goal=self._goal(0),
+            scalarisation=self._goal(0),
             starts=state.problem.space.rounded(starts),
-            all_starts=count,
+            start_count=count,
             rng=state.rng,
             differentiating=self._differentiating,
             count_model_step=self._count_model_step,

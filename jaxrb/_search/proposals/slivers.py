@@ -9,7 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from jaxrb._local.descent import Descent
-from jaxrb._local.task import Goal, Moves, Task
+from jaxrb._local.task import Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._results.trade_offs import LEAST_SHARE, SLIVER
@@ -31,10 +31,12 @@ def rule_to_loosen(state: State) -> int | None:
 
 def search(state: State, descent: Descent, task: Task, rule: int) -> Moves:
     """First all that the sliver buys, then the least part of it that buys as much."""
-    level, (targets, weights) = state.level, (x.copy() for x in task.goal)
+    level, (targets, weights) = state.level, (x.copy() for x in task.scalarisation)
     least, threshold = state.standing.least[rule], state.thresholds[rule]
     targets[rule] = least + 0.9 * SLIVER * (least - threshold)
-    found = yield from _for_some_steps(descent.search(task._replace(goal=Goal(targets, weights))))
+    found = yield from _for_some_steps(
+        descent.search(task._replace(scalarisation=Scalarisation(targets, weights)))
+    )
     admissible = [
         outcome
         for outcome in found
@@ -46,11 +48,13 @@ def search(state: State, descent: Descent, task: Task, rule: int) -> Moves:
         return
     if best.risks[level] <= targets[level]:
         targets[rule], weights[rule], weights[level] = threshold, 1, np.inf
-        task = task._replace(goal=Goal(targets, weights), starts=best.policy[None])
+        task = task._replace(
+            scalarisation=Scalarisation(targets, weights), starts=best.policy[None]
+        )
     else:
         # A smaller sliver buys less, but at a better rate.
         targets[rule] = least + (targets[rule] - least) / 8
-        task = task._replace(goal=Goal(targets, weights))
+        task = task._replace(scalarisation=Scalarisation(targets, weights))
     yield from _for_some_steps(descent.search(task))
 
 

@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     """Of the planes."""
 
 
-class Subproblem:
+class QuadraticProgram:
     def __init__(
         self, hessian: np.ndarray, prices: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> None:

@@ -17,7 +17,7 @@ def search(task: Task) -> Moves:
         steps = np.eye(space.size)[axes] * strides[:, None]
         tried = [here, *(yield here.policy + task.rng.permutation(np.vstack([steps, -steps])))]
         infeasibility = np.array([x.constraints.max(initial=-np.inf) for x in tried])
-        keys = task.goal.keys(np.array([x.risks for x in tried]), infeasibility)
+        keys = task.scalarisation.keys(np.array([x.risks for x in tried]), infeasibility)
         # The sort is stable, so a tie is no gain.
         if best := np.lexsort(keys.T[::-1])[0]:
             here = tried[best]

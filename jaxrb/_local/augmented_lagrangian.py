@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from jaxrb._local.lagrangian import FIRST_STIFFNESS, Gradient, Lagrangian
+from jaxrb._local.lagrangian import FIRST_STIFFNESS, Lagrangian, WeightedGradient
 from jaxrb._local.task import NO_POLICIES, Moves, Task
 
 # It pauses after each gradient, and returns its last point.
@@ -29,7 +29,7 @@ FOLLOWING, SOFTNESS = 0.05, 3.0
 CLIPPING = 2.0
 
 
-def search(task: Task, gradient: Gradient) -> Moves:
+def search(task: Task, gradient: WeightedGradient) -> Moves:
     lagrangian, shown, waited = Lagrangian(task, gradient), None, WAITING
     yield task.starts[:1]
     for _ in _steps(lagrangian, task.to_cube(task.starts[0])):

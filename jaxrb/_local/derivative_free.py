@@ -9,7 +9,7 @@ Coordinates are in the unit cube.
 
 import numpy as np
 
-from jaxrb._local.subproblem import optimize
+from jaxrb._local.quadratic_program import optimize
 from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS, Moves, Task
 from jaxrb._problem.batch import Outcome
 
@@ -110,7 +110,7 @@ class Region:
         self.task, self.start, self.radius = task, start, FIRST_RADIUS
         free = np.flatnonzero(task.space.smooth_width > 0)
         self.axes = np.sort(task.rng.permutation(free)[:MAX_VARIABLES])
-        self.targets, weights = task.goal.with_constraints(len(start.constraints))
+        self.targets, weights = task.scalarisation.with_constraints(len(start.constraints))
         self.limits = np.flatnonzero(np.isinf(weights))
         self.objective = int(np.argmax(weights == 1))
         self.points, self.values = np.empty((0, len(self.axes))), np.empty((0, len(self.targets)))

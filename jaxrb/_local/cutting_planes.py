@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._local.planes import Choice, Linearisation
-from jaxrb._local.subproblem import Subproblem
+from jaxrb._local.quadratic_program import QuadraticProgram
 
 # Rounds of adding planes, and the share of a step's gain that they may miss.
 MAX_ROUNDS, ROUGHLY = 12, 0.1
@@ -49,7 +49,7 @@ class Planning:
         self.counted = [rule for rule in sorted(model.risks) if prices[rule]]
         self.prices = prices[[*self.counted, -1]]
         hessian = hessian + np.eye(len(hessian)) * (1e-8 * hessian.trace() + 1e-4)
-        self.program = Subproblem(hessian, self.prices, *box)
+        self.program = QuadraticProgram(hessian, self.prices, *box)
         self.planes: list[Plane] = []
 
     def add(self, wanted: list[Plane]) -> None:

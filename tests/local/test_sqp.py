@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jaxrb as rb
 from jaxrb._local.linearising import Lineariser
-from jaxrb._local.subproblem import REACH, Subproblem
+from jaxrb._local.quadratic_program import REACH, QuadraticProgram
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSETS = RNG.normal(size=(12, 3)), RNG.normal(size=12)
@@ -53,7 +53,7 @@ def test_the_subproblem_agrees_with_slsqp(seed):
     rng = np.random.default_rng(seed)
     root, planes, owners = rng.normal(size=(4, 4)), rng.normal(size=(9, 5)), np.arange(9) % 2
     hessian, prices, reach = root @ root.T + 0.1 * np.eye(4), np.array([1.0, 3.0]), np.full(4, 0.5)
-    program = Subproblem(hessian, prices, -reach, reach)
+    program = QuadraticProgram(hessian, prices, -reach, reach)
     program.add(planes, owners)
 
     def cost(z):
