@@ -25,6 +25,8 @@ def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.nd
     boxes = running.packed(*problem.space.boxes(lower, upper), problem.space.dtype)
     with Display(None):
         prover.require(rules)
-    lows, highs = zip(*(prover.functions[rule].both_sides(boxes) for rule in rules), strict=True)
+    lows, highs = zip(
+        *(prover.functions[rule].interval_bounds(boxes) for rule in rules), strict=True
+    )
     errors = [rule.error for rule in problem.rulebook]
     return np.stack(lows, axis=1) - errors, np.stack(highs, axis=1) + errors

@@ -26,7 +26,7 @@ CHEAP_EXTRA, CHEAP_INSTRUCTIONS = 10, 6000
 ERROR_POWER = 3
 
 
-class Usefulness:
+class Throttle:
     """Spends work on a costly step while it pays, and otherwise only often enough to notice."""
 
     def __init__(self, least_gain: float, trials: float) -> None:
@@ -126,7 +126,7 @@ class Function:
         """A run that the simulator may mark as failed is not thereby a bad one."""
         return self.tape.marks_failures & (high == np.inf)
 
-    def both_sides(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def interval_bounds(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Finite only where the risk is a number throughout the box."""
         lows, highs = [], []
         step = max(2**22 // self.count // LANES, CORES) * LANES
@@ -167,13 +167,13 @@ class Function:
         return order[:, : self._enclosed(self.tail.needed(order))]
 
 
-class Tactics:
+class Encloser:
     """What a search has learned of how best to enclose one function."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
         self._symbols, self._boxes, self._next_trial = function.symbol_choices[-1], 0, 0
-        self._cases = Usefulness(least_gain=0.05, trials=1 / 128)
+        self._cases = Throttle(least_gain=0.05, trials=1 / 128)
 
     def enclose(
         self,

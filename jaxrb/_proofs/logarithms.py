@@ -12,7 +12,7 @@ from jaxrb._proofs.lowering.graph import Node
 from jaxrb._proofs.signomials import OWN, Monomial, Signomial, Signomials
 
 
-class Coordinates:
+class LogCoordinates:
     """The logarithm along the marked axes, and the policy itself along the others."""
 
     def __init__(self, axes: np.ndarray) -> None:

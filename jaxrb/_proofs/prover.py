@@ -14,7 +14,7 @@ from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs.function import Function
 from jaxrb._proofs.kernels import loading
 from jaxrb._proofs.linear_program import highs
-from jaxrb._proofs.logarithms import Coordinates
+from jaxrb._proofs.logarithms import LogCoordinates
 from jaxrb._proofs.obstacles import Refusal
 from jaxrb._proofs.preparation import CONSTRAINTS, prepare
 from jaxrb._proofs.signomials import positive_axes
@@ -28,7 +28,7 @@ class Prover:
     def __init__(self, oracle: JaxOracle, space: PolicySpace, in_logarithms: bool = False) -> None:
         self.oracle, self.space, self.in_logarithms = oracle, space, in_logarithms
         # What its functions take, and the precision of that.
-        self.coordinates = Coordinates(positive_axes(space.lower, space.upper) & in_logarithms)
+        self.coordinates = LogCoordinates(positive_axes(space.lower, space.upper) & in_logarithms)
         self.dtype = np.dtype(float) if in_logarithms else space.dtype
         self.functions: dict[int, Function] = {}
         self.refusals: dict[int, Refusal] = {}

@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.codes import LANES
-from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.function import Encloser
 from jaxrb._proofs.kernels.loading import kernels
 
 # A batch's rows take at most about so many numbers.
 BATCH_NUMBERS = 2**23
 
 
-class Goal(NamedTuple):
-    tactics: Tactics | None
+class Criterion(NamedTuple):
+    encloser: Encloser | None
     """None for an objective that cannot be proved."""
     ceiling: float
     """Policies above it do not count."""
 
 
-class Verdict(NamedTuple):
+class Contraction(NamedTuple):
     """What is proved of each box of a batch."""
 
     lower: np.ndarray
@@ -33,8 +33,10 @@ class Verdict(NamedTuple):
     """Where the objective is expected to be least."""
 
 
-def largest_batch(goals: Mapping[int, Goal], size: int) -> int:
-    rows = sum(goal.tactics.function.rows for goal in goals.values() if goal.tactics)
+def largest_batch(criteria: Mapping[int, Criterion], size: int) -> int:
+    rows = sum(
+        criterion.encloser.function.rows for criterion in criteria.values() if criterion.encloser
+    )
     return max(BATCH_NUMBERS // ((rows + 8) * (size + 2)) // LANES, 2) * LANES
 
 
@@ -46,23 +48,23 @@ class Relaxation:
 
     def __init__(
         self,
-        goals: Mapping[int, Goal],
+        criteria: Mapping[int, Criterion],
         lower: np.ndarray,
         upper: np.ndarray,
         guesses: np.ndarray,
         dtype: np.dtype,
     ) -> None:
         """`guesses` are policies near which each box's minimum is expected. They only guide."""
-        self.goals, self.lower, self.upper = goals, lower, upper
+        self.criteria, self.lower, self.upper = criteria, lower, upper
         self.boxes, (count, size) = running.packed(lower, upper, dtype), lower.shape
-        self.cutoff = next(iter(goals.values())).ceiling
+        self.cutoff = next(iter(criteria.values())).ceiling
         # Of the objective, among the policies that meet the limits; and of each goal by itself.
         self.low, self.floors = (
             np.full(count, -np.inf),
-            {key: np.full(count, -np.inf) for key in goals},
+            {key: np.full(count, -np.inf) for key in criteria},
         )
         # By how much each goal's affine forms may miss it.
-        self.errors = {key: np.full(count, np.nan) for key in goals}
+        self.errors = {key: np.full(count, np.nan) for key in criteria}
         middle, radius = self.boxes[:, 2], self.boxes[:, 3]
         point = (np.clip(guesses, lower, upper) - middle) / np.where(radius > 0, radius, 1)
         self._found = codes.Solutions(
@@ -74,14 +76,14 @@ class Relaxation:
 
     def _functions(self) -> codes.Functions:
         parts, terms, weights, rows = [], [np.empty(0, codes.TERM)], [np.empty(0)], 0
-        for tactics, ceiling in self.goals.values():
-            if tactics is None or not tactics.function.rows:
+        for encloser, ceiling in self.criteria.values():
+            if encloser is None or not encloser.function.rows:
                 parts.append((0, 0, 0, 0, 0, 0, 0, 0.0, ceiling, 0.0))
                 continue
             function, head, tail = (
-                tactics.function,
-                tactics.function.tape.head,
-                tactics.function.tail,
+                encloser.function,
+                encloser.function.tape.head,
+                encloser.function.tail,
             )
             places = (
                 sum(map(len, terms)),
@@ -125,19 +127,19 @@ class Relaxation:
 
     def include(self, key: int, wanted: np.ndarray | None = None) -> None:
         """Enclose a goal in the open boxes, or in those of them that are wanted."""
-        (tactics, ceiling), number = self.goals[key], list(self.goals).index(key)
+        (encloser, ceiling), number = self.criteria[key], list(self.criteria).index(key)
         chosen = self._order[(self.open if wanted is None else self.open & wanted)[self._order]]
-        if tactics is None or not len(chosen):
+        if encloser is None or not len(chosen):
             return
         rows = {}
-        if tactics.function.rows:
+        if encloser.function.rows:
             rows = {
                 "rows": self.functions.rows,
                 "first_row": int(self.functions.parts["first_row"][number]),
             }
-        found = tactics.enclose(self.boxes, chosen, self._guesses, ceiling, **rows)
+        found = encloser.enclose(self.boxes, chosen, self._guesses, ceiling, **rows)
         floor, usable, error, scenarios = found
-        if rows and (shares := tactics.function.tail.shares) is not None:
+        if rows and (shares := encloser.function.tail.shares) is not None:
             self.functions.shares[chosen, number] = 0
             self.functions.shares[chosen, number, : scenarios.shape[1]] = shares.values[scenarios]
         self.floors[key][chosen], self.errors[key][chosen] = floor, error
@@ -151,7 +153,10 @@ class Relaxation:
         chosen = np.flatnonzero(
             self.open & functions.present.any(axis=1) & (True if wanted is None else wanted)
         )
-        scenarios, cuts = int(functions.parts["scenarios"].max()), (4 * size + 12) * len(self.goals)
+        scenarios, cuts = (
+            int(functions.parts["scenarios"].max()),
+            (4 * size + 12) * len(self.criteria),
+        )
 
         def solve_share(share: slice) -> None:
             wide = np.zeros((cuts, size + 2)), np.zeros((scenarios, size + 2))
@@ -162,11 +167,11 @@ class Relaxation:
             kernels().solve(functions, chosen[share], self._found, desk, shrinks)
 
         running.side_by_side(solve_share, running.shares(len(chosen)))
-        objective = next(iter(self.goals.values())).tactics
+        objective = next(iter(self.criteria.values())).encloser
         lost = objective.function.tail.lost if objective else 0.0
         self.low[chosen] = np.maximum(self.low[chosen], self._found.bound[chosen] - lost)
 
-    def verdict(self) -> Verdict:
+    def contract(self) -> Contraction:
         self.solve(shrinks=True)
         middle, radius = self.boxes[:, 2], self.boxes[:, 3]
         rounding = 4e-16 * (np.abs(middle) + radius)
@@ -174,7 +179,7 @@ class Relaxation:
         upper = np.minimum(self.upper, middle + radius * self._found.end + rounding)
         kept = self.open & (lower <= upper).all(axis=1)
         lower[~kept], upper[~kept] = self.lower[~kept], self.upper[~kept]
-        return Verdict(lower, upper, np.where(kept, self.low, np.inf), self.points)
+        return Contraction(lower, upper, np.where(kept, self.low, np.inf), self.points)
 
 
 def _neighbours_together(points: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.function import Encloser
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._search.bounds.locating import containing
 from tests.problems import covered, one_rule
@@ -18,14 +18,14 @@ def two_valleys(x):
 
 def break_prover(monkeypatch, broken, amount):
     """Raise the bounds of one function wherever a box lies in the left half."""
-    enclose = Tactics.enclose
+    enclose = Encloser.enclose
 
     def wrong(self, boxes, chosen, guesses, ceiling, **rows):
         floor, *rest = enclose(self, boxes, chosen, guesses, ceiling, **rows)
         is_broken = (ceiling == 0) == (broken == CONSTRAINTS)
         return floor + amount * is_broken * (boxes[chosen, 1, 0] <= 0), *rest
 
-    monkeypatch.setattr(Tactics, "enclose", wrong)
+    monkeypatch.setattr(Encloser, "enclose", wrong)
 
 
 @pytest.mark.parametrize("method", ["default", "cover", "paper"])

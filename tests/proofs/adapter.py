@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._proofs import running
-from jaxrb._proofs.cutting import cut_down, is_worth_cutting
-from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.cutting_planes import bound_by_cuts, is_worth_cutting
+from jaxrb._proofs.function import Encloser
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._proofs.prover import Prover
-from jaxrb._proofs.relaxation import Goal, Relaxation
+from jaxrb._proofs.relaxation import Criterion, Relaxation
 
 __all__ = ["CONSTRAINTS", "Engine", "Relaxed", "counted", "faults"]
 
@@ -35,7 +35,8 @@ class Engine:
 
     def _goals(self, ceilings):
         return {
-            rule: Goal(Tactics(self.function(rule)), float(top)) for rule, top in ceilings.items()
+            rule: Criterion(Encloser(self.function(rule)), float(top))
+            for rule, top in ceilings.items()
         }
 
     def relax(self, ceilings, lower, upper, guesses=None):
@@ -47,7 +48,7 @@ class Engine:
         for rule in ceilings:
             relaxation.include(rule)
             relaxation.solve()
-        found, floors = relaxation.verdict(), [relaxation.floors[rule] for rule in ceilings]
+        found, floors = relaxation.contract(), [relaxation.floors[rule] for rule in ceilings]
         return Relaxed(
             np.stack(floors, 1), policies(found.lower, -1), policies(found.upper, 1), found.low
         )
@@ -60,7 +61,7 @@ class Engine:
         box = running.packed(of(lower[None], -1), of(upper[None], 1), self.dtype)
         start = box[0, 2] if start is None else of(start)
         options = {"enough": -np.inf, "tolerance": tolerance}
-        return cut_down(self._goals(ceilings), box, start, **options).bound
+        return bound_by_cuts(self._goals(ceilings), box, start, **options).bound
 
 
 def counted(values, ceilings):

@@ -33,7 +33,7 @@ def test_sampled_policies_lie_within_bounds_that_converge(case):
     boxes, points = running.packed(lower, upper, space.dtype), points_in(rng, lower, upper, "f", 6)
     values = np.array([values_at(problem, points) for problem in problems])
     for rule in [*range(len(problems[0].rulebook)), CONSTRAINTS]:
-        low, high = engine.function(rule).both_sides(boxes)
+        low, high = engine.function(rule).interval_bounds(boxes)
         assert ((low[:, None] <= values[..., rule]) & (values[..., rule] <= high[:, None])).all()
         found = engine.relax({rule: np.inf}, boxes[:, 0], boxes[:, 1])
         for precision in values:

@@ -120,7 +120,7 @@ def assert_holds(found, ceilings, points, values):
 def test_risks_lie_within_bounds_that_converge(name):
     lower, upper, points, values = trial()
     engine, rule = Engine(problem_in("float32")), NAMES.index(name)
-    low, high = engine.function(rule).both_sides(running.packed(lower, upper, engine.dtype))
+    low, high = engine.function(rule).interval_bounds(running.packed(lower, upper, engine.dtype))
     found, values = engine.relax({rule: np.inf}, lower, upper), values[..., rule]
     assert not ((values < low[:, None]) | (values > high[:, None])).any()
     assert_holds(found, {rule: np.inf}, points, values[..., None])
@@ -235,9 +235,9 @@ def test_sums_over_scenarios_allow_for_rounding():
 
 def test_contraction_stops_at_the_cutoff_and_at_the_constraint():
     problem = single(lambda x, _: 2 * x[0], constraints=lambda x: -0.5 - x)
-    verdict = Engine(problem).relax({0: 0.5, CONSTRAINTS: 0.0}, *WHOLE)
-    assert -0.5001 < verdict.lower[0, 0] <= -0.5 and 0.25 <= verdict.upper[0, 0] < 0.2501
-    assert -1.0001 < verdict.low[0] <= -1
+    contract = Engine(problem).relax({0: 0.5, CONSTRAINTS: 0.0}, *WHOLE)
+    assert -0.5001 < contract.lower[0, 0] <= -0.5 and 0.25 <= contract.upper[0, 0] < 0.2501
+    assert -1.0001 < contract.low[0] <= -1
 
 
 def test_a_trough_between_neighbouring_floats_is_enclosed():

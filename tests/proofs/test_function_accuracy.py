@@ -93,7 +93,7 @@ def test_the_bounds_of_a_single_point_hold_the_devices_value(dtype):
     problem, x, values = values_at_points(dtype)
     engine, boxes = Engine(problem), running.packed(x, x, np.dtype(dtype))
     for rule, found in enumerate(values.T):
-        low, high = engine.function(rule).both_sides(boxes)
+        low, high = engine.function(rule).interval_bounds(boxes)
         holds = (low <= found) & (found <= high) | (low == -np.inf) & (high == np.inf)
         assert holds.all(), (problem.rulebook.rules[rule].name, x[~holds])
         assert np.isfinite(low).mean() > 0.1

@@ -15,7 +15,7 @@ from jaxrb._common.checks import InputError
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.simulation import Simulation
 from jaxrb._problem.space import PolicySpace
-from jaxrb._proofs import cutting
+from jaxrb._proofs import cutting_planes
 from jaxrb._proofs.signomials import Signomials
 from jaxrb._rules.measures import RiskMeasure
 from jaxrb._rules.shares import Shares
@@ -90,7 +90,7 @@ def series_are_paired_by_position(call, measure, samples, probabilities=None):
 
 
 @fault(
-    cutting.LinearProgram,
+    cutting_planes.LinearProgram,
     "__init__",
     "a convex rule closes",
     "variables: 26",
@@ -144,9 +144,9 @@ def a_whole_number_is_skipped(divide, space, lower, upper, axes, *more):
     return end, np.minimum(start + space.integers[axes], upper)
 
 
-@fault(cutting, "cut_down", "the lower bound", "convex")
-def cuts_bound_too_high(cut_down, *arguments, **options):
-    found = cut_down(*arguments, **options)
+@fault(cutting_planes, "bound_by_cuts", "the lower bound", "convex")
+def cuts_bound_too_high(bound_by_cuts, *arguments, **options):
+    found = bound_by_cuts(*arguments, **options)
     return found._replace(bound=found.bound + 0.01 * abs(found.bound) * (found.bound > -np.inf))
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from jaxrb._proofs import cutting, running
+from jaxrb._proofs import cutting_planes, running
 from jaxrb._proofs.function import MAX_SYMBOLS
 from jaxrb._search.bounds.goals import Goals
 from jaxrb._search.bounds.proof_watch import ProofWatch
@@ -44,8 +44,8 @@ class ByCuts:
         """False if none is due, or if nothing is left to gain after it."""
         state, level, space = self.state, self.state.level, self.state.problem.space
         goals = self.goals(state.reach[level])
-        (tactics, cutoff), enclosures = goals[level], state.meter.usage.enclosures
-        if tactics is None or not cutting.is_worth_cutting(tactics.function):
+        (encloser, cutoff), enclosures = goals[level], state.meter.usage.enclosures
+        if encloser is None or not cutting_planes.is_worth_cutting(encloser.function):
             return False
         if self._spent[level] > FREE_CUTS + enclosures / ENCLOSURES_A_CUT:
             return False
@@ -60,7 +60,7 @@ class ByCuts:
         box = running.packed(*corners, self.prover.dtype)
         state.meter.usage.enclosures += 1
         with state.meter.charging("oracle_seconds"):
-            found = cutting.cut_down(
+            found = cutting_planes.bound_by_cuts(
                 goals,
                 box,
                 box[0, 2] if best is None else coordinates.of(state.archive.points[best]),

@@ -5,9 +5,9 @@ import collections
 import numpy as np
 
 from jaxrb._proofs.codes import LANES
-from jaxrb._proofs.function import Usefulness
+from jaxrb._proofs.function import Throttle
 from jaxrb._proofs.preparation import CONSTRAINTS
-from jaxrb._proofs.relaxation import Relaxation, Verdict
+from jaxrb._proofs.relaxation import Contraction, Relaxation
 from jaxrb._search.bounds.by_cuts import ByCuts
 from jaxrb._search.bounds.goals import Goals
 from jaxrb._search.bounds.proof_watch import ProofWatch
@@ -26,8 +26,8 @@ class ByLogarithms:
         )
         self._goals = Goals(state, self._prover)
         self.cuts = ByCuts(state, watch, self._goals)
-        self._usefulness: dict[int, Usefulness] = collections.defaultdict(
-            lambda: Usefulness(least_gain=0.1, trials=1 / 32)
+        self._usefulness: dict[int, Throttle] = collections.defaultdict(
+            lambda: Throttle(least_gain=0.1, trials=1 / 32)
         )
 
     def _formulas(self) -> list[int]:
@@ -62,7 +62,7 @@ class ByLogarithms:
             found.include(rule)
         return found
 
-    def sharpen(self, found: Verdict, cutoff: float, thorough: bool) -> None:
+    def sharpen(self, found: Contraction, cutoff: float, thorough: bool) -> None:
         """In place. Unless it is `thorough`, most boxes are left out while this gains little."""
         if not self.applies:
             return
@@ -70,7 +70,7 @@ class ByLogarithms:
         if not len(rows := rows if thorough else usefulness.choose(rows, LANES)):
             return
         lower, upper, low, points = (column[rows] for column in found)
-        again = self.relaxation(lower, upper, points.clip(lower, upper), cutoff).verdict()
+        again = self.relaxation(lower, upper, points.clip(lower, upper), cutoff).contract()
         policies, is_higher = self._coordinates.policies, again.low > low
         found.lower[rows] = np.maximum(lower, policies(again.lower, -1))
         found.upper[rows] = np.minimum(upper, policies(again.upper, 1))

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxrb._proofs import running
 from jaxrb._proofs.codes import LANES
-from jaxrb._proofs.function import Usefulness
+from jaxrb._proofs.function import Throttle
 from jaxrb._proofs.preparation import CONSTRAINTS
-from jaxrb._proofs.relaxation import Relaxation, Verdict, largest_batch
+from jaxrb._proofs.relaxation import Contraction, Relaxation, largest_batch
 from jaxrb._search.bounds.by_cuts import ByCuts
 from jaxrb._search.bounds.by_logarithms import ByLogarithms
 from jaxrb._search.bounds.goals import Goals
@@ -37,8 +37,8 @@ class ByProofs:
         self.goals = Goals(state, self.prover)
         self._cuts, self.logarithms = ByCuts(state, watch, self.goals), ByLogarithms(state, watch)
         # By the current level and an earlier one, whether enclosing the earlier one pays.
-        self._pays: dict[tuple[int, int], Usefulness] = collections.defaultdict(
-            lambda: Usefulness(least_gain=0.04, trials=1 / 32)
+        self._pays: dict[tuple[int, int], Throttle] = collections.defaultdict(
+            lambda: Throttle(least_gain=0.04, trials=1 / 32)
         )
 
     def prepare(self, rules: Iterable[int], seconds: float) -> bool:
@@ -56,7 +56,7 @@ class ByProofs:
 
     def relaxed(
         self, boxes: Boxes, cutoff: float, thorough: bool = False
-    ) -> tuple[Relaxation, Verdict]:
+    ) -> tuple[Relaxation, Contraction]:
         """Cheap functions come first, since they may spare the others.
 
         Unless it is `thorough`, earlier levels are left out while they gain little.
@@ -64,20 +64,20 @@ class ByProofs:
         relaxation = self._relaxation(boxes.lower, boxes.upper, boxes.guesses, cutoff)
         relaxation.low, first = boxes.proof.copy(), {self.state.level, CONSTRAINTS}
         with self.state.meter.charging("oracle_seconds"):
-            for rule in sorted(relaxation.goals.keys() & first):
+            for rule in sorted(relaxation.criteria.keys() & first):
                 relaxation.include(rule)
-            if earlier := sorted(relaxation.goals.keys() - first, reverse=True):
+            if earlier := sorted(relaxation.criteria.keys() - first, reverse=True):
                 relaxation.solve()
             for rule in earlier:
                 if thorough:
                     relaxation.include(rule)
                 else:
                     self._restrict(relaxation, rule)
-            found = relaxation.verdict()
+            found = relaxation.contract()
             self.logarithms.sharpen(found, cutoff, thorough)
         lower, upper = self.state.problem.space.inwards(found.lower, found.upper)
         low = np.where((lower > upper).any(1), np.inf, found.low)
-        return relaxation, Verdict(lower, upper, low, found.points)
+        return relaxation, Contraction(lower, upper, low, found.points)
 
     def errors(self, lower: np.ndarray, upper: np.ndarray) -> dict[int, np.ndarray]:
         """By function, how far its affine forms may miss it in these boxes."""
@@ -86,7 +86,7 @@ class ByProofs:
         with self.state.meter.charging("oracle_seconds"):
             if self.logarithms.pays:
                 return self.logarithms.relaxation(lower, upper, middles, np.inf).errors
-            for rule in sorted(relaxation.goals, key=lambda rule: rule != self.state.level):
+            for rule in sorted(relaxation.criteria, key=lambda rule: rule != self.state.level):
                 relaxation.include(rule)
         return relaxation.errors
 
@@ -180,10 +180,10 @@ class ByProofs:
         state, rows = self.state, np.arange(len(points))
         goals, risks = self.goals(state.standing.ceilings[state.level]), np.zeros(len(points))
         for rule in sorted(goals, key=lambda rule: (rule == state.level, rule)):
-            tactics, ceiling = goals[rule]
-            if tactics and len(rows) and not tactics.function.tape.has_measure:
+            encloser, ceiling = goals[rule]
+            if encloser and len(rows) and not encloser.function.tape.has_measure:
                 with state.meter.charging("oracle_seconds"):
-                    risks[rows] = tactics.function.risks_at(points[rows])[0]
+                    risks[rows] = encloser.function.risks_at(points[rows])[0]
                 rows = rows[(risks[rows] <= ceiling) & (risks[rows] > -np.inf)]
         is_screened = state.level in self.prover.functions and (
             not self.prover.functions[state.level].tape.has_measure
@@ -202,7 +202,9 @@ class ByTwoSidedProofs(ByProofs):
         if function is None or not len(lower):
             return np.inf
         with state.meter.charging("oracle_seconds"):
-            return function.both_sides(running.packed(lower, upper, state.problem.space.dtype))[1]
+            return function.interval_bounds(
+                running.packed(lower, upper, state.problem.space.dtype)
+            )[1]
 
 
 def _shared_out(count: int, parts: int) -> list[int]:

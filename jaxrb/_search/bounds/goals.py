@@ -1,26 +1,26 @@
 """The functions that a level's proofs speak of, each with its ceiling."""
 
-from jaxrb._proofs.function import Tactics
+from jaxrb._proofs.function import Encloser
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._proofs.prover import Prover
-from jaxrb._proofs.relaxation import Goal
+from jaxrb._proofs.relaxation import Criterion
 from jaxrb._search.state import State
 
 
 class Goals:
     def __init__(self, state: State, prover: Prover) -> None:
         self.state, self.prover = state, prover
-        self._tactics: dict[tuple[int, int], Tactics] = {}
+        self._enclosers: dict[tuple[int, int], Encloser] = {}
 
-    def __call__(self, cutoff: float) -> dict[int, Goal]:
+    def __call__(self, cutoff: float) -> dict[int, Criterion]:
         """The current level, then the constraints and the earlier levels that can be proved."""
         level, functions = self.state.level, self.prover.functions
         ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(enumerate(self.state.reach[:level]))
         for rule in ceilings.keys() & functions.keys():
-            if (level, rule) not in self._tactics:
-                self._tactics[level, rule] = Tactics(functions[rule])
+            if (level, rule) not in self._enclosers:
+                self._enclosers[level, rule] = Encloser(functions[rule])
         goals = {
-            rule: Goal(self._tactics.get((level, rule)), float(top))
+            rule: Criterion(self._enclosers.get((level, rule)), float(top))
             for rule, top in ceilings.items()
         }
-        return {rule: goal for rule, goal in goals.items() if goal.tactics or rule == level}
+        return {rule: goal for rule, goal in goals.items() if goal.encloser or rule == level}

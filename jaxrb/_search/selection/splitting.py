@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrb._proofs.function import MAX_SYMBOLS
-from jaxrb._proofs.logarithms import Coordinates
+from jaxrb._proofs.logarithms import LogCoordinates
 from jaxrb._search.bounds.box_bounds import BoxBounds
 from jaxrb._search.cover import Boxes
 
@@ -28,13 +28,13 @@ class Splitting:
         self.bounded = self.next_probe = 0
 
     @property
-    def coordinates(self) -> Coordinates:
+    def coordinates(self) -> LogCoordinates:
         """Those in which sides are measured and halved."""
         space, proofs = self.space, self.bounds.proofs
         if proofs is None or not self.bounds.proves(self.state.level):
-            return Coordinates(np.zeros(space.size, bool))
+            return LogCoordinates(np.zeros(space.size, bool))
         is_wide = space.upper > WIDE * space.lower
-        return Coordinates((space.lower > 0) & (is_wide | proofs.logarithms.pays))
+        return LogCoordinates((space.lower > 0) & (is_wide | proofs.logarithms.pays))
 
     def scores(self, parents: Boxes) -> np.ndarray:
         """By side: about what halving it gains."""

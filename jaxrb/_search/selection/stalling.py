@@ -117,7 +117,7 @@ class Stalling:
         if best not in self._blurs:
             point = state.archive.points[[best]]
             with state.meter.charging("oracle_seconds"):
-                low = proofs.prover.functions[state.level].both_sides(
+                low = proofs.prover.functions[state.level].interval_bounds(
                     running.packed(point, point, dtype)
                 )[0]
             self._blurs[best] = float(risk - low[0]) if risk - low[0] < limit else 0.0
@@ -161,7 +161,7 @@ class Stalling:
         packed = running.packed(box.lower, box.upper, state.problem.space.dtype)
         names = (*map(repr, state.problem.rulebook.names), "the constraints")
         for rule, goal in proofs.goals(np.inf).items() if proofs else ():
-            if goal.tactics and (cause := diagnose(goal.tactics.function, packed)):
+            if goal.encloser and (cause := diagnose(goal.encloser.function, packed)):
                 policy = packed[0, 2].round(6).tolist()
                 return f"no bound closes in on the policy {policy}: in {names[rule]}, {cause}"
         return None

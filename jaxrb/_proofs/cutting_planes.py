@@ -13,7 +13,7 @@ import numpy as np
 from jaxrb._proofs import running
 from jaxrb._proofs.function import Function
 from jaxrb._proofs.linear_program import OBJECTIVE, LinearProgram
-from jaxrb._proofs.relaxation import Goal
+from jaxrb._proofs.relaxation import Criterion
 from jaxrb._proofs.separation import NONCONVEX_INSTRUCTIONS, Limit, Separator
 
 # A function that takes more instructions than this for a round is left out.
@@ -28,7 +28,7 @@ NEARLY = 1e-3
 SOLVE_SECONDS = 10.0
 
 
-class Outcome(NamedTuple):
+class CuttingResult(NamedTuple):
     bound: float
     """Of the objective, over the policies of the box that are within the limits."""
     candidates: np.ndarray
@@ -46,14 +46,14 @@ def is_worth_cutting(function: Function) -> bool:
     return function.tail.is_convex and not function.tape.has_measure and size <= ROUND_INSTRUCTIONS
 
 
-def cut_down(
-    goals: Mapping[int, Goal],
+def bound_by_cuts(
+    criteria: Mapping[int, Criterion],
     box: np.ndarray,
     start: np.ndarray,
     *,
     enough: float,
     tolerance: float,
-) -> Outcome:
+) -> CuttingResult:
     """Bound the first goal over a packed box, from cuts near a good policy.
 
     It ends early at a point within the limits where the objective is `enough`, or as soon as the
@@ -61,11 +61,11 @@ def cut_down(
     """
     lower, upper = box[0, :2]
     anchor = point = np.clip(start, lower, upper)
-    program, cutoff = LinearProgram(lower, upper, anchor), next(iter(goals.values())).ceiling
+    program, cutoff = LinearProgram(lower, upper, anchor), next(iter(criteria.values())).ceiling
     sources = [
-        Separator(goal.tactics.function, goal.ceiling if place else None, box, program)
-        for place, goal in enumerate(goals.values())
-        if goal.tactics and is_worth_cutting(goal.tactics.function)
+        Separator(criterion.encloser.function, criterion.ceiling if place else None, box, program)
+        for place, criterion in enumerate(criteria.values())
+        if criterion.encloser and is_worth_cutting(criterion.encloser.function)
     ]
     limits = [limit for source in sources for limit in source.limits.values()]
     candidates: list[np.ndarray] = []
@@ -77,7 +77,7 @@ def cut_down(
         try:
             added, risks = zip(*[source.add_cuts(points) for source in sources], strict=True)
         except running.OutOfTime:
-            return Outcome(bound, np.array([*candidates[-3:], point]), is_convex, -math.inf)
+            return CuttingResult(bound, np.array([*candidates[-3:], point]), is_convex, -math.inf)
         is_inside = all(limit.excess <= 0 for limit in limits)
         settled = is_stuck or not any(added) or (is_inside and risks[0] - bound <= tolerance / 4)
         if number and (is_inside or settled):
@@ -86,7 +86,7 @@ def cut_down(
         if not is_convex and (settled or number * cost >= NONCONVEX_INSTRUCTIONS or number >= 30):
             break
         if settled and not inward:
-            is_exact = len(sources) == len(goals) and _are_met(program, risks[0], bound, limits)
+            is_exact = len(sources) == len(criteria) and _are_met(program, risks[0], bound, limits)
         if settled or inward:
             inward, is_clear = inward + 1, not _move_inwards(program, limits)
             if is_exact and is_convex:
@@ -105,7 +105,7 @@ def cut_down(
         # The new rows are too fine for the solver.
         is_stuck = np.array_equal(before, program.solution)
         point = np.clip(program.solution[1 : 1 + len(lower)], lower, upper)
-    return Outcome(bound, np.array([*candidates[-3:], point]), is_convex, attained)
+    return CuttingResult(bound, np.array([*candidates[-3:], point]), is_convex, attained)
 
 
 def _are_met(program: LinearProgram, value: float, bound: float, limits: list[Limit]) -> bool:
