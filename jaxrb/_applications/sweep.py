@@ -7,12 +7,10 @@ import numpy as np
 
 from jaxrb._common import checks
 from jaxrb._common.checks import InputError
-from jaxrb._common.tables import Report, excess_and_gap, number
+from jaxrb._common.tables import EVIDENCE, Report, excess_and_gap, number
 from jaxrb._problem.problem import Problem
 from jaxrb._results.result import Result
 from jaxrb._results.stopping import StopReason
-from jaxrb._results.wording import EVIDENCE
-from jaxrb._rules.rule import as_tuple
 from jaxrb._rules.rulebook import Rulebook
 from jaxrb._solve.solve import solve
 
@@ -107,7 +105,9 @@ def sweep_threshold(problem: Problem, rule: str, thresholds: Any, **options: Any
         raise InputError(f"problem must be a Problem, got {problem!r}")
     if checks.one_of("rule", rule, problem.rulebook.names) == problem.rulebook.names[-1]:
         raise InputError(f"rule {rule!r} is the lowest, so no other gains from its threshold")
-    values = {checks.finite_number("a threshold", x) for x in as_tuple("thresholds", thresholds)}
+    values = {
+        checks.finite_number("a threshold", x) for x in checks.as_tuple("thresholds", thresholds)
+    }
     if not values:
         raise InputError("thresholds must hold at least one number")
     for name in sorted(options.keys() & {"resume", "checkpoint"}):

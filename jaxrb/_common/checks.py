@@ -80,6 +80,14 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     raise InputError(f"unknown {kind} {name!r}; {hint}")
 
 
+def as_tuple(name: str, items: Any) -> tuple[Any, ...]:
+    """`items` as a tuple; refuses text, which would fall into letters, and unordered sets."""
+    scalar = not isinstance(items, Iterable) or getattr(items, "ndim", None) == 0
+    if scalar or isinstance(items, str | bytes | Mapping | set | frozenset):
+        raise InputError(f"{name} must be a list, got {items!r}")
+    return tuple(items)
+
+
 def common_length(arrays: Mapping[str, Any]) -> int:
     """The number of scenarios that named arrays hold along their first axis."""
     lengths = {}

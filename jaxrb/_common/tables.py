@@ -7,6 +7,9 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+# What a bound can rest on, from the strongest to the weakest.
+EVIDENCE = "proved", "given", "estimated", "refuted"
+
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Left-aligned columns under a ruled header.

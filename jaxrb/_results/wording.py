@@ -4,20 +4,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrb._common.tables import excess_and_gap, number
+from jaxrb._common.tables import EVIDENCE, excess_and_gap, number
 from jaxrb._results.stopping import StopReason
 
 if TYPE_CHECKING:
     from jaxrb._results.result import Result
 
-# From the strongest to the weakest, each with how a verdict begins: on one premise, or on several.
+# For each kind of evidence, how a verdict begins: on one premise, or on several.
 _BASES = {
     "proved": "Proved",
     "given": "If the given {1} hold",
     "estimated": "Going by estimated {1}",
     "refuted": "Not to be trusted, as a {0} is refuted",
 }
-EVIDENCE = tuple(_BASES)
 
 
 def verdict(result: "Result") -> str:

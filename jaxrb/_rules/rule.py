@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrb._common import labels
-from jaxrb._common.checks import InputError, finite_number, one_of
+from jaxrb._common.checks import InputError, as_tuple, finite_number, one_of
 from jaxrb._rules.measures import Mean, TailMeasure
 
 
@@ -93,14 +93,6 @@ class Rule:
         if self.weights is None:
             return functools.reduce(jnp.maximum, values)
         return functools.reduce(operator.add, map(operator.mul, self.weights, values))
-
-
-def as_tuple(name: str, items: Any) -> tuple[Any, ...]:
-    """`items` as a tuple; refuses text, which would fall into letters, and unordered sets."""
-    scalar = not isinstance(items, Iterable) or getattr(items, "ndim", None) == 0
-    if scalar or isinstance(items, str | bytes | Mapping | set | frozenset):
-        raise InputError(f"{name} must be a list, got {items!r}")
-    return tuple(items)
 
 
 def _check_name(what: str, name: Any) -> None:

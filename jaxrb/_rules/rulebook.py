@@ -8,12 +8,19 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrb._common import labels
-from jaxrb._common.checks import MAX_RULEBOOK_BYTES, MAX_RULES, InputError, finite_number, one_of
+from jaxrb._common.checks import (
+    MAX_RULEBOOK_BYTES,
+    MAX_RULES,
+    InputError,
+    as_tuple,
+    finite_number,
+    one_of,
+)
 from jaxrb._common.tables import html_table, text_table
 from jaxrb._files.text import FilePath, error_at, read_text
 from jaxrb._rules import rulebook_graph, rulebook_toml
 from jaxrb._rules.preorder import Preorder, build_preorder
-from jaxrb._rules.rule import Rule, as_tuple
+from jaxrb._rules.rule import Rule
 
 Risks = Mapping[str, Any] | Sequence[float] | ArrayLike
 

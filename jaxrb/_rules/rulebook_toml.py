@@ -12,6 +12,7 @@ from jaxrb._common.checks import (
     MAX_RULEBOOK_BYTES,
     MAX_RULES,
     InputError,
+    as_tuple,
     one_of,
     whole_number,
     within_limit,
@@ -20,7 +21,7 @@ from jaxrb._files.atomic import write_atomically
 from jaxrb._files.characters import plain_spaces
 from jaxrb._files.text import FilePath, error_at, line_of, parse_toml
 from jaxrb._rules.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
-from jaxrb._rules.rule import Rule, as_tuple
+from jaxrb._rules.rule import Rule
 
 # The version that added each key. A file gets the lowest that it needs, so older releases read it.
 _SINCE = {"slack": 2, "error": 3, "error_is_estimated": 3}
