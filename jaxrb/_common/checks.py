@@ -52,6 +52,14 @@ def whole_number(name: str, value: Any, *, minimum: int = 0, maximum: float = ma
     return int(value)
 
 
+def check_confidence(value: object) -> float:
+    """`value` as a float, if it lies in (0.5, 1)."""
+    confidence = finite_number("confidence", value)
+    if not 0.5 < confidence < 1:
+        raise InputError(f"confidence must lie in (0.5, 1), such as 0.95, got {value}")
+    return confidence
+
+
 def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
     """The array in the working type, if no value wraps around or overflows there."""
     if array.dtype == dtype:

@@ -24,7 +24,6 @@ from jaxrb._problem.simulator.simulation import Simulation
 from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs.prover import Prover
 from jaxrb._rules.rulebook import Rulebook
-from jaxrb.statistics.intervals import check_confidence
 from jaxrb.statistics.margin import with_margins
 
 Names = str | Sequence[str] | None
@@ -343,7 +342,7 @@ class Problem:
 
     def with_margins(self, confidence: float) -> "Problem":
         """The problem in which each sampled rule's risk is its upper confidence bound."""
-        if check_confidence(confidence) not in self._margins:
+        if checks.check_confidence(confidence) not in self._margins:
             rulebook = self.listed_rulebook
             for rule in with_margins(self.simulator("confidence"), self.rulebook.rules, confidence):
                 rulebook = rulebook.with_rule(rule.name, risk=rule.risk, lipschitz=rule.lipschitz)

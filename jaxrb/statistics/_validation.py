@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 
-from jaxrb._common.checks import InputError
+from jaxrb._common.checks import InputError, check_confidence
 from jaxrb._common.tables import RuleTable, number
 from jaxrb._problem.problem import Problem
 from jaxrb.statistics._weighted import weighted_interval
-from jaxrb.statistics.intervals import Interval, check_confidence, interval
+from jaxrb.statistics.intervals import Interval, interval
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrb._common import labels
-from jaxrb._common.checks import InputError, finite_number, whole_number
+from jaxrb._common.checks import InputError, check_confidence, finite_number, whole_number
 from jaxrb._rules.measures import CVaR, Mean, VaR, WorstCase
 from jaxrb.statistics._distribution_free import quantile_limits, tail_mean_limits
 
@@ -34,14 +34,6 @@ class Interval:
     upper: float
     method: str
     asymptotic: bool
-
-
-def check_confidence(value: Any) -> float:
-    """`value` as a float, if it lies in (0.5, 1)."""
-    confidence = finite_number("confidence", value)
-    if not 0.5 < confidence < 1:
-        raise InputError(f"confidence must lie in (0.5, 1), such as 0.95, got {value}")
-    return confidence
 
 
 def interval(

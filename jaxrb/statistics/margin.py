@@ -11,14 +11,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxrb._common.checks import InputError
+from jaxrb._common.checks import InputError, check_confidence
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._rules.measures import CVaR, Mean, VaR
 from jaxrb._rules.rule import Rule
 from jaxrb.statistics._distribution_free import upper_rank
 from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
-    check_confidence,
     error_and_skew,
     errors_to_add,
     tail_share,

@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxrb._common.checks import InputError
 from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
-from jaxrb.statistics.intervals import check_confidence, interval
+from jaxrb.statistics.intervals import interval
 from jaxrb.statistics.margin import UpperConfidence, supports
 from sims.benchmarks.interval_coverage import DISTRIBUTIONS
 
@@ -132,7 +132,7 @@ def test_bad_input_is_named():
         interval(Mean(), np.zeros(0), 0.95)
     for confidence in (0.5, 1, 95, math.nan, "high"):
         with pytest.raises(InputError, match="confidence"):
-            check_confidence(confidence)
+            interval(Mean(), np.ones(9), confidence)
 
 
 def test_a_float32_sample_on_the_maximum_is_accepted():

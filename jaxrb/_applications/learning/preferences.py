@@ -13,7 +13,6 @@ from jaxrb._common import checks, labels
 from jaxrb._common.checks import InputError
 from jaxrb._common.tables import Report, number
 from jaxrb._rules.rulebook import Rulebook
-from jaxrb.statistics.intervals import check_confidence
 
 # Testing every priority takes time as the cube of the number of rules.
 MAX_RULES = 64
@@ -110,7 +109,7 @@ def learn_rulebook(
     """
     better, worse, groups = with_rows_matched(better=better, worse=worse, groups=groups)
     better, worse = _checked_pairs(rulebook, better, worse)
-    confidence = check_confidence(confidence)
+    confidence = checks.check_confidence(confidence)
     rng = np.random.default_rng(checks.whole_number("seed", seed))
     parts = _parts(len(better), groups, checks.whole_number("folds", folds), rng.spawn(1)[0])
 
