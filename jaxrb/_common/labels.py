@@ -6,7 +6,6 @@ pandas is never imported here. Whoever passes one of its objects has imported it
 import numbers
 import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,7 @@ from jaxrb._common.checks import InputError
 Labels = Sequence[Hashable]
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """A vector with a name for each element: a Series that needs no pandas."""
-
-    values: np.ndarray
-    names: Labels
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.values, dtype)
-
-
-class Handed(np.ndarray):
+class LabelledArray(np.ndarray):
     """An array that we hand out. It knows its labels, in case it comes back. Its copies do not."""
 
     axes: Sequence[Labels] = ()
@@ -39,11 +27,11 @@ class Handed(np.ndarray):
         return repr(np.asarray(self))
 
 
-def handed(array: np.ndarray, axes: Sequence[Labels]) -> np.ndarray:
+def labelled(array: np.ndarray, axes: Sequence[Labels]) -> np.ndarray:
     """With labels for its last axes, if there are any."""
     if not axes:
         return array
-    view = array.view(Handed)
+    view = array.view(LabelledArray)
     view.axes = axes
     return view
 
@@ -59,9 +47,7 @@ def is_frame(value: Any) -> bool:
 
 def axes_of(value: Any) -> list[Labels]:
     """The labels along each axis; none for a plain array."""
-    if isinstance(value, Labelled):
-        return [value.names]
-    if isinstance(value, Handed):
+    if isinstance(value, LabelledArray):
         return list(value.axes)
     return [list(axis) for axis in value.axes] if is_pandas(value) else []
 
@@ -96,7 +82,7 @@ def places(name: str, found: Labels, wanted: Labels) -> list[int]:
 
 def matched(name: str, value: Any, wanted: Sequence[Labels]) -> Any:
     """A labelled array with its last axes in the wanted orders; anything else as it is."""
-    if isinstance(value, Handed):
+    if isinstance(value, LabelledArray):
         # To the user it is a plain array, which may also be meant for other labels altogether.
         ours, value = value.axes, np.asarray(value)
         for back, (found, labels) in enumerate(zip(ours[::-1], wanted[::-1], strict=False)):

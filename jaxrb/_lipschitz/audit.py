@@ -166,7 +166,7 @@ def audit_lipschitz(
                 scenario_gradient=known * float(at_random[1, i]),
                 risk_gradient=known * float(at_random[0, i]),
                 gradient=known * float(record.largest[i]),
-                witness=space.handed((record if smooth else zoom).witness[i]),
+                witness=space.as_policy((record if smooth else zoom).witness[i]),
                 climbed_risk_gradient=known * float(record.of_risk[i]),
                 close_pairs=float(zoom.slope[i]),
                 per_coordinate=known * record.per_coordinate[i],

@@ -23,7 +23,7 @@ from jaxrb._problem.simulator.derivatives import finding_derivatives
 from jaxrb._problem.simulator.kernel import Kernel, padded
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._problem.simulator.staging import SCENARIO_BLOCK
+from jaxrb._problem.simulator.partial_evaluation import SCENARIO_BLOCK
 from jaxrb._problem.space import PolicySpace
 
 # A rule whose gaps would have more derivatives than this goes without them.

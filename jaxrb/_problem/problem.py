@@ -17,9 +17,9 @@ from jaxrb._lipschitz import slopes
 from jaxrb._local.descent import Descent
 from jaxrb._problem import outputs
 from jaxrb._problem.black_box.oracle import BlackBoxOracle
-from jaxrb._problem.simulator.frozen import Frozen
 from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._problem.simulator.scenarios import Scenarios
+from jaxrb._problem.simulator.pickling import Pickled
+from jaxrb._problem.simulator.scenarios import ScenarioSet
 from jaxrb._problem.simulator.simulation import Simulation
 from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs.prover import Prover
@@ -78,7 +78,7 @@ class Problem:
 
         def simulation(scenarios: Any) -> Simulation:
             rules, listed = self.rulebook.rules, outputs.binding_of(rulebook)
-            copied = Scenarios(scenarios, self.space.dtype, probabilities)
+            copied = ScenarioSet(scenarios, self.space.dtype, probabilities)
             return Simulation.of(violations, constraints, self.space, rules, listed, copied)
 
         try:
@@ -141,15 +141,15 @@ class Problem:
     @property
     def lower(self) -> Any:
         """A copy, as are `upper`, `initial` and `scenarios`."""
-        return self.space.handed(self.space.lower)
+        return self.space.as_policy(self.space.lower)
 
     @property
     def upper(self) -> Any:
-        return self.space.handed(self.space.upper)
+        return self.space.as_policy(self.space.upper)
 
     @property
     def initial(self) -> Any:
-        return None if self.start is None else self.space.handed(self.start)
+        return None if self.start is None else self.space.as_policy(self.start)
 
     @property
     def scenarios(self) -> Any:
@@ -165,7 +165,7 @@ class Problem:
         if not isinstance(self.oracle, JaxOracle):
             return None
         weights = self.oracle.simulation.scenarios.weights
-        return None if weights is None else weights.handed()
+        return None if weights is None else weights.as_array()
 
     def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
         """The risks of any number of policies, (n, d) -> (n, rules).
@@ -364,16 +364,16 @@ class Problem:
         # Nothing in a problem changes, so copies may share it all, compiled code included.
         return copy.copy(self)
 
-    def __getstate__(self) -> Frozen:
+    def __getstate__(self) -> Pickled:
         try:
-            return Frozen({name: x for name, x in vars(self).items() if name not in DERIVED})
+            return Pickled({name: x for name, x in vars(self).items() if name not in DERIVED})
         except Exception as error:
             raise pickle.PicklingError(
                 f"a function of {self!r} holds something that cannot be pickled: {error}"
             ) from error
 
-    def __setstate__(self, state: Frozen) -> None:
-        vars(self).update(state.thawed())
+    def __setstate__(self, state: Pickled) -> None:
+        vars(self).update(state.load())
 
     def __repr__(self) -> str:
         kind = "black box"

@@ -177,10 +177,10 @@ class PolicySpace:
         parts = zip(ends[:-1], ends[1:], self.shapes, strict=True)
         return self.structure.unflatten([vector[a:b].reshape(shape) for a, b, shape in parts])
 
-    def handed(self, vector: np.ndarray) -> Any:
+    def as_policy(self, vector: np.ndarray) -> Any:
         """A copy as the user's pytree, whose arrays know the labels of the bounds."""
         leaves = jax.tree.leaves(self.unflatten(vector.copy()))
-        return self.structure.unflatten(map(labels.handed, leaves, self._axes))
+        return self.structure.unflatten(map(labels.labelled, leaves, self._axes))
 
     def _leaves(self, name: str, tree: Any, batch: bool = False) -> tuple[list[np.ndarray], Any]:
         """Plain arrays, in which whatever had labels is in the order of the bounds."""
@@ -198,7 +198,7 @@ class PolicySpace:
                     "pass .to_numpy() to match by position"
                 )
             tree = labels.matched(name, tree, [self._names] if self._names else [])
-        if isinstance(tree, labels.Handed) and self._names:
+        if isinstance(tree, labels.LabelledArray) and self._names:
             tree = labels.matched(name, tree, [self._names])
         structure: Any
         entries, structure = jax.tree.flatten_with_path(_as_tree(name, tree))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.places import own_place
+from jaxrb._problem.simulator.source_info import user_location
 
 # By the start of an operation's description.
 _ADVICE = {
@@ -45,7 +45,7 @@ def place_of(equations: Sequence[compat.Equation] | None) -> str:
     """The user's innermost file and line that led to the last of these nested equations."""
     found = ""
     for equation in equations or ():
-        found = f", at {place}" if (place := own_place(equation)) else found
+        found = f", at {place}" if (place := user_location(equation)) else found
         # JAX keeps the trace of a library's function, with the frames of whoever called it first.
         if found and equation.primitive.name == "jit" and _is_of_jax(equation):
             break

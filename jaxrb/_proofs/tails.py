@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb._problem.simulator.simulation import Measure
+from jaxrb._problem.simulator.simulation import TracedMeasure
 from jaxrb._rules.measures import VaR
 from jaxrb._rules.shares import Shares
 
@@ -64,7 +64,7 @@ class Tail(NamedTuple):
 EXACTLY = Tail(np.ones(1), 0.0, 0.0)
 
 
-def tail_of(measure: Measure | None, dtype: np.dtype) -> Tail | None:
+def tail_of(measure: TracedMeasure | None, dtype: np.dtype) -> Tail | None:
     """None if the measure itself has to be enclosed."""
     if measure is None:
         return EXACTLY

@@ -83,7 +83,7 @@ class Snapshot:
     def labelled(self, flat: np.ndarray) -> np.ndarray:
         """Flat policies that know their variables' names, if each has one."""
         names = self.facts.get("variables") or ()
-        return labels.handed(flat, [names] if flat.shape[-1:] == (len(names),) else [])
+        return labels.labelled(flat, [names] if flat.shape[-1:] == (len(names),) else [])
 
     @property
     def alive(self) -> np.ndarray:

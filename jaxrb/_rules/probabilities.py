@@ -19,7 +19,7 @@ EXACT = 1e-12
 SINGLE = 2.0**-20
 
 
-class Probabilities(labels.Handed):
+class Probabilities(labels.LabelledArray):
     """What `Problem.probabilities` gives."""
 
     source: "Weights | None" = None
@@ -40,7 +40,7 @@ class Weights(NamedTuple):
         given = _checked(probabilities, count)
         rounding = _rounding(given)
         if isinstance(probabilities, Probabilities) and (source := probabilities.source):
-            numbered = labels.handed(np.arange(count), probabilities.axes)
+            numbered = labels.labelled(np.arange(count), probabilities.axes)
             order = labels.matched("probabilities", numbered, [] if rows is None else [rows])
             if np.array_equal(source.values, given):
                 rounding = source.take(order).rounding
@@ -60,7 +60,7 @@ class Weights(NamedTuple):
         rounding = np.broadcast_to(self.rounding, self.values.shape)
         return Weights(self.values[chosen], rounding[chosen], None)
 
-    def handed(self) -> np.ndarray:
+    def as_array(self) -> np.ndarray:
         """A copy of the values, which means the same if it is passed back."""
         copy = self.values.copy().view(Probabilities)
         copy.source, copy.axes = self, () if self.rows is None else [self.rows]

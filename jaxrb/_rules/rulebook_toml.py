@@ -19,7 +19,8 @@ from jaxrb._common.checks import (
 )
 from jaxrb._files.atomic import write_atomically
 from jaxrb._files.characters import plain_spaces
-from jaxrb._files.text import FilePath, error_at, line_of, parse_toml
+from jaxrb._files.text import FilePath, error_at
+from jaxrb._files.toml import line_of, parse_toml
 from jaxrb._rules.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
 from jaxrb._rules.rule import Rule
 

@@ -9,7 +9,7 @@ from jaxrb._problem.batch import Batch
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator import compat
 from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._problem.simulator.staging import draws_by_batch
+from jaxrb._problem.simulator.partial_evaluation import draws_by_batch
 
 # So many stored evaluations are repeated. Those of a black box are precious.
 REPEATED, REPEATED_OF_BLACK_BOX = 16, 4

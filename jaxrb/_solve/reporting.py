@@ -103,7 +103,7 @@ class Reporter:
         levels, best, usage = range(len(state.thresholds)), state.standing.best, state.meter.usage
         policy, risks = None, np.full(len(levels), np.nan)
         if best is not None:
-            policy = space.handed(state.archive.points[best].astype(space.dtype))
+            policy = space.as_policy(state.archive.points[best].astype(space.dtype))
             risks = state.archive.risks[best].copy()
         excess = np.array([state.excess(level) for level in levels])
         lower = np.array([state.lower_certificate(level) for level in levels])

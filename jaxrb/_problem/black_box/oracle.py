@@ -11,7 +11,7 @@ import numpy as np
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, one_of
 from jaxrb._problem.batch import DETAILED_ROWS, Batch, Outcome
-from jaxrb._problem.black_box.workers import Task, Workers
+from jaxrb._problem.black_box.workers import Job, Workers
 from jaxrb._problem.outputs import by_name
 from jaxrb._problem.space import PolicySpace
 from jaxrb._rules.rule import Rule
@@ -97,11 +97,11 @@ class BlackBoxOracle:
             raise InputError(f"constraints must return numbers that are <= 0, got {given}")
         return np.concatenate([value.ravel() for value in values]).astype(float)
 
-    def _task(self, batch: Batch, rows: np.ndarray) -> Task:
+    def _task(self, batch: Batch, rows: np.ndarray) -> Job:
         policies = [self.space.unflatten(point) for point in batch.points[rows]]
         argument = jax.tree.map(lambda *x: np.stack(x), *policies) if self.batched else policies[0]
         read = functools.partial(_table, self.listed, self.names, self.batched, len(rows))
-        return Task(rows, argument, read)
+        return Job(rows, argument, read)
 
 
 def _table(

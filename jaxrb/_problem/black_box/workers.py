@@ -25,7 +25,7 @@ POLL_SECONDS, REPLACING_SECONDS = 1.0, 60.0
 ASSUMED_WORKERS = 16
 
 
-class Task(NamedTuple):
+class Job(NamedTuple):
     rows: np.ndarray
     argument: Any
     read: Callable[[Any], np.ndarray]
@@ -48,7 +48,7 @@ class Workers:
             return self.executor._max_workers
         return max(self._dask_threads(), 1) if self._client else ASSUMED_WORKERS
 
-    def fill(self, batch: Batch, function: Callable[[Any], Any], tasks: Iterable[Task]) -> None:
+    def fill(self, batch: Batch, function: Callable[[Any], Any], tasks: Iterable[Job]) -> None:
         """It ends at the first failure. Whatever is raised, the answers so far are in the batch."""
         deadline = time.monotonic() + batch.seconds_left
         waiting: dict[Future[remote.Answer], np.ndarray] = {}

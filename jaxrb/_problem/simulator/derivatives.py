@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxrb._problem.simulator import compat, rewriting
 from jaxrb._problem.simulator.kernel import tracing
 from jaxrb._problem.simulator.model import Model
-from jaxrb._problem.simulator.program import Graph, Program
+from jaxrb._problem.simulator.program import ComputationGraph, Program
 
 # These only have a derivative behind a custom rule, or on a value that needs no policy.
 OPAQUE = {"pure_callback", "io_callback", "ffi_call", "nextafter"}
@@ -81,10 +81,10 @@ def for_forward_mode(model: Model) -> Model | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _with_loops_opened(graph: Graph) -> Graph:
+def _with_loops_opened(graph: ComputationGraph) -> ComputationGraph:
     def opened(equation: compat.Equation) -> list[compat.Equation]:
         names = (inner.primitive.name for inner in compat.with_nested(equation))
         is_loop = equation.primitive.name == "custom_vjp_call" and "while" in names
         return [compat.as_plain_call(equation) if is_loop else equation]
 
-    return Graph(rewriting.replaced(graph.jaxpr, opened))
+    return ComputationGraph(rewriting.replaced(graph.jaxpr, opened))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrb._problem.simulator.partial_evaluation import SCENARIO_BLOCK, specialise
 from jaxrb._problem.simulator.program import Program
-from jaxrb._problem.simulator.staging import SCENARIO_BLOCK, staged
 
 
 @jax.tree_util.register_dataclass
@@ -48,10 +48,10 @@ class Model:
         """Whether a rule depends on the scenario."""
         return self.sampled[rule]
 
-    def staged(self, x64: bool) -> tuple["Model", bool]:
+    def specialised(self, x64: bool) -> tuple["Model", bool]:
         """With the work that needs no policy done; and whether custom derivatives survived."""
-        simulation = staged(self.violations, self.scenarios, x64)
-        others = [staged(p, [], x64) if p else None for p in (self.constraints, *self.measures)]
+        simulation = specialise(self.violations, self.scenarios, x64)
+        others = [specialise(p, [], x64) if p else None for p in (self.constraints, *self.measures)]
         constraints, *measures = (found.program if found else None for found in others)
         scenarios = [*self.scenarios, *simulation.tables]
         model = Model(simulation.program, tuple(measures), constraints, scenarios, self.sampled)

@@ -63,7 +63,7 @@ class JaxOracle:
     def _staged(self) -> tuple[Model, bool]:
         # The first use may be inside a function that the user is tracing.
         with jax.core.eval_context():
-            return self.traced.staged(self.x64)
+            return self.traced.specialised(self.x64)
 
     @property
     def model(self) -> Model:

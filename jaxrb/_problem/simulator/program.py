@@ -22,13 +22,13 @@ from jaxrb._problem.simulator import compat, rewriting
 from jaxrb._problem.simulator.rewriting import is_key
 
 
-class Graph:
+class ComputationGraph:
     """A jaxpr, less the values of its constants. Equal graphs are one object."""
 
     def __init__(self, jaxpr: compat.Jaxpr, used: Sequence[bool] = ()) -> None:
         self.jaxpr = jaxpr
         self.used = tuple(used)
-        self._outputs: dict[tuple[int, ...], Graph] = {}
+        self._outputs: dict[tuple[int, ...], ComputationGraph] = {}
 
     @property
     def output_size(self) -> int:
@@ -40,21 +40,21 @@ class Graph:
         return frozenset(equation.primitive.name for equation in compat.equations(self.jaxpr))
 
     @functools.cached_property
-    def fenced(self) -> "Graph":
-        return Graph(rewriting.fenced(self.jaxpr))
+    def fenced(self) -> "ComputationGraph":
+        return ComputationGraph(rewriting.fenced(self.jaxpr))
 
     @functools.cached_property
     def spelled_out(self) -> bytes:
         return b"".join(map(_as_bytes, _spelled_out(self.jaxpr)))
 
-    def only(self, outputs: tuple[int, ...]) -> "Graph":
+    def only(self, outputs: tuple[int, ...]) -> "ComputationGraph":
         if outputs not in self._outputs:
             wanted = [index in outputs for index in range(len(self.jaxpr.outvars))]
-            self._outputs[outputs] = Graph(*compat.keep_outputs(self.jaxpr, wanted))
+            self._outputs[outputs] = ComputationGraph(*compat.keep_outputs(self.jaxpr, wanted))
         return self._outputs[outputs]
 
 
-_graphs: weakref.WeakValueDictionary[Hashable, Graph] = weakref.WeakValueDictionary()
+_graphs: weakref.WeakValueDictionary[Hashable, ComputationGraph] = weakref.WeakValueDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +64,7 @@ class Program:
 
     constants: list[Array]
     parameters: list[Array]
-    graph: Graph = field(metadata={"static": True})
+    graph: ComputationGraph = field(metadata={"static": True})
     by_position: bool = field(default=False, metadata={"static": True})
     """Whether it is the trace of a simulator whose outputs have no names of their own."""
 
@@ -100,7 +100,7 @@ def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(flat)(parameters, *arguments)
     jaxpr, constants = compat.opened(rewriting.sealed(closed))
-    graph = _graphs.setdefault(_structure(jaxpr), Graph(jaxpr))
+    graph = _graphs.setdefault(_structure(jaxpr), ComputationGraph(jaxpr))
     return Program(constants, parameters, graph)
 
 

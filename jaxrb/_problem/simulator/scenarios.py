@@ -16,7 +16,7 @@ from jaxrb._problem.space import as_arrays
 from jaxrb._rules.probabilities import Weights
 
 
-class Scenarios:
+class ScenarioSet:
     """A DataFrame is one array with a row for each scenario.
 
     In `leaves`, one of probability zero is replaced by another, so that it has no effect at all.
@@ -61,15 +61,15 @@ class Scenarios:
         with jax.enable_x64(self.dtype == np.float64):
             return self.structure.unflatten(map(_copied, self._given))
 
-    def others(self, tree: Any, probabilities: Any) -> "Scenarios":
+    def others(self, tree: Any, probabilities: Any) -> "ScenarioSet":
         """Scenarios whose labelled columns are laid out as these are. None keeps these."""
         ours = self.structure.unflatten(self._given)
         if tree is None:
-            return Scenarios(ours, self.dtype, probabilities, self.weights and self.weights.rows)
-        return Scenarios(_laid_out_like(ours, tree), self.dtype, probabilities)
+            return ScenarioSet(ours, self.dtype, probabilities, self.weights and self.weights.rows)
+        return ScenarioSet(_laid_out_like(ours, tree), self.dtype, probabilities)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scenarios, (self.structure.unflatten(self._given), self.dtype, self.weights)
+        return ScenarioSet, (self.structure.unflatten(self._given), self.dtype, self.weights)
 
 
 def _taken(array: Any, rows: np.ndarray) -> Any:

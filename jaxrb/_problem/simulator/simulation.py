@@ -13,9 +13,9 @@ from jaxtyping import Array
 from jaxrb._common.checks import InputError
 from jaxrb._problem.outputs import by_name, named
 from jaxrb._problem.simulator.model import Model
-from jaxrb._problem.simulator.pinned import Pinned
 from jaxrb._problem.simulator.program import Program, trace
-from jaxrb._problem.simulator.scenarios import Scenarios
+from jaxrb._problem.simulator.scenarios import ScenarioSet
+from jaxrb._problem.simulator.traced_function import TracedFunction
 from jaxrb._problem.space import PolicySpace
 from jaxrb._rules.measures import Mean, RiskMeasure, shares_of
 from jaxrb._rules.probabilities import Weights
@@ -36,7 +36,11 @@ class Signature:
 
     @classmethod
     def of(
-        cls, space: PolicySpace, rules: Sequence[Rule], listed: Sequence[str], scenarios: Scenarios
+        cls,
+        space: PolicySpace,
+        rules: Sequence[Rule],
+        listed: Sequence[str],
+        scenarios: ScenarioSet,
     ) -> "Signature":
         bare = tuple(_bare(rule.name, rule.parts, rule.weights) for rule in rules)
         one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios.leaves)
@@ -64,19 +68,21 @@ class Signature:
 
 
 @dataclass(frozen=True)
-class Measure:
+class TracedMeasure:
     """A rule's risk measure, traced for so many samples, with these probabilities."""
 
     given: Any
     count: int
     probabilities: Weights | None
-    pinned: Pinned
+    pinned: TracedFunction
     dual_weights: np.ndarray | None
     shares: Shares | None
     """These take the place of the dual weights where the probabilities matter."""
 
     @classmethod
-    def of(cls, rule: Rule, scenarios: Scenarios, earlier: "Measure | None") -> "Measure":
+    def of(
+        cls, rule: Rule, scenarios: ScenarioSet, earlier: "TracedMeasure | None"
+    ) -> "TracedMeasure":
         count, probabilities, dtype = scenarios.count, scenarios.weights, scenarios.dtype
         if earlier and earlier.count == count and earlier.probabilities is probabilities:
             return earlier
@@ -89,7 +95,7 @@ class Measure:
         except InputError as error:
             raise InputError(f"rule {rule.name!r}: {error}") from None
         risk = risk if shares is None else shares.function()
-        pinned = Pinned(name, risk, functools.partial(_trace_measure, name, count, dtype))
+        pinned = TracedFunction(name, risk, functools.partial(_trace_measure, name, count, dtype))
         weights = risk.dual_weights(count) if isinstance(risk, RiskMeasure) else None
         weights = None if weights is None else np.array(weights, float)
         return cls(rule.risk, count, probabilities, pinned, weights, shares)
@@ -104,10 +110,10 @@ class Simulation:
     """`measures[i]` is None where the risk is the violation itself."""
 
     signature: Signature
-    violations: Pinned
-    constraints: Pinned | None
-    measures: tuple[Measure | None, ...]
-    scenarios: Scenarios
+    violations: TracedFunction
+    constraints: TracedFunction | None
+    measures: tuple[TracedMeasure | None, ...]
+    scenarios: ScenarioSet
 
     @classmethod
     def of(
@@ -117,10 +123,10 @@ class Simulation:
         space: PolicySpace,
         rules: Sequence[Rule],
         listed: Sequence[str],
-        scenarios: Scenarios,
+        scenarios: ScenarioSet,
     ) -> "Simulation":
         signature = Signature.of(space, rules, listed, scenarios)
-        violations = Pinned("the simulator", simulator, signature.trace)
+        violations = TracedFunction("the simulator", simulator, signature.trace)
         limits = None if constraints is None else _pinned_constraints(space, constraints)
         return cls(signature, violations, limits, (), scenarios)._measured(rules)
 
@@ -128,7 +134,7 @@ class Simulation:
         self,
         rules: Sequence[Rule],
         listed: Sequence[str],
-        scenarios: Scenarios,
+        scenarios: ScenarioSet,
         simulator: Any,
         constraints: Any,
     ) -> "Simulation":
@@ -138,7 +144,7 @@ class Simulation:
         with jax.enable_x64(space.dtype == np.float64):
             if signature != self.signature:
                 simulator = violations.as_built() if simulator is None else simulator
-                violations = Pinned(violations.name, simulator, signature.trace)
+                violations = TracedFunction(violations.name, simulator, signature.trace)
             elif simulator is not None:
                 violations = violations.replaced(simulator)
             if constraints is not None and limits is not None:
@@ -148,7 +154,7 @@ class Simulation:
         return Simulation(signature, violations, limits, self.measures, scenarios)._measured(rules)
 
     def _measured(self, rules: Sequence[Rule]) -> "Simulation":
-        measures: list[Measure | None] = []
+        measures: list[TracedMeasure | None] = []
         for rule, sampled in zip(rules, self._sampled(), strict=True):
             if isinstance(rule.risk, RiskMeasure) and not sampled:
                 measures.append(None)
@@ -156,7 +162,7 @@ class Simulation:
             # Comparing measures is slow, and mostly the very same one is there.
             known = sorted(filter(None, self.measures), key=lambda m: m.given is not rule.risk)
             earlier = next((m for m in known if _same(m.given, rule.risk)), None)
-            measures.append(Measure.of(rule, self.scenarios, earlier))
+            measures.append(TracedMeasure.of(rule, self.scenarios, earlier))
         return replace(self, measures=tuple(measures))
 
     def _sampled(self) -> tuple[bool, ...]:
@@ -188,9 +194,9 @@ def _trace(call: Any, function: Any, size: int, dtype: np.dtype, *more: Any) -> 
         return trace(call, function, jax.ShapeDtypeStruct((size,), dtype), *more)
 
 
-def _pinned_constraints(space: PolicySpace, constraints: Any) -> Pinned:
+def _pinned_constraints(space: PolicySpace, constraints: Any) -> TracedFunction:
     tracer = functools.partial(_trace_constraints, space)
-    return Pinned("the constraint function", constraints, tracer)
+    return TracedFunction("the constraint function", constraints, tracer)
 
 
 def _trace_constraints(space: PolicySpace, constraints: Any) -> Program:

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxrb._common import checks
 from jaxrb._common.checks import InputError
-from jaxrb._files.text import error_at, line_of, parse_toml, read_text
+from jaxrb._files.text import error_at, read_text
+from jaxrb._files.toml import line_of, parse_toml
 
 Range = tuple[float, float]
 Corner = tuple[float, ...] | None

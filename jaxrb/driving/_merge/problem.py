@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
-from jaxrb._common.labels import Labelled
+from jaxrb._common.labels import labelled
 from jaxrb.driving._merge.box import control_point_box, hermite_policy
 from jaxrb.driving._merge.config import MergeConfig
 from jaxrb.driving._merge.scenarios import checked_scenarios, sample_scenarios
@@ -34,7 +34,7 @@ def merge_problem(
     return Problem(
         simulator,
         merge_rulebook(config),
-        lower=Labelled(lower, policy_columns(config)),
+        lower=labelled(lower, [policy_columns(config)]),
         upper=upper,
         scenarios=checked_scenarios(scenarios, config.steps),
         constraints=simulator.limits,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxrb import Problem, Rule, Rulebook
-from jaxrb._common.labels import Labelled
+from jaxrb._common.labels import labelled
 from jaxrb._common.real_time import no_collections
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning import candidates, curves, seeds
@@ -160,7 +160,7 @@ def _problems(
     problem = functools.partial(
         Problem,
         simulator,
-        lower=Labelled(LOWER, curves.COLUMNS),
+        lower=labelled(LOWER, [curves.COLUMNS]),
         upper=UPPER,
         scenarios=forecast.futures,
         dtype="float32",

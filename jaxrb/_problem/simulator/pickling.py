@@ -27,7 +27,7 @@ _ATTRIBUTES = (
 )
 
 
-class Frozen:
+class Pickled:
     """It can itself be pickled, also if the value holds lambdas and local functions."""
 
     def __init__(self, value: Any) -> None:
@@ -37,7 +37,7 @@ class Frozen:
         # Classes are left to whatever pickles this object; joblib knows how to send a notebook's.
         self._bytes, self._classes = file.getvalue(), pickler.classes
 
-    def thawed(self) -> Any:
+    def load(self) -> Any:
         """A new copy each time."""
         return _Unpickler(io.BytesIO(self._bytes), self._classes).load()
 

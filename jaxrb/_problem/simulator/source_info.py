@@ -6,19 +6,19 @@ from typing import Any
 import jax
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.frozen import is_library
+from jaxrb._problem.simulator.pickling import is_library
 
 _MARK = "called at "
 
 
-def own_place(equation: compat.Equation) -> str | None:
+def user_location(equation: compat.Equation) -> str | None:
     """The user's innermost file and line."""
     frames = [f"{file}:{line}" for file, line in compat.frames(equation) if not is_library(file)]
     marks = [name.removeprefix(_MARK) for name in compat.scopes(equation) if name.startswith(_MARK)]
     return next(iter(frames + marks), None)
 
 
-def standing_in_for(call: compat.Equation) -> contextlib.AbstractContextManager[Any]:
+def inlined_from(call: compat.Equation) -> contextlib.AbstractContextManager[Any]:
     """Equations made inside remember its place. Their own tracebacks end where the call begins."""
-    place = own_place(call)
+    place = user_location(call)
     return jax.named_scope(_MARK + place) if place else contextlib.nullcontext()

@@ -8,14 +8,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.dependence import POLICY, Plan, Step
-from jaxrb._problem.simulator.places import standing_in_for
+from jaxrb._problem.simulator.binding_times import POLICY, AnnotatedEquation, AnnotatedJaxpr
+from jaxrb._problem.simulator.source_info import inlined_from
 
 # By the number of a tabulated step, its results, with an axis for each loop that they vary with.
 Tables = dict[int, Any]
 
 
-def _walk(plan: Plan, arguments: Sequence[Any], run: Callable[[Step, list[Any]], Any]) -> list[Any]:
+def _walk(
+    plan: AnnotatedJaxpr,
+    arguments: Sequence[Any],
+    run: Callable[[AnnotatedEquation, list[Any]], Any],
+) -> list[Any]:
     variables = [*plan.jaxpr.constvars, *plan.jaxpr.invars]
     values = dict(zip(variables, [*plan.constants, *arguments], strict=True))
 
@@ -38,10 +42,10 @@ def _zeros_like_results(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
 
-class Tabulation:
+class TableIndex:
     """Numbers a plan's tabulated steps, and the `while` loops around them."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: AnnotatedJaxpr) -> None:
         self.plan = plan
         self.steps = [step for step in plan.all_steps() if step.holds_tables]
         self.numbers = {step: number for number, step in enumerate(self.steps)}
@@ -50,32 +54,32 @@ class Tabulation:
         """Those of the tables that vary with this bit."""
         return {n: table for n, table in tables.items() if (self.steps[n].tabulated or 0) & bit}
 
-    def within(self, step: Step, tables: Tables) -> Tables:
+    def within(self, step: AnnotatedEquation, tables: Tables) -> Tables:
         numbers = (self.numbers.get(inner) for plan in step.inner for inner in plan.all_steps())
         return {number: tables[number] for number in numbers if number in tables}
 
 
-class Recorder:
+class Loader:
     """Runs what needs no policy. None stands for each value that does.
 
     A table needs a fixed size, so each `while` runs as a scan of the given length, whose spare
     steps do nothing. Without `lengths`, the recorder finds those lengths, and no tables.
     """
 
-    def __init__(self, tabulation: Tabulation, lengths: Mapping[int, int] | None) -> None:
+    def __init__(self, tabulation: TableIndex, lengths: Mapping[int, int] | None) -> None:
         self.tabulation, self.lengths = tabulation, lengths
 
-    def run(self, plan: Plan, arguments: Sequence[Any]) -> tuple[list[Any], Tables]:
+    def run(self, plan: AnnotatedJaxpr, arguments: Sequence[Any]) -> tuple[list[Any], Tables]:
         tables: Tables = {}
 
-        def run(step: Step, operands: list[Any]) -> list[Any]:
+        def run(step: AnnotatedEquation, operands: list[Any]) -> list[Any]:
             results, found = self._step(step, operands)
             tables.update(found)
             return results
 
         return _walk(plan, arguments, run), tables
 
-    def _step(self, step: Step, operands: list[Any]) -> tuple[list[Any], Tables]:
+    def _step(self, step: AnnotatedEquation, operands: list[Any]) -> tuple[list[Any], Tables]:
         if not step.holds_tables and all(bits & POLICY for bits in step.outputs):
             return [None] * len(step.outputs), {}
         if not step.inner:
@@ -91,7 +95,7 @@ class Recorder:
                 return self._while(step, operands)
         return self.run(step.inner[0], operands)
 
-    def _branches(self, step: Step, operands: list[Any]) -> tuple[list[Any], Tables]:
+    def _branches(self, step: AnnotatedEquation, operands: list[Any]) -> tuple[list[Any], Tables]:
         index, *arguments = operands
         cases = []
         tables: Tables = {}
@@ -106,7 +110,7 @@ class Recorder:
             tables |= found
         return jax.tree.map(lambda *case: jax.lax.select_n(index, *case), *cases), tables
 
-    def _scan(self, step: Step, operands: list[Any]) -> tuple[list[Any], Tables]:
+    def _scan(self, step: AnnotatedEquation, operands: list[Any]) -> tuple[list[Any], Tables]:
         first, count = compat.scan_layout(step.equation)
 
         def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any], Tables]:
@@ -118,7 +122,12 @@ class Recorder:
         return self._loop(step, advance, start, operands[first + count :], **options)
 
     def _loop(
-        self, step: Step, advance: Any, start: list[Any], rows: list[Any], **options: Any
+        self,
+        step: AnnotatedEquation,
+        advance: Any,
+        start: list[Any],
+        rows: list[Any],
+        **options: Any,
     ) -> tuple[list[Any], Tables]:
         """Scan `advance`. A table that is the same at every step is carried, not stacked."""
         advance = jax.jit(advance)
@@ -141,7 +150,7 @@ class Recorder:
         )
         return [*end, *outputs], steady | stacked
 
-    def _while(self, step: Step, operands: list[Any]) -> tuple[list[Any], Tables]:
+    def _while(self, step: AnnotatedEquation, operands: list[Any]) -> tuple[list[Any], Tables]:
         for_condition, for_body, start = compat.while_operands(step.equation, operands)
         start, number = _without_policy(start, step.carried), self.tabulation.numbers.get(step)
 
@@ -173,24 +182,24 @@ class Recorder:
         return end, lengths if number is None else lengths | {number: steps}
 
 
-class Player:
+class Reader:
     """Runs a plan, but reads the results of its tabulated steps from the tables."""
 
-    def __init__(self, tabulation: Tabulation, lengths: Mapping[int, int]) -> None:
+    def __init__(self, tabulation: TableIndex, lengths: Mapping[int, int]) -> None:
         self.tabulation, self.lengths = tabulation, lengths
 
-    def run(self, plan: Plan, tables: Tables, *arguments: Any) -> list[Any]:
+    def run(self, plan: AnnotatedJaxpr, tables: Tables, *arguments: Any) -> list[Any]:
         return _walk(plan, arguments, functools.partial(self._step, tables))
 
-    def _step(self, tables: Tables, step: Step, operands: list[Any]) -> list[Any]:
+    def _step(self, tables: Tables, step: AnnotatedEquation, operands: list[Any]) -> list[Any]:
         if not step.holds_tables:
             return compat.bind(step.equation, *operands)
         if not step.inner:
             return tables[self.tabulation.numbers[step]]
-        with standing_in_for(step.equation):
+        with inlined_from(step.equation):
             return self._opened(tables, step, operands)
 
-    def _opened(self, tables: Tables, step: Step, operands: list[Any]) -> list[Any]:
+    def _opened(self, tables: Tables, step: AnnotatedEquation, operands: list[Any]) -> list[Any]:
         match step.equation.primitive.name:
             case "cond":
                 branches = [functools.partial(self.run, plan, tables) for plan in step.inner]
@@ -201,7 +210,7 @@ class Player:
                 return self._while(step, self.tabulation.within(step, tables), operands)
         return self.run(step.inner[0], tables, *operands)
 
-    def _scan(self, step: Step, tables: Tables, operands: list[Any]) -> list[Any]:
+    def _scan(self, step: AnnotatedEquation, tables: Tables, operands: list[Any]) -> list[Any]:
         first, count = compat.scan_layout(step.equation)
 
         def body(carry: list[Any], now: tuple[list[Any], Tables]) -> tuple[list[Any], list[Any]]:
@@ -214,7 +223,7 @@ class Player:
         end, outputs = jax.lax.scan(body, operands[first : first + count], rows, **options)
         return [*end, *outputs]
 
-    def _while(self, step: Step, tables: Tables, operands: list[Any]) -> list[Any]:
+    def _while(self, step: AnnotatedEquation, tables: Tables, operands: list[Any]) -> list[Any]:
         for_condition, for_body, start = compat.while_operands(step.equation, operands)
 
         def advance(carry: list[Any], of_step: Tables) -> tuple[list[Any], None]:

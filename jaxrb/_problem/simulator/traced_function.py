@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrb._common.checks import InputError
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.frozen import Frozen, is_library, library_name
+from jaxrb._problem.simulator.pickling import Pickled, is_library, library_name
 from jaxrb._problem.simulator.program import Program, parameter, with_arrays
 
 Tracer = Callable[[Any], Program]
@@ -20,7 +20,7 @@ ARRAYS = np.ndarray | np.generic | jax.Array
 COMPARED_NUMBERS = 256
 
 
-class Pinned:
+class TracedFunction:
     """The trace is all that most uses need. For other shapes, and for pickling, there is a copy.
 
     A copy cannot hold everything that Python code may read, such as a class attribute or a file.
@@ -29,12 +29,12 @@ class Pinned:
 
     def __init__(self, name: str, function: Any, tracer: Tracer) -> None:
         self.name, self._function, self._tracer = name, function, tracer
-        self._copy: Frozen | None = None
+        self._copy: Pickled | None = None
         # A function that holds a lock or an open file has no copy, and has to vouch for itself.
         with contextlib.suppress(Exception):
-            self._copy = Frozen(function)
+            self._copy = Pickled(function)
         self.program = tracer(function)
-        self._first: Pinned | None = None
+        self._first: TracedFunction | None = None
         self._layout, self._contents = _taken_apart(function)
         if _has_own_derivatives(self.program):
             # JAX runs those only when a gradient is first compiled, so it has to run the copy's.
@@ -46,7 +46,7 @@ class Pinned:
             return with_arrays(self._first.as_built(), self.program.parameters)
         digest = self.program.digest()
         if self._copy is not None and self._trace_of_copy(digest):
-            return self._copy.thawed()
+            return self._copy.load()
         if self._tracer(self._function).digest() == digest:
             return self._function
         raise _changed(self.name)
@@ -55,11 +55,11 @@ class Pinned:
         """Whether a function differs only in the values of its arrays."""
         return self._layout is not None and _taken_apart(function)[0] == self._layout
 
-    def replaced(self, function: Any) -> "Pinned":
+    def replaced(self, function: Any) -> "TracedFunction":
         """Without tracing, if the new function differs only in the values of its arrays."""
         layout, contents = _taken_apart(function)
         if layout is None or layout != self._layout:
-            return Pinned(self.name, function, self._tracer)
+            return TracedFunction(self.name, function, self._tracer)
         parameters = list(self.program.parameters)
         changed = [i for i, new in enumerate(contents) if new is None or new != self._contents[i]]
         if changed:
@@ -71,20 +71,20 @@ class Pinned:
         new.program = dataclasses.replace(self.program, parameters=parameters)
         return new
 
-    def __copy__(self) -> "Pinned":
-        new = object.__new__(Pinned)
+    def __copy__(self) -> "TracedFunction":
+        new = object.__new__(TracedFunction)
         vars(new).update(vars(self))
         return new
 
     def _trace_of_copy(self, digest: str) -> Program | None:
         if self._copy is not None:
             with contextlib.suppress(Exception):
-                program = self._tracer(self._copy.thawed())
+                program = self._tracer(self._copy.load())
                 return program if program.digest() == digest else None
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        frozen = Frozen(self.as_built()) if self._first else self._copy or Frozen(self._function)
+        frozen = Pickled(self.as_built()) if self._first else self._copy or Pickled(self._function)
         return _restored, (self.name, frozen, self._tracer, self.program.digest())
 
 
@@ -108,8 +108,8 @@ def _taken_apart(function: Any) -> tuple[Any, list[bytes | None]]:
     return layout if contents else None, contents
 
 
-def _restored(name: str, frozen: Frozen, tracer: Tracer, digest: str) -> Pinned:
-    pinned = Pinned(name, frozen.thawed(), tracer)
+def _restored(name: str, frozen: Pickled, tracer: Tracer, digest: str) -> TracedFunction:
+    pinned = TracedFunction(name, frozen.load(), tracer)
     if pinned.program.digest() != digest:
         raise _changed(name)
     return pinned

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.dependence import POLICY, SCENARIO, Plan, plan_of
+from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, AnnotatedJaxpr, annotate
+from jaxrb._problem.simulator.interpreters import Loader, Reader, TableIndex, Tables
 from jaxrb._problem.simulator.kernel import Kernel, tracing
-from jaxrb._problem.simulator.program import Graph, Program
-from jaxrb._problem.simulator.recording import Player, Recorder, Tables, Tabulation
+from jaxrb._problem.simulator.program import ComputationGraph, Program
 
 # More scenarios than this are simulated block by block, which bounds the memory of a rollout.
 SCENARIO_BLOCK = 4096
@@ -35,7 +35,7 @@ class Staged(NamedTuple):
     """False if a function with a custom derivative had to be taken apart."""
 
 
-def staged(program: Program, scenarios: list[Array], x64: bool) -> Staged:
+def specialise(program: Program, scenarios: list[Array], x64: bool) -> Staged:
     """Stage a function of (policy, *scenario)."""
     analysis = _analysis(program.graph, len(scenarios), x64)
     if not analysis.tabulation.steps:
@@ -55,24 +55,24 @@ def staged(program: Program, scenarios: list[Array], x64: bool) -> Staged:
 class _Analysis:
     """The plan of a graph whose inputs are (*parameters, policy, *scenario)."""
 
-    def __init__(self, graph: Graph, scenario_leaves: int) -> None:
+    def __init__(self, graph: ComputationGraph, scenario_leaves: int) -> None:
         self.jaxpr = graph.jaxpr
         self.parameter_count = len(self.jaxpr.invars) - scenario_leaves - 1
         inputs = [0] * self.parameter_count + [POLICY] + [SCENARIO] * scenario_leaves
-        self.tabulation = Tabulation(plan_of(self.jaxpr, inputs))
+        self.tabulation = TableIndex(annotate(self.jaxpr, inputs))
         opened = {step.equation.primitive.name for step in self.tabulation.steps if step.inner}
         self.has_while = "while" in opened
         self.keeps_rules = not opened & compat.CUSTOM_DERIVATIVES
         # Under `vmap`, other generators draw for the whole batch from its first key.
         self.one_at_a_time = any(map(draws_by_batch, compat.equations(self.jaxpr)))
 
-    def plan(self, constants: list[Array]) -> Plan:
+    def plan(self, constants: list[Array]) -> AnnotatedJaxpr:
         return dataclasses.replace(self.tabulation.plan, constants=constants)
 
     def record(self, lengths: dict[int, int] | None, data: Data) -> Tables:
-        """What a `Recorder` finds in one scenario."""
+        """What a `Loader` finds in one scenario."""
         constants, parameters, scenario = data
-        recorder = Recorder(self.tabulation, lengths)
+        recorder = Loader(self.tabulation, lengths)
         return recorder.run(self.plan(constants), [*parameters, None, *scenario])[1]
 
     def record_all(self, lengths: dict[int, int] | None, data: Data) -> Tables:
@@ -111,20 +111,20 @@ class _Split:
         shared = {number: table for number, table in tables.items() if number not in own}
 
         def replay(constants: Any, parameters: Any, shared: Any, arguments: Any, own: Any) -> Any:
-            player = Player(analysis.tabulation, self.lengths)
+            player = Reader(analysis.tabulation, self.lengths)
             return player.run(analysis.plan(constants), shared | own, *parameters, *arguments)
 
         everything = constants, parameters, shared, arguments, own
         jaxpr, self.constants = compat.opened(jax.make_jaxpr(replay)(*everything))
         fixed = [isinstance(part, list) for part in everything for _ in jax.tree.leaves(part)]
         jaxpr, used = compat.without_unused(jaxpr, fixed)
-        self.graph = Graph(jaxpr)
+        self.graph = ComputationGraph(jaxpr)
         _, _, shared_used, _, own_used = jax.tree.unflatten(jax.tree.structure(everything), used)
         self.shared, self.own = _those_used(shared, shared_used), _those_used(own, own_used)
 
 
 @functools.lru_cache(maxsize=256)
-def _analysis(graph: Graph, scenario_leaves: int, x64: bool) -> _Analysis:
+def _analysis(graph: ComputationGraph, scenario_leaves: int, x64: bool) -> _Analysis:
     with tracing(x64, PURPOSE):
         return _Analysis(graph, scenario_leaves)
 

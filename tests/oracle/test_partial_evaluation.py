@@ -9,8 +9,8 @@ from jax import lax
 
 import jaxrb as rb
 from jaxrb._common.progress import compilations
-from jaxrb._problem.simulator import compat, staging
-from jaxrb._problem.simulator.dependence import POLICY, SCENARIO, plan_of
+from jaxrb._problem.simulator import compat, partial_evaluation
+from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, annotate
 
 SCENARIOS = np.array([0.35, 1.15, 0.05, 2.45])
 POLICIES = np.array([[0.3, -0.7], [-0.2, 0.9]])
@@ -78,7 +78,7 @@ def test_the_staged_program_is_the_same_function_with_no_such_work_left(name):
     model = problem.oracle.model
     inputs = [0] * len(model.violations.parameters) + [POLICY] + [SCENARIO] * len(model.scenarios)
     assert len(model.scenarios) > 1
-    assert not plan_of(model.violations.graph.jaxpr, inputs).holds_tables
+    assert not annotate(model.violations.graph.jaxpr, inputs).holds_tables
 
 
 def test_new_scenarios_get_new_tables_and_compile_nothing():
@@ -139,7 +139,7 @@ def test_a_guarded_callback_stays_behind_its_guard():
 
 
 def test_tables_that_would_be_too_large_are_not_made(monkeypatch):
-    monkeypatch.setattr(staging, "MAX_TABLE_BYTES", 10)
+    monkeypatch.setattr(partial_evaluation, "MAX_TABLE_BYTES", 10)
     problem = make(clocked)
     assert "sin" in {
         e.primitive.name for e in compat.equations(problem.oracle.model.violations.graph.jaxpr)
