@@ -52,6 +52,14 @@ def whole_number(name: str, value: Any, *, minimum: int = 0, maximum: float = ma
     return int(value)
 
 
+def check_confidence(value: object) -> float:
+    """`value` as a float, if it lies in (0.5, 1)."""
+    confidence = finite_number("confidence", value)
+    if not 0.5 < confidence < 1:
+        raise InputError(f"confidence must lie in (0.5, 1), such as 0.95, got {value}")
+    return confidence
+
+
 def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
     """The array in the working type, if no value wraps around or overflows there."""
     if array.dtype == dtype:
@@ -78,6 +86,14 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name), choices, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices[:20])}"
     raise InputError(f"unknown {kind} {name!r}; {hint}")
+
+
+def as_tuple(name: str, items: Any) -> tuple[Any, ...]:
+    """`items` as a tuple; refuses text, which would fall into letters, and unordered sets."""
+    scalar = not isinstance(items, Iterable) or getattr(items, "ndim", None) == 0
+    if scalar or isinstance(items, str | bytes | Mapping | set | frozenset):
+        raise InputError(f"{name} must be a list, got {items!r}")
+    return tuple(items)
 
 
 def common_length(arrays: Mapping[str, Any]) -> int:
