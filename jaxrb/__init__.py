@@ -16,6 +16,7 @@ from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb._rules.rule import Rule
 from jaxrb._rules.rulebook import Rulebook
 from jaxrb._search.budget import Budget
+from jaxrb._solve.compiling import enable_cache
 from jaxrb._solve.solve import solve
 from jaxrb.statistics._validation import Validation, validate
 
@@ -39,6 +40,7 @@ __all__ = [
     "WorstCase",
     "__version__",
     "audit_lipschitz",
+    "enable_cache",
     "enclose",
     "fit_surrogate",
     "learn_rulebook",

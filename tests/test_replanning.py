@@ -13,6 +13,7 @@ import pytest
 
 import jaxrb as rb
 from jaxrb._common.progress import Display, compilations
+from tests.problems import one_rule
 
 BOOK = rb.Rulebook([rb.Rule("miss", rb.CVaR(0.1), threshold=0.5), rb.Rule("effort")])
 
@@ -58,8 +59,21 @@ def nothing_compiles():
     assert not events
 
 
+def test_compile_leaves_out_constants_unless_a_rule_cannot_be_proved():
+    def solved(cost, **options):
+        problem = one_rule(cost, [1.0], [2.0]).compile()
+        return rb.solve(problem, evaluations=100, **options)
+
+    assert solved(lambda x: 3 + x[0] ** 5).compile_seconds == 0
+    assert solved(lambda x: 3 + x[0] ** 5, bounds="lipschitz").compile_seconds > 0
+    result = solved(lambda x: 3 + jax.scipy.special.gammaln(x[0]))
+    assert result.evidence == ("estimated",) and result.compile_seconds == 0
+    with pytest.raises(rb.InputError, match=r"bounds must be .* got 'proofs'"):
+        one_rule(jnp.sum, [1.0], [2.0]).compile(bounds="proofs")
+
+
 def test_after_compile_nothing_compiles():
-    problem = problem_of(cart()).compile()
+    problem = problem_of(cart()).compile().compile(bounds="lipschitz")
     winds = np.random.default_rng(1).normal(0, 0.05, 100)
     changes = {"violations": cart(3.0, 0.5), "initial": [0.1, 0.2], "lower": [-2, 0.2]}
     with nothing_compiles():

@@ -1,6 +1,7 @@
 """The `jaxrb` command: the highway merge, its audit and scoring, and driving a scene."""
 
 import argparse
+import contextlib
 import io
 import json
 import os
@@ -10,7 +11,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxrb as rb
@@ -95,16 +95,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, unless the user has set its folder, even to nothing."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrb"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    """Unless the user has set the cache's folder to nothing, or none can be written."""
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
+        with contextlib.suppress(rb.InputError):
+            rb.enable_cache(prover=False)
 
 
 def _problem(

@@ -1,7 +1,6 @@
 """The Lipschitz audit: several lower bounds of each rule's constant, side by side."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from jaxrb._common import checks, labels
 from jaxrb._common.checks import InputError
 from jaxrb._common.tables import RuleTable, number
+from jaxrb._common.types import Policy
 from jaxrb._lipschitz import climbing, slopes, zooming
 from jaxrb._lipschitz.constants import INFLATION
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.oracle import JaxOracle
 
 # A constant counts as exceeded only by more than the rounding of a gradient.
 TOLERANCE = 1e-4
@@ -41,7 +40,7 @@ class RuleAudit:
     scenario_gradient: float
     risk_gradient: float
     gradient: float
-    witness: Any
+    witness: Policy
     climbed_risk_gradient: float
     close_pairs: float
     per_coordinate: np.ndarray
@@ -142,12 +141,12 @@ def audit_lipschitz(
             (problem.scenarios, problem.probabilities),
         )
         problem = problem.replace(scenarios=first, probabilities=weights)
-    space, oracle = problem.space, problem.oracle
+    space, oracle = problem.space, problem.oracle.white_box
     # Drawn pair by pair, so that a larger number of pairs extends a smaller one.
     ends = space.sample(2 * pairs, rng.spawn(1)[0])
     by_pairs = np.maximum.accumulate(slopes.sampled_slopes(problem.oracle, ends[::2], ends[1::2]))
     zoom, record = zooming.zoom(problem, rng), climbing.Record(problem)
-    smooth = isinstance(oracle, JaxOracle) and not oracle.no_gradient
+    smooth = oracle is not None and not oracle.no_gradient
     at_random = np.zeros((2, len(problem.rulebook)))
     if smooth:
         probes = np.concatenate([slopes.probes(problem.space, points, rng), zoom.points])
@@ -155,8 +154,8 @@ def audit_lipschitz(
         at_random = norms[:points].max(axis=0)
         climbing.climb(record, probes, norms, rng)
     estimates = INFLATION * by_pairs[-1]
-    if isinstance(oracle, JaxOracle) and any(rule.lipschitz is None for rule in problem.rulebook):
-        estimates = problem.estimate(with_gradients=True).extend()
+    if oracle and any(rule.lipschitz is None for rule in problem.rulebook):
+        estimates = slopes.estimate_of(problem, with_gradients=True).extend()
     known = 1.0 if smooth else np.nan
     return Audit(
         {

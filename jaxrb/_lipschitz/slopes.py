@@ -1,7 +1,6 @@
 """Measuring how steep a problem's rules are. Every figure here is a lower bound of the constant."""
 
-from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb._lipschitz.constants import INFLATION, lengths
-from jaxrb._problem.black_box.oracle import BlackBoxOracle
-from jaxrb._problem.simulator.derivatives import jacobian
+from jaxrb._problem.caching import once_per_problem
+from jaxrb._problem.oracle import Oracle
+from jaxrb._problem.problem import Problem
+from jaxrb._problem.simulator.derivatives import for_forward_mode, jacobian
+from jaxrb._problem.simulator.kernel import Compiling
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import GRADIENT_COST, JaxOracle
 from jaxrb._problem.space import PolicySpace
@@ -38,16 +40,14 @@ def finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
 
 
-def sampled_slopes(
-    oracle: JaxOracle | BlackBoxOracle, first: np.ndarray, second: np.ndarray
-) -> np.ndarray:
+def sampled_slopes(oracle: Oracle, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The paper's slopes, (pairs, rules): the steepest single scenario between two policies.
 
     A black box shows no scenarios, and a plain function of the samples may be steeper than all of
     them, so the risk's own slope counts too.
     """
-    if isinstance(oracle, JaxOracle):
-        rises = oracle.map(_largest_rises, np.stack([first, second], 1)).astype(float)
+    if simulator := oracle.white_box:
+        rises = simulator.map(_largest_rises, np.stack([first, second], 1)).astype(float)
         return pair_slopes(rises, np.zeros_like(rises), lengths(first - second))
     return pair_slopes(
         oracle.evaluate(first)[0], oracle.evaluate(second)[0], lengths(first - second)
@@ -76,6 +76,10 @@ def steepness(oracle: JaxOracle, space: PolicySpace, points: np.ndarray) -> Stee
 
 def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
     rules = range(len(model.measures))
+    outputs = len(rules) * model.scenario_count
+    if pairs.shape[-1] <= outputs:
+        # Reverse mode would go through every scenario's trajectory once for each output.
+        model = for_forward_mode(model) or model
 
     def values(policy: Array) -> tuple[Array, list[Array]]:
         samples = model.samples(policy[None], rules)
@@ -83,7 +87,7 @@ def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
         return risks, [samples[rule][0] for rule in rules]
 
     def at(pair: Array) -> tuple[Array, Array]:
-        risks, samples = jacobian(model, values, pair[0], len(rules) * model.scenario_count)
+        risks, samples = jacobian(model, values, pair[0], outputs)
         mask = pair[1:] > 0
         norms = [jnp.linalg.norm(jnp.where(mask, rows, 0), axis=1) for rows in samples]
         return jnp.where(mask, risks, 0), jnp.stack([jnp.nanmax(norm) for norm in norms])
@@ -91,7 +95,7 @@ def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
     return jax.vmap(at)(pairs)
 
 
-def start_compiling(oracle: JaxOracle, size: int) -> list[Future[Any]]:
+def start_compiling(oracle: JaxOracle, size: int) -> list[Compiling]:
     """All that an `Estimate` can need."""
     kernels = {oracle.kernel(_largest_rises): oracle.sizes(2)}
     if not oracle.no_gradient:
@@ -128,6 +132,20 @@ class Estimate:
         self.constants = np.vstack([self.constants, *(INFLATION * x for x in slopes)]).max(axis=0)
         self.pairs, self.points = self.pairs[count:], self.points[count:]
         return self.constants
+
+
+def estimate_of(problem: Problem, with_gradients: bool) -> Estimate:
+    """The next search goes on where the last one had to stop."""
+    estimates = _estimates(problem)
+    if with_gradients not in estimates:
+        oracle = problem.simulator("gradients")
+        estimates[with_gradients] = Estimate(oracle, problem.space, with_gradients)
+    return estimates[with_gradients]
+
+
+@once_per_problem
+def _estimates(_: Problem) -> dict[bool, Estimate]:
+    return {}
 
 
 def probes(space: PolicySpace, count: int, rng: np.random.Generator) -> np.ndarray:

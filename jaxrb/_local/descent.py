@@ -2,18 +2,20 @@
 
 import functools
 import math
-from concurrent.futures import Future
-from typing import Any
 
 import numpy as np
 
+from jaxrb._common.types import Points
 from jaxrb._local import augmented_lagrangian, derivative_free, evolution, pattern_search, sqp
 from jaxrb._local.lagrangian import WeightedGradient
 from jaxrb._local.linearising import Lineariser
 from jaxrb._local.quadratic_program import optimize
 from jaxrb._local.task import Moves, Task
-from jaxrb._problem.black_box.oracle import BlackBoxOracle
+from jaxrb._problem.caching import once_per_problem
+from jaxrb._problem.oracle import Oracle
+from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.derivatives import NoGradient, for_forward_mode
+from jaxrb._problem.simulator.kernel import Compiling
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 
@@ -26,21 +28,22 @@ EVOLVING, POPULATION = 4, 64
 
 
 class Descent:
-    def __init__(self, oracle: JaxOracle | BlackBoxOracle, space: PolicySpace) -> None:
+    def __init__(self, oracle: Oracle, space: PolicySpace) -> None:
         self.oracle, self.space = oracle, space
-        # Why a JAX simulator is searched without gradients, once that is known.
-        wants_gradient = isinstance(oracle, JaxOracle) and not space.integers.all()
-        self.no_gradient = getattr(oracle, "no_gradient", None) if wants_gradient else None
+        # The oracle, if it has a program and something to differentiate it by.
+        self._smooth = None if space.integers.all() else oracle.white_box
+        # Why that is searched without gradients, once this is known.
+        self.no_gradient = self._smooth.no_gradient if self._smooth else None
         self.has_warned = False
 
     @functools.cached_property
     def _kernels(self) -> Lineariser | WeightedGradient | None:
-        if not isinstance(self.oracle, JaxOracle) or self.no_gradient or self.space.integers.all():
+        if self._smooth is None or self.no_gradient:
             return None
         is_small = self.space.size <= MAX_SQP_VARIABLES
-        if is_small and (model := for_forward_mode(self.oracle.for_gradients)):
-            return Lineariser(self.oracle, model, self.space)
-        return WeightedGradient(self.oracle, self.space)
+        if is_small and (model := for_forward_mode(self._smooth.for_gradients)):
+            return Lineariser(self._smooth, model, self.space)
+        return WeightedGradient(self._smooth, self.space)
 
     @property
     def wide_starts(self) -> int:
@@ -68,24 +71,20 @@ class Descent:
                 return (yield from augmented_lagrangian.search(task, self._kernels))
         except NoGradient as error:
             self._give_up_gradients(error)
-        yield from derivative_free.search(task, self._workers)
+        yield from derivative_free.search(task, self.oracle.workers)
 
     def evolve(self, task: Task) -> Moves:
-        if isinstance(self.oracle, JaxOracle):
+        if self.oracle.is_cheap:
             return evolution.search(task, POPULATION)
-        rounds = math.ceil((4 + 3 * math.log(self.space.size)) / self._workers)
-        return evolution.search(task, rounds * self._workers)
+        rounds = math.ceil((4 + 3 * math.log(self.space.size)) / self.oracle.workers)
+        return evolution.search(task, rounds * self.oracle.workers)
 
-    @property
-    def _workers(self) -> int:
-        return self.oracle.workers if isinstance(self.oracle, BlackBoxOracle) else 1
-
-    def start_compiling(self, everything: bool = True) -> list[Future[Any]]:
+    def start_compiling(self, everything: bool = True) -> list[Compiling]:
         """Everything, or only what nearly every search needs."""
         started = []
         try:
-            if isinstance(self.oracle, JaxOracle):
-                started.append(self.oracle.start_compiling_one())
+            if simulator := self.oracle.white_box:
+                started.append(simulator.start_compiling_one())
             if self._kernels is not None:
                 started += self._kernels.start_compiling(everything)
         except NoGradient as error:
@@ -95,8 +94,8 @@ class Descent:
 
     def warm_up(self) -> None:
         """The first run of compiled code takes many times as long as the next."""
-        if isinstance(self.oracle, JaxOracle):
-            (middle,) = self.oracle.outcomes(
+        if simulator := self.oracle.white_box:
+            (middle,) = simulator.outcomes(
                 self.space.snap(self.space.lower / 2 + self.space.upper / 2)[None]
             )
             if isinstance(self._kernels, Lineariser):
@@ -104,12 +103,23 @@ class Descent:
             elif self._kernels is not None:
                 self._kernels(middle.policy, np.zeros((3, self._kernels.rows)))
 
-    def gradients(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
-        """As the oracle's, but from the searches' code if there is any, one policy at a time."""
-        assert isinstance(self.oracle, JaxOracle)
+    def gradients(self, points: Points, rules: tuple[int, ...]) -> np.ndarray | None:
+        """From the searches' code, one policy at a time. None if they have none."""
         if self._kernels is None:
-            return self.oracle.gradients(points, rules)
+            return None
         return np.array([self._kernels.gradients(x, rules) for x in points], self.space.dtype)
 
     def _give_up_gradients(self, error: NoGradient) -> None:
         self.no_gradient, self._kernels = str(error), None
+
+
+@once_per_problem
+def descent_of(problem: Problem) -> Descent:
+    return Descent(problem.oracle, problem.space)
+
+
+def gradients_by_search(
+    oracle: JaxOracle, points: Points, rules: tuple[int, ...]
+) -> np.ndarray | None:
+    """So that `Problem.gradients` needs no code of its own after `compile`."""
+    return Descent(oracle, oracle.simulation.signature.space).gradients(points, rules)

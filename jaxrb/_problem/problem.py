@@ -2,34 +2,49 @@
 
 import concurrent.futures
 import copy
-import functools
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import MethodType
+from typing import Literal, Protocol, TypeAlias, cast
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxrb._common import checks, labels
 from jaxrb._common.checks import InputError
-from jaxrb._common.progress import Display, compilations
-from jaxrb._lipschitz import slopes
-from jaxrb._local.descent import Descent
+from jaxrb._common.types import ByRule, Constraints, Policies, Policy, Scenarios, Simulator
 from jaxrb._problem import outputs
 from jaxrb._problem.black_box.oracle import BlackBoxOracle
+from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.simulator.pickling import Pickled
 from jaxrb._problem.simulator.scenarios import ScenarioSet
 from jaxrb._problem.simulator.simulation import Simulation
 from jaxrb._problem.space import PolicySpace
-from jaxrb._proofs.prover import Prover
 from jaxrb._rules.rulebook import Rulebook
-from jaxrb.statistics.margin import with_margins
 
-Names = str | Sequence[str] | None
-# What is worked out from a problem, and kept between solves. The first are about its box too.
-OF_THE_BOX = "prover", "descent", "_estimates"
-DERIVED = *OF_THE_BOX, "_margins"
+Names: TypeAlias = str | Sequence[str] | None
+Probabilities: TypeAlias = Float[ArrayLike, " scenarios"] | Sequence[float]
+
+
+class Identity:
+    """Shared by problems that differ only in their start. Tools key their caches by it."""
+
+
+class Compiler(Protocol):
+    def __call__(
+        self,
+        problem: "Problem",
+        bounds: bool | str,
+        confidence: float | None,
+        progress: bool | None,
+    ) -> None: ...
+
+
+# What `Problem.compile` runs. The solver knows what it will need, and adds itself here.
+compilers: list[Compiler] = []
 
 
 class Problem:
@@ -56,27 +71,27 @@ class Problem:
     [[2.0], [0.5]]
     """
 
-    oracle: JaxOracle | BlackBoxOracle
+    oracle: Oracle
 
     def __init__(
         self,
-        violations: Callable[[Any, Any], Any],
+        violations: Simulator,
         rulebook: Rulebook,
         *,
-        lower: Any,
-        upper: Any,
-        scenarios: Any = None,
-        constraints: Callable[[Any], Any] | None = None,
-        initial: Any = None,
-        dtype: Any = None,
-        probabilities: Any = None,
-        integers: Any = None,
+        lower: Policy,
+        upper: Policy,
+        scenarios: Scenarios | None = None,
+        constraints: Constraints | None = None,
+        initial: Policy | None = None,
+        dtype: DTypeLike | None = None,
+        probabilities: Probabilities | None = None,
+        integers: Policy | None = None,
     ) -> None:
         space = PolicySpace(lower, upper, _precision(dtype), integers)
         self._describe(violations, rulebook, space, constraints, initial)
         self.violations = violations
 
-        def simulation(scenarios: Any) -> Simulation:
+        def simulation(scenarios: Scenarios) -> Simulation:
             rules, listed = self.rulebook.rules, outputs.binding_of(rulebook)
             copied = ScenarioSet(scenarios, self.space.dtype, probabilities)
             return Simulation.of(violations, constraints, self.space, rules, listed, copied)
@@ -92,16 +107,16 @@ class Problem:
     @classmethod
     def from_oracle(
         cls,
-        fn: Callable[[Any], Any],
+        fn: Callable[[Policy], ByRule],
         rulebook: Rulebook,
         *,
-        lower: Any,
-        upper: Any,
-        constraints: Callable[[Any], Any] | None = None,
-        initial: Any = None,
+        lower: Policy,
+        upper: Policy,
+        constraints: Constraints | None = None,
+        initial: Policy | None = None,
         batched: bool = False,
         executor: concurrent.futures.Executor | None = None,
-        integers: Any = None,
+        integers: Policy | None = None,
     ) -> "Problem":
         """A problem whose risks come from any deterministic Python function.
 
@@ -124,13 +139,18 @@ class Problem:
         return self
 
     def _describe(
-        self, function: Any, rulebook: Rulebook, space: PolicySpace, constraints: Any, initial: Any
+        self,
+        function: object,
+        rulebook: Rulebook,
+        space: PolicySpace,
+        constraints: Constraints | None,
+        initial: Policy | None,
     ) -> None:
         _require_function("the simulator", function)
         if constraints is not None:
             _require_function("constraints", constraints)
         self._set_rulebook(rulebook)
-        self.space, self.constraints = space, constraints
+        self.space, self.constraints, self.identity = space, constraints, Identity()
         self.start = None if initial is None else self.space.inside("initial", initial)
 
     def _set_rulebook(self, rulebook: Rulebook) -> None:
@@ -139,35 +159,34 @@ class Problem:
         self.listed_rulebook, self.rulebook = rulebook, rulebook.refine()
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> Policy:
         """A copy, as are `upper`, `initial` and `scenarios`."""
         return self.space.as_policy(self.space.lower)
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> Policy:
         return self.space.as_policy(self.space.upper)
 
     @property
-    def initial(self) -> Any:
+    def initial(self) -> Policy | None:
         return None if self.start is None else self.space.as_policy(self.start)
 
     @property
-    def scenarios(self) -> Any:
-        is_jax = isinstance(self.oracle, JaxOracle)
-        return self.simulator("scenarios").simulation.scenarios.as_given() if is_jax else None
+    def scenarios(self) -> Scenarios | None:
+        simulator = self.oracle.white_box
+        return simulator.simulation.scenarios.as_given() if simulator else None
 
     @property
-    def probabilities(self) -> np.ndarray | None:
+    def probabilities(self) -> Float[np.ndarray, " scenarios"] | None:
         """They add up to one. None if none were given.
 
         If this very array comes back with the same scenarios in another order, it follows them.
         """
-        if not isinstance(self.oracle, JaxOracle):
-            return None
-        weights = self.oracle.simulation.scenarios.weights
+        simulator = self.oracle.white_box
+        weights = simulator.simulation.scenarios.weights if simulator else None
         return None if weights is None else weights.as_array()
 
-    def risks(self, policies: Any, rules: Names = None) -> np.ndarray:
+    def risks(self, policies: Policies, rules: Names = None) -> Float[np.ndarray, "n *rules"]:
         """The risks of any number of policies, (n, d) -> (n, rules).
 
         Naming some `rules` computes only what they need, until `compile` has been called. A single
@@ -175,22 +194,20 @@ class Problem:
         """
         indices = self._indices(rules)
         if isinstance(policies, jax.core.Tracer):
-            values: Any = self.simulator("tracing through risks").for_gradients.risks(
-                policies, indices
-            )
+            model = self.simulator("tracing through risks").for_gradients
+            values = cast(np.ndarray, model.risks(policies, indices))
         else:
             values = self._each(policies, lambda x: self.oracle.risks(x, indices), len(indices))
         return values[:, 0] if isinstance(rules, str) else values
 
-    def gradients(self, policies: Any, rules: Names = None) -> np.ndarray:
+    def gradients(self, policies: Policies, rules: Names = None) -> Float[np.ndarray, "n *rules d"]:
         """The gradients of `risks`, (n, d) -> (n, rules, d); a single name gives (n, d)."""
         oracle, indices = self.simulator("gradients"), self._indices(rules)
         shape = len(indices), self.space.size
-        source = self.descent if oracle.is_compiled else oracle
-        values = self._each(policies, lambda x: source.gradients(x, indices), *shape)
+        values = self._each(policies, lambda x: oracle.gradients(x, indices), *shape)
         return values[:, 0] if isinstance(rules, str) else values
 
-    def samples(self, policies: Any, rule: str) -> np.ndarray:
+    def samples(self, policies: Policies, rule: str) -> Float[np.ndarray, "n scenarios"]:
         """One rule's violation in every scenario, (n, d) -> (n, scenarios)."""
         oracle, (index,) = self.simulator("samples"), self._indices(rule)
         count, probabilities = oracle.traced.scenario_count, self.probabilities
@@ -200,21 +217,21 @@ class Problem:
         values = self._each(policies, lambda x: oracle.samples(x, (index,))[index], count)
         return np.array(np.broadcast_to(values, (len(values), count)))
 
-    def feasible(self, policies: Any) -> np.ndarray:
+    def feasible(self, policies: Policies) -> Bool[np.ndarray, " n"]:
         """Whether each policy meets the constraints, (n, d) -> (n,)."""
         return self._each(policies, self.oracle.infeasibility) <= 0
 
     def replace(
         self,
         *,
-        scenarios: Any = None,
+        scenarios: Scenarios | None = None,
         rulebook: Rulebook | None = None,
-        initial: Any = None,
-        violations: Callable[[Any, Any], Any] | None = None,
-        constraints: Callable[[Any], Any] | None = None,
-        lower: Any = None,
-        upper: Any = None,
-        probabilities: Any = None,
+        initial: Policy | None = None,
+        violations: Simulator | None = None,
+        constraints: Constraints | None = None,
+        lower: Policy | None = None,
+        upper: Policy | None = None,
+        probabilities: Probabilities | None = None,
     ) -> "Problem":
         """This problem with some of its arguments changed.
 
@@ -227,29 +244,35 @@ class Problem:
         A sequence of outputs keeps the names that it was first given, in whatever order a new
         rulebook lists them. Only another simulator that comes with a rulebook is bound anew.
         """
-        new, outdated = copy.copy(self), {"_margins"}
-        if lower is not None or upper is not None:
+        new, is_moved = copy.copy(self), lower is not None or upper is not None
+        if is_moved:
             new.space = self.space.moved(lower, upper)
-            outdated.update(OF_THE_BOX)
             if self.start is not None:
                 new.start = new.space.snap(self.start)
         if initial is not None:
             new.start = new.space.inside("initial", initial)
-        parts = scenarios, probabilities, rulebook, violations, constraints
-        given = [part for part in parts if part is not None]
-        if isinstance(self.oracle, BlackBoxOracle) and rulebook is not None and len(given) == 1:
-            new._set_rulebook(rulebook)
-            new.oracle = self.oracle.for_rules(new.rulebook.names)
-            outdated.update(OF_THE_BOX)
-        elif given:
-            new._replace_simulation(*parts)
-            outdated.update(OF_THE_BOX)
-        for name in outdated:
-            vars(new).pop(name, None)
+        if any(part is not None for part in (scenarios, probabilities, violations, constraints)):
+            new._replace_simulation(scenarios, probabilities, rulebook, violations, constraints)
+        elif rulebook is not None:
+            new._replace_rulebook(rulebook)
+        if is_moved or new.oracle is not self.oracle:
+            new.identity = Identity()
         return new
 
+    def _replace_rulebook(self, rulebook: Rulebook) -> None:
+        if isinstance(self.oracle, BlackBoxOracle):
+            self._set_rulebook(rulebook)
+            self.oracle = self.oracle.for_rules(self.rulebook.names)
+        else:
+            self._replace_simulation(None, None, rulebook, None, None)
+
     def _replace_simulation(
-        self, scenarios: Any, probabilities: Any, rulebook: Any, violations: Any, constraints: Any
+        self,
+        scenarios: Scenarios | None,
+        probabilities: Probabilities | None,
+        rulebook: Rulebook | None,
+        violations: Simulator | None,
+        constraints: Constraints | None,
     ) -> None:
         oracle = self.simulator("replacing more than the start, box and rulebook")
         old, earlier = oracle.simulation, self.listed_rulebook
@@ -275,7 +298,9 @@ class Problem:
         rules = self.rulebook.rules
         self.oracle = oracle.replaced(old.replaced(rules, listed, copied, violations, constraints))
 
-    def _binding(self, old: Simulation, earlier: Rulebook | None, simulator: Any) -> Sequence[str]:
+    def _binding(
+        self, old: Simulation, earlier: Rulebook | None, simulator: Simulator | None
+    ) -> Sequence[str]:
         """The names of a sequence of outputs. `earlier` is the rulebook that was replaced."""
         binding, rulebook = old.signature.listed, self.listed_rulebook
         if not old.violations.program.by_position:
@@ -288,85 +313,46 @@ class Problem:
         return outputs.for_another_simulator(binding, earlier, rulebook)
 
     def compile(
-        self, *, bounds: bool = True, confidence: float | None = None, progress: bool | None = None
+        self,
+        *,
+        bounds: bool | Literal["lipschitz"] = True,
+        confidence: float | None = None,
+        progress: bool | None = None,
     ) -> "Problem":
         """Do all compiling now, and return this problem.
 
-        No later `solve` or question about policies compiles, on it or on a `replace` that needs no
-        compiling.
+        No later `solve` with such bounds compiles, nor any question about policies, on it or on a
+        `replace` that needs no compiling.
 
         Args:
-            bounds: False leaves out what only bounds need, for `solve(bounds="none")`.
+            bounds: True compiles for proofs, and for Lipschitz bounds of what cannot be proved.
+                "lipschitz" is for `solve(bounds="lipschitz")` and the paper's methods, and False
+                for `solve(bounds="none")`.
             confidence: compile for `solve` with this `confidence`, in place of none.
             progress: say what is being compiled. By default, in terminals and notebooks.
         """
-        with Display(progress):
-            problem = self if confidence is None else self.with_margins(confidence)
-            oracle, started = problem.oracle, []
-            if isinstance(oracle, JaxOracle):
-                started += oracle.start_compiling()
-                started += slopes.start_compiling(oracle, self.space.size) if bounds else []
-            started += problem.descent.start_compiling()
-            if bounds and isinstance(oracle, JaxOracle):
-                problem.prover.load(progress)
-            for done, compiling in enumerate(started):
-                with compilations.timed(f"compiling part {done + 1} of {len(started)}"):
-                    compiling.result()
-            problem.descent.warm_up()
-            if isinstance(oracle, JaxOracle):
-                oracle.finish_compiling()
+        for compiler in compilers:
+            compiler(self, bounds, confidence, progress)
         return self
-
-    @functools.cached_property
-    def prover(self) -> Prover:
-        return Prover(self.simulator('bounds="proved"'), self.space)
-
-    @functools.cached_property
-    def descent(self) -> Descent:
-        return Descent(self.oracle, self.space)
-
-    @functools.cached_property
-    def _estimates(self) -> dict[bool, slopes.Estimate]:
-        return {}
-
-    def estimate(self, with_gradients: bool) -> slopes.Estimate:
-        """Of the Lipschitz constants. The next search goes on where the last one had to stop."""
-        if with_gradients not in self._estimates:
-            oracle = self.simulator("gradients")
-            self._estimates[with_gradients] = slopes.Estimate(oracle, self.space, with_gradients)
-        return self._estimates[with_gradients]
-
-    @functools.cached_property
-    def _margins(self) -> dict[float, "Problem"]:
-        return {}
-
-    def with_margins(self, confidence: float) -> "Problem":
-        """The problem in which each sampled rule's risk is its upper confidence bound."""
-        if checks.check_confidence(confidence) not in self._margins:
-            rulebook = self.listed_rulebook
-            for rule in with_margins(self.simulator("confidence"), self.rulebook.rules, confidence):
-                rulebook = rulebook.with_rule(rule.name, risk=rule.risk, lipschitz=rule.lipschitz)
-            self._margins[confidence] = self.replace(rulebook=rulebook)
-        return self._margins[confidence]
 
     def simulator(self, purpose: str) -> JaxOracle:
         """The JAX oracle, which a black box does not have."""
-        if not isinstance(self.oracle, JaxOracle):
+        if self.oracle.white_box is None:
             raise InputError(f"{purpose} needs a JAX simulator, but this problem is a black box")
-        return self.oracle
+        return self.oracle.white_box
 
     def __copy__(self) -> "Problem":
         new = object.__new__(type(self))
         vars(new).update(vars(self))
         return new
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Problem":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
         # Nothing in a problem changes, so copies may share it all, compiled code included.
         return copy.copy(self)
 
     def __getstate__(self) -> Pickled:
         try:
-            return Pickled({name: x for name, x in vars(self).items() if name not in DERIVED})
+            return Pickled(vars(self))
         except Exception as error:
             raise pickle.PicklingError(
                 f"a function of {self!r} holds something that cannot be pickled: {error}"
@@ -376,10 +362,8 @@ class Problem:
         vars(self).update(state.load())
 
     def __repr__(self) -> str:
-        kind = "black box"
-        if isinstance(self.oracle, JaxOracle):
-            kind = f"{self.oracle.traced.scenario_count} scenarios, {self.space.dtype}"
-        return f"Problem({self.space.size} variables, {kind}: {' > '.join(self.rulebook.names)})"
+        names = " > ".join(self.rulebook.names)
+        return f"Problem({self.space.size} variables, {self.oracle}: {names})"
 
     def _indices(self, rules: Names) -> tuple[int, ...]:
         names = self.rulebook.names
@@ -388,21 +372,23 @@ class Problem:
             raise InputError(f"rules must name at least one rule, got {rules!r}")
         return tuple(names.index(checks.one_of("rule", name, names)) for name in chosen)
 
-    def _each(self, policies: Any, compute: Callable[..., np.ndarray], *shape: int) -> np.ndarray:
+    def _each(
+        self, policies: Policies, compute: Callable[..., np.ndarray], *shape: int
+    ) -> np.ndarray:
         rows = self.space.rows(policies)
         return compute(rows) if len(rows) else np.empty((0, *shape), self.space.dtype)
 
 
-def _require_function(name: str, value: Any) -> None:
+def _require_function(name: str, value: object) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, got {value!r}")
 
 
-def _same_method(method: Any, old: Any, new: Any) -> Any:
+def _same_method(method: Constraints | None, old: Simulator, new: Simulator) -> Constraints | None:
     """If this is a method of the old simulator, that of the new one; else None."""
     if getattr(method, "__self__", None) is not old:
         return None
-    name = method.__func__.__name__
+    name = cast(MethodType, method).__func__.__name__
     if not hasattr(new, name):
         raise InputError(
             f"the constraints are the old simulator's method {name!r}, which {new!r} does not "
@@ -411,7 +397,7 @@ def _same_method(method: Any, old: Any, new: Any) -> Any:
     return getattr(new, name)
 
 
-def _precision(dtype: Any) -> np.dtype:
+def _precision(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(float))
     name = np.dtype(dtype).name if isinstance(dtype, type | np.dtype) else dtype

@@ -1,15 +1,15 @@
 """`enclose`: proved bounds of a problem's risks over boxes."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxrb._common.progress import Display
+from jaxrb._common.types import Policies, Risks
 from jaxrb._problem.problem import Problem
 from jaxrb._proofs import running
+from jaxrb._proofs.prover import prover_of
 
 
-def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def enclose(problem: Problem, lower: Policies, upper: Policies) -> tuple[Risks, Risks]:
     """Proved lower and upper bounds, each (n, rules), of the risks over n boxes, each (n, d).
 
     They are infinite where a risk may not be a number, and wider by a rule's `error`.
@@ -21,7 +21,7 @@ def enclose(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.nd
     >>> bool(low[0, 0] == 0 and 4 <= high[0, 0] < 4.001)
     True
     """
-    prover, rules = problem.prover, range(len(problem.rulebook))
+    prover, rules = prover_of(problem), range(len(problem.rulebook))
     boxes = running.packed(*problem.space.boxes(lower, upper), problem.space.dtype)
     with Display(None):
         prover.require(rules)

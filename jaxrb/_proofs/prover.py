@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxrb._common.checks import InputError
+from jaxrb._problem.caching import once_per_problem
+from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs.function import Function
@@ -75,6 +77,11 @@ class Prover:
         return True
 
     @staticmethod
+    def start_loading() -> None:
+        """Load the kernels in the background."""
+        loading.start_loading()
+
+    @staticmethod
     def load(progress: bool | None) -> None:
         """All that a first proof would wait for."""
         loading.kernels(progress)
@@ -93,3 +100,8 @@ class Prover:
                     f"cannot prove bounds: {where} {self.refusals[rule]}. "
                     'bounds="auto" falls back to Lipschitz bounds there'
                 )
+
+
+@once_per_problem
+def prover_of(problem: Problem) -> Prover:
+    return Prover(problem.simulator('bounds="proved"'), problem.space)

@@ -1,11 +1,13 @@
 """Every policy evaluated so far, so that none is evaluated twice."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxrb._problem.batch import Batch
+
+# Heuristics look at no more than this many of the latest evaluations.
+RECENT_ROWS = 4096
 
 
 class Archive:
@@ -52,10 +54,9 @@ class Archive:
             try:
                 fill(batch)
             except BaseException:
-                finished: Any = [column[batch.done] for column in columns]
-                self.add(*finished)
+                self.add(*(column[batch.done] for column in columns))
                 raise
-            self.add(*columns, list(fresh))
+            self.add(*columns, keys=list(fresh))
             if len(fresh) == len(points):
                 return np.arange(self.count - len(points), self.count)
         return np.array([known[key] for key in keys], int)
@@ -66,6 +67,7 @@ class Archive:
         risks: np.ndarray,
         infeasibility: np.ndarray,
         candidates: np.ndarray,
+        *,
         keys: list[bytes] | None = None,
     ) -> None:
         start, end = self.count, self.count + len(points)

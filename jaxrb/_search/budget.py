@@ -11,6 +11,9 @@ from jaxrb._common import checks
 from jaxrb._common.progress import compilations
 from jaxrb._problem.simulator.sharding import agreed
 
+# Under a time limit, no batch is planned to take longer.
+BATCH_SECONDS = 1.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Budget:
@@ -91,8 +94,13 @@ class Meter:
 
     def __init__(self, usage: Usage, timed: bool) -> None:
         self.usage, self.timed = usage, timed
+        # The seconds of usage at which an executor is no longer waited for.
+        self.deadline = math.inf
         self._account: str | None = "search_seconds"
         self._clock, self._compiled = time.perf_counter(), compilations.seconds
+
+    def start_deadline(self, seconds: float) -> None:
+        self.deadline = self.usage.seconds + seconds
 
     def settle(self) -> None:
         clock, compiled = time.perf_counter(), compilations.seconds
@@ -119,3 +127,46 @@ class Meter:
         if not self.timed:
             return own
         return own._replace(seconds=agreed(own.seconds), search_seconds=agreed(own.search_seconds))
+
+
+class Allowance:
+    """What the current level may still spend, and how large a batch fits into that."""
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter, self._limit = meter, Budget().amounts()
+        # Seconds for each row of the last batch: in all, and in the oracle alone.
+        self._pace, self._oracle_pace, self._largest_batch = 1e-9, 0.0, 2
+
+    def set_limit(self, limit: Amounts) -> None:
+        self._limit = limit
+
+    @property
+    def is_limited(self) -> bool:
+        return min(self._limit) < math.inf
+
+    def left(self) -> Amounts:
+        return self._limit.plus(self.meter.spent(), -1)
+
+    def affordable(self) -> float:
+        """How many boxes or policies the next batch may hold without risking the deadline."""
+        if not self.meter.timed:
+            return math.inf
+        left = self.left()
+        seconds = min(left.seconds / 2, left.search_seconds / 2, BATCH_SECONDS)
+        return max(min(seconds / self._pace, 4 * self._largest_batch), 1)
+
+    def evaluations_in_time(self) -> float:
+        """How many more policies can be evaluated before the deadline, at the last batch's pace."""
+        if not self.meter.timed:
+            return math.inf
+        return self.left().seconds / max(agreed(self._oracle_pace), 1e-9)
+
+    def note_oracle_pace(self, seconds_each: float) -> None:
+        self._oracle_pace = seconds_each
+
+    def note_batch(self, size: int, start: Amounts) -> None:
+        if self.meter.timed:
+            each = (self.meter.spent().seconds - start.seconds) / size
+            # A batch of policies that were evaluated before says little of the next one.
+            self._pace = agreed(max(each, self._oracle_pace, 1e-9))
+            self._largest_batch = max(self._largest_batch, size)

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxrb._problem.batch import Unfinished
 from jaxrb._results.stopping import StopReason
-from jaxrb._search.cover import ATOM, PENDING
+from jaxrb._search.boxes import ATOM, PENDING
+from jaxrb._search.effort.schedule import Schedule
 from jaxrb._search.parts import Bounds, BoundsWithdrawn, Proposals, Selection
-from jaxrb._search.schedule import Schedule
 from jaxrb._search.state import State
 
 # A long preparation of bounds gives the search a turn after so long.
@@ -27,7 +27,7 @@ class Search:
     def run(self, after_step: Callable[[], None]) -> StopReason:
         if self.schedule.evaluations_left() > 1:
             self.proposals.begin()
-        self.state.evaluate_start()  # 3
+        self.state.evaluator.evaluate_start()  # 3
         while True:
             try:
                 for level in self.schedule.levels():  # 4
@@ -59,12 +59,12 @@ class Search:
             if ending := self.schedule.ending(proposals.has_just_gained):  # 8
                 if ending is StopReason.TOLERANCE and proposals.take_last_turn():
                     continue
-                return selection.verdict(ending)
+                return selection.stop_reason(ending)
             if proposals.take_turn(bounds.have_time):
                 continue
             if not bounds.prepare(PREPARING_SECONDS) or bounds.tighten():
                 continue
-            refinable = state.refinable()  # 9 to 14
+            refinable = state.covers.refinable()  # 9 to 14
             if not refinable.any():  # 15
                 return StopReason.TOLERANCE  # 16
             chosen = selection.select(refinable)  # 19
@@ -74,14 +74,14 @@ class Search:
 
     def _refine(self, rows: np.ndarray) -> None:
         state, start = self.state, self.state.meter.spent()
-        chosen = state.boxes.take(rows)
+        chosen = state.covers.boxes.take(rows)
         parts = self.selection.bisect(chosen)  # 20
         is_atom = parts.status == ATOM
         bounded = self.bounds.bound(parts.take(~is_atom))  # 22 to 25
         if bounded is not None:
-            self.bounds.drop(state.replace(rows, parts.take(is_atom), bounded))  # 21
+            self.bounds.drop(state.covers.replace(rows, parts.take(is_atom), bounded))  # 21
             state.meter.usage.iterations += int(np.count_nonzero(chosen.status != PENDING))
-            state.time_batch(len(parts.low), start)
+            state.allowance.note_batch(len(parts.low), start)
 
     def certify(self, final: bool = False) -> None:
         self.bounds.review(final)

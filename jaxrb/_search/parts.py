@@ -1,4 +1,4 @@
-"""What the loop asks of the three parts that it is handed. `methods/` has the choices."""
+"""What the loop asks of the three parts that it is handed. `_solve/methods.py` chooses them."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from jaxrb._results.stopping import StopReason
-from jaxrb._search.cover import Boxes
+from jaxrb._search.boxes import Boxes
 
 
 class BoundsWithdrawn(Exception):
@@ -35,6 +35,9 @@ class Bounds(Protocol):
 
 
 class Selection(Protocol):
+    stalls: dict[int, str]
+    """By level, what holds a gap open that has stalled."""
+
     def begin_level(self, evaluations: float) -> Iterator[np.ndarray]:
         """Rows of boxes to bound before anything else, within so many evaluations."""
 
@@ -44,7 +47,7 @@ class Selection(Protocol):
     def bisect(self, boxes: Boxes) -> Boxes:
         """Their halves. A box that awaits its first bounds, or is too small, stays whole."""
 
-    def verdict(self, ending: StopReason) -> StopReason:
+    def stop_reason(self, ending: StopReason) -> StopReason:
         """What to say of a level that ends so."""
 
 

@@ -14,9 +14,9 @@ import numpy
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError
+from jaxrb._common.types import Policy
 from jaxrb._common.version import __version__
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.simulator.program import digest
 from jaxrb._results.result import Result
 from jaxrb._results.snapshot import Snapshot
@@ -48,7 +48,7 @@ class Facts(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._facts)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object]]:
         return dict, (dict(self),)
 
 
@@ -86,9 +86,9 @@ def require_variables(result: Result, problem: Problem, refusal: str) -> None:
 def may_have_cut_tails_elsewhere(snapshot: Snapshot, problem: Problem) -> bool:
     """Before 0.5.0, the rounding of a tail or of probabilities could move a risk."""
     is_old = re.match(r"0\.[0-4]\.", snapshot.versions["jaxrb"])
-    if not is_old or not isinstance(problem.oracle, JaxOracle):
+    if not is_old or problem.oracle.white_box is None:
         return False
-    simulation = problem.oracle.simulation
+    simulation = problem.oracle.white_box.simulation
     weights = simulation.scenarios.weights
     has_var = any(x and x.shares and x.shares.kind == "var" for x in simulation.measures)
     if has_var and weights and numpy.any(weights.rounding != EXACT):
@@ -100,7 +100,7 @@ def _with_meant_tail(measure: str) -> str:
     return re.sub(r"(?<=\()\d[\d.e-]*(?=\))", lambda x: str(meant_tail(float(x[0]))), measure)
 
 
-def _variables(policy: Any) -> list[str] | None:
+def _variables(policy: Policy) -> list[str] | None:
     """A name for each labelled element and each other array, in order. None if nothing is named."""
     names, is_named = [], False
     for path, leaf in jax.tree.leaves_with_path(policy):
@@ -131,9 +131,9 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "integers": numpy.flatnonzero(space.integers).tolist() or None,
             "precision": space.dtype.name,
             "use of constraints": problem.constraints is not None,
-            "kind": "JAX simulator" if isinstance(problem.oracle, JaxOracle) else "black box",
+            "kind": problem.oracle.kind,
         }
-        if isinstance(problem.oracle, JaxOracle):
+        if simulator := problem.oracle.white_box:
             facts["risk measures"] = [_measure_name(rule.risk) for rule in rules]
             facts["combined rules"] = {
                 rule.name: dict(itertools.zip_longest(rule.parts, rule.weights or ()))
@@ -142,13 +142,13 @@ def _facts(problem: Problem) -> dict[str, Any]:
             }
             weights = problem.probabilities
             facts["probabilities"] = None if weights is None else digest([weights])
-            facts["scenarios"] = problem.oracle.simulation.scenarios.digest
-            facts["simulator"] = problem.oracle.digest
+            facts["scenarios"] = simulator.simulation.scenarios.digest
+            facts["simulator"] = simulator.digest
         _known[problem] = facts
     return _known[problem]
 
 
-def _measure_name(measure: Any) -> str:
+def _measure_name(measure: object) -> str:
     inner = getattr(measure, "measure", measure)
     name = type(inner).__name__ + (f"({inner.tail})" if hasattr(inner, "tail") else "")
     return (

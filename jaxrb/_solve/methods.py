@@ -7,12 +7,13 @@ from jaxrb._search.bounds.box_bounds import BoxBounds, NoBounds
 from jaxrb._search.bounds.by_constants import ByClassicalConstants, ByConstants, ByPapersConstants
 from jaxrb._search.bounds.by_proofs import ByProofs, ByTwoSidedProofs
 from jaxrb._search.budget import Budget
-from jaxrb._search.certificate import ClassicalCertificate, RunningCertificate
+from jaxrb._search.covers import ClassicalLowerBoundRule, LowerBoundRule
+from jaxrb._search.effort.schedule import EvenShares, HighestFirst, Schedule
+from jaxrb._search.incumbents import ROUNDING_ULPS
 from jaxrb._search.parts import Proposals
 from jaxrb._search.proposals.local_search import Centres, LocalSearch, LocalSearchAlone
-from jaxrb._search.schedule import EvenShares, HighestFirst, Schedule
-from jaxrb._search.selection import choosing as selections
-from jaxrb._search.state import ROUNDING_ULPS, State
+from jaxrb._search.selection import choosing
+from jaxrb._search.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +25,10 @@ class Method:
     proofs: type[ByProofs] = ByTwoSidedProofs
     proves_by_default: bool = False
     """Whether `bounds="auto"` proves what it can."""
-    selection: type[selections.Widest] = selections.Widest
+    selection: type[choosing.Widest] = choosing.Widest
     proposals: Callable[[State], Proposals] = Centres
     schedule: type[Schedule] = Schedule
-    certificate: type[RunningCertificate] = RunningCertificate
+    lower_bound: type[LowerBoundRule] = LowerBoundRule
     tie_ulps: int = 0
     """Risks that are so many eps apart count as equal."""
     budget: Budget = Budget(search_seconds=0.05)
@@ -38,7 +39,7 @@ class Method:
 _COVER = Method(
     constants=ByConstants,
     proves_by_default=True,
-    selection=selections.LargestInBatches,
+    selection=choosing.LargestInBatches,
     proposals=LocalSearch,
     schedule=EvenShares,
     tie_ulps=ROUNDING_ULPS,
@@ -46,19 +47,19 @@ _COVER = Method(
     per_level=Budget(),
 )
 _DEFAULT = replace(
-    _COVER, proofs=ByProofs, selection=selections.LowestInBatches, schedule=HighestFirst
+    _COVER, proofs=ByProofs, selection=choosing.LowestInBatches, schedule=HighestFirst
 )
 METHODS = {
     "default": _DEFAULT,
     "cover": _COVER,
     "paper": Method(),
-    "thresholded": Method(selection=selections.Lowest),
+    "thresholded": Method(selection=choosing.Lowest),
     "classical": Method(
-        selection=selections.Lowest,
+        selection=choosing.Lowest,
         constants=ByClassicalConstants,
-        certificate=ClassicalCertificate,
+        lower_bound=ClassicalLowerBoundRule,
     ),
 }
 WITHOUT_BOUNDS = replace(
-    _DEFAULT, bounds=NoBounds, selection=selections.NoBoxes, proposals=LocalSearchAlone
+    _DEFAULT, bounds=NoBounds, selection=choosing.NoBoxes, proposals=LocalSearchAlone
 )

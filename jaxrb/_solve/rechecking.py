@@ -8,7 +8,6 @@ from jaxrb._lipschitz.slopes import finite
 from jaxrb._problem.batch import Batch
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.simulator.partial_evaluation import draws_by_batch
 
 # So many stored evaluations are repeated. Those of a black box are precious.
@@ -35,8 +34,7 @@ def repeat_evaluations(
         return 0
     oracle, space = problem.oracle, problem.space
     stored, eps = np.column_stack([risks, infeasibility]), np.finfo(space.dtype).eps
-    is_jax = isinstance(oracle, JaxOracle)
-    rows = _telling_rows(risks, best or 0, REPEATED if is_jax else REPEATED_OF_BLACK_BOX)
+    rows = _telling_rows(risks, best or 0, REPEATED if oracle.is_cheap else REPEATED_OF_BLACK_BOX)
     rows = np.arange(len(points)) if every else rows
     then, sizes = stored[rows], np.abs(finite(stored))
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
@@ -46,7 +44,7 @@ def repeat_evaluations(
     batch.seconds_left, batch.is_needed = seconds, True
     oracle.fill(batch)
     now = np.column_stack([batch.risks, batch.infeasibility])
-    if is_jax and not _are_close(now, then, allowed).all():
+    if oracle.is_cheap and not _are_close(now, then, allowed).all():
         # Rounding inside a simulator acts like a small shift of the policy.
         shifts = 16 * eps * np.random.default_rng(0).choice([-1, 1], points[rows].shape)
         shifted = np.column_stack(oracle.evaluate(space.snap(points[rows] * (1 + shifts))))
@@ -77,10 +75,9 @@ def _telling_rows(risks: np.ndarray, best: int, count: int) -> np.ndarray:
 
 def were_unsound(problem: Problem, versions: dict[str, str]) -> bool:
     """Whether the problem has something that the release which stored the search could misprove."""
-    if versions["jaxrb"] != "0.1.0" or not isinstance(problem.oracle, JaxOracle):
+    if versions["jaxrb"] != "0.1.0" or problem.oracle.white_box is None:
         return False
-    model = problem.oracle.traced
-    programs = filter(None, (model.violations, model.constraints, *model.measures))
+    programs = problem.oracle.white_box.traced.programs
     equations = [e for program in programs for e in compat.equations(program.graph.jaxpr)]
     return any(_was_misproved(equation, problem.space.dtype) for equation in equations)
 

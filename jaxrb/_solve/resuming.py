@@ -6,12 +6,14 @@ from functools import partial
 import numpy as np
 
 from jaxrb._lipschitz.constants import Constants
+from jaxrb._problem.problem import Problem
 from jaxrb._problem.space import PolicySpace
 from jaxrb._results.result import Result
 from jaxrb._results.snapshot import Evaluations, LevelCover, Snapshot, frozen
-from jaxrb._search import incumbents
-from jaxrb._search.budget import Usage
-from jaxrb._search.cover import Boxes, Stage, joined, measured, unbounded
+from jaxrb._search.boxes import Boxes, joined, measured, unbounded
+from jaxrb._search.budget import Meter, Usage
+from jaxrb._search.covers import PrunedCover
+from jaxrb._search.evaluator import Region
 from jaxrb._search.state import State
 from jaxrb._solve import fingerprint, rechecking
 
@@ -19,72 +21,76 @@ from jaxrb._solve import fingerprint, rechecking
 COLUMNS = [name for name in Boxes._fields if name in LevelCover._fields]
 
 
-def snapshot_of(state: State, facts: fingerprint.Facts, is_last: bool) -> Snapshot:
+def snapshot_of(
+    state: State, trace: list[tuple[float, ...]], facts: fingerprint.Facts, is_last: bool
+) -> Snapshot:
     """Those of a running search share its arrays, since a copy at each step would add up."""
-    archive, standing, kept = state.archive, state.standing, partial(frozen, trimmed=is_last)
+    archive, incumbents, region = state.archive, state.incumbents, state.evaluator.region
+    kept = partial(frozen, trimmed=is_last)
     covers = [
         LevelCover(
-            **{name: kept(getattr(stage.boxes, name)) for name in COLUMNS},
-            ceilings=stage.ceilings.copy(),
-            constants=stage.constants.copy(),
-            floor=stage.floor,
+            **{name: kept(getattr(cover.boxes, name)) for name in COLUMNS},
+            ceilings=cover.ceilings.copy(),
+            constants=cover.constants.copy(),
+            floor=cover.floor,
         )
-        for stage in state.stages
+        for cover in state.covers
     ]
     columns = archive.points, archive.risks, archive.infeasibility, archive.eligible
     return Snapshot(
         evaluated=Evaluations(*map(kept, columns)),
         covers=covers,
-        level=standing.level,
-        ceilings=standing.ceilings.copy(),
-        reach=state.reach,
-        best=standing.best,
-        region=state.region and (kept(state.region[0]), kept(state.region[1])),
-        trace=list(state.trace),
+        level=incumbents.level,
+        ceilings=incumbents.ceilings.copy(),
+        reach=incumbents.reach.copy(),
+        best=incumbents.best,
+        region=region and (kept(region[0]), kept(region[1])),
+        trace=list(trace),
         random_state=dict(state.rng.bit_generator.state),
         facts=facts,
         versions=dict(fingerprint.VERSIONS),
     )
 
 
-def restore(state: State, constants: Constants, result: Result, seconds: float) -> None:
-    """Continue from a result, if it is of the state's problem. `seconds` is the new budget."""
-    snapshot, problem = result.snapshot, state.problem
-    state.meter.usage = Usage(
-        **{f.name: getattr(result, f.name) for f in dataclasses.fields(Usage)}
-    )
-    is_doubtful = False
+def usage_of(result: Result) -> Usage:
+    return Usage(**{field.name: getattr(result, field.name) for field in dataclasses.fields(Usage)})
+
+
+def verify(result: Result, problem: Problem, meter: Meter, seconds: float) -> bool:
+    """Refuse the result of another problem, in so many seconds. True if its bounds still hold."""
+    snapshot, is_doubtful = result.snapshot, False
     if not (isinstance(snapshot.facts, fingerprint.Facts) and snapshot.facts.are_of(problem)):
         fingerprint.require(result, problem)
         is_doubtful = fingerprint.may_have_cut_tails_elsewhere(snapshot, problem)
-        with state.meter.charging("oracle_seconds"):
+        with meter.charging("oracle_seconds"):
             stored = *snapshot.evaluated[:3], snapshot.best
-            state.meter.usage.evaluations += rechecking.repeat_evaluations(
+            meter.usage.evaluations += rechecking.repeat_evaluations(
                 problem, *stored, "resume", seconds, every=is_doubtful
             )
+    was_misproved = result.enclosures and rechecking.were_unsound(problem, snapshot.versions)
+    return not (is_doubtful or was_misproved)
+
+
+def region_of(result: Result, space: PolicySpace) -> Region | None:
+    region = result.snapshot.region
+    return region and (space.snap(region[0]), space.snap(region[1]))
+
+
+def restore(state: State, constants: Constants, result: Result, keeps_bounds: bool) -> None:
+    snapshot, space = result.snapshot, state.problem.space
     state.archive.add(*snapshot.evaluated)
-    faces = _unsearched_faces(snapshot, problem.space)
-    state.stages = [
-        _stage(cover, faces, snapshot.reach, problem.space) for cover in snapshot.covers
-    ]
-    standing = state.standing._replace(ceilings=snapshot.ceilings.copy(), best=snapshot.best)
-    state.standing = incumbents.at_level(
-        standing, snapshot.level, state.archive, state.thresholds, state.ties
-    )
-    if snapshot.region is not None:
-        state.region = (
-            problem.space.snap(snapshot.region[0]),
-            problem.space.snap(snapshot.region[1]),
-        )
-    state.trace, state.seed = list(snapshot.trace), result.seed
+    state.incumbents.restore(snapshot.level, snapshot.ceilings.copy(), snapshot.best)
+    if keeps_bounds:
+        faces = _unsearched_faces(snapshot, space)
+        state.covers.restore([_cover(x, faces, snapshot.reach, space) for x in snapshot.covers])
+    else:
+        state.covers.forget_bounds()
     state.rng.bit_generator.state = snapshot.random_state
     constants.values[:] = result.lipschitz
     constants.refutations.update({result.rules.index(x.rule): x for x in result.refutations})
-    if is_doubtful or (result.enclosures and rechecking.were_unsound(problem, snapshot.versions)):
-        state.forget_bounds()
 
 
-def _stage(cover: LevelCover, faces: Boxes, reach: np.ndarray, space: PolicySpace) -> Stage:
+def _cover(cover: LevelCover, faces: Boxes, reach: np.ndarray, space: PolicySpace) -> PrunedCover:
     lower, upper = (x.clip(space.lower, space.upper) for x in (cover.lower, cover.upper))
     columns = {name: getattr(cover, name) for name in COLUMNS} | {"lower": lower, "upper": upper}
     side, share = measured(upper - lower, space)
@@ -92,7 +98,7 @@ def _stage(cover: LevelCover, faces: Boxes, reach: np.ndarray, space: PolicySpac
     floor = -np.inf if len(faces.low) else float(cover.floor)
     # Before 0.5.0, the reach left out the last digit of an excess.
     ceilings = np.maximum(cover.ceilings, reach[: len(cover.ceilings)])
-    return Stage(boxes, ceilings, floor, cover.constants.copy())
+    return PrunedCover(boxes, ceilings, floor, cover.constants.copy())
 
 
 def _unsearched_faces(snapshot: Snapshot, space: PolicySpace) -> Boxes:

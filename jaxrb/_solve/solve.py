@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -12,20 +12,23 @@ from jaxrb._common import checks
 from jaxrb._common.checks import InputError
 from jaxrb._common.progress import Display
 from jaxrb._common.real_time import no_collections
+from jaxrb._common.types import Policies
 from jaxrb._lipschitz.constants import Constants
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.prover import prover_of
 from jaxrb._results.result import Result
 from jaxrb._results.stopping import StopReason
 from jaxrb._search.bounds.proof_watch import ProofWatch
 from jaxrb._search.budget import Budget, Meter, Usage
+from jaxrb._search.evaluator import Region
 from jaxrb._search.incumbents import Ties
 from jaxrb._search.loop import Search
-from jaxrb._search.state import Region, State
+from jaxrb._search.state import new_state
+from jaxrb._solve import resuming
 from jaxrb._solve.methods import METHODS, WITHOUT_BOUNDS, Method
-from jaxrb._solve.reporting import Reporter, StopRequested
-from jaxrb._solve.resuming import restore
+from jaxrb._solve.reporting import Outputs, Reporter, StopRequested
+from jaxrb.statistics.margin import with_margins
 
 # The default cap on the cover keeps its boxes within about this many bytes.
 COVER_BYTES = 2**29
@@ -44,10 +47,10 @@ def solve(
     method: Literal["default", "cover", "paper", "thresholded", "classical"] = "default",
     bounds: Literal["auto", "proved", "lipschitz", "none"] = "auto",
     confidence: float | None = None,
-    cover: tuple[Any, Any] | None = None,
+    cover: tuple[Policies, Policies] | None = None,
     max_boxes: int | None = None,
     seed: int = 0,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
     resume: Result | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -116,33 +119,37 @@ def solve(
     if confidence is None and resume is not None:
         confidence = resume.confidence
     if confidence is not None:
-        problem = problem.with_margins(confidence)
+        problem = with_margins(problem, confidence)
 
     limits = budget, per_level
     timed = any(x.seconds is not None or x.search_seconds is not None for x in limits)
-    ties = _ties(problem, parts, tolerance)
-    state = State(problem, region, Meter(Usage(), timed), seed, ties, parts.certificate())
+    meter = Meter(resuming.usage_of(resume) if resume else Usage(), timed)
     constants = Constants.unset(problem.rulebook, problem.space.dtype)
     is_short = seconds is not None and seconds <= REAL_TIME_SECONDS
     display = Display(progress, has_end=min(budget.amounts()) < np.inf)
     # Hosts that each gave up on an executor by their own clock would part ways.
     patience = np.inf if seconds is None or jax.process_count() > 1 else float(seconds)
+    ties, rng = _ties(problem, parts, tolerance), np.random.default_rng(seed)
     with display, no_collections() if is_short else contextlib.nullcontext():
-        if resume is not None:
+        if resume is None:
+            state = new_state(problem, region, meter, rng, ties, parts.lower_bound())
+        else:
             try:
-                restore(state, constants, resume, patience)
+                keeps_bounds = resuming.verify(resume, problem, meter, patience)
+                region, seed = resuming.region_of(resume, problem.space), resume.seed
+                state = new_state(problem, region, meter, rng, ties, parts.lower_bound())
+                resuming.restore(state, constants, resume, keeps_bounds)
             except KeyboardInterrupt:
                 return resume
             except BaseException as error:
                 _attach(error, resume, None)
                 raise
-        if bounds == "proved":
-            constraints = [] if problem.constraints is None else [CONSTRAINTS]
-            problem.prover.require([*range(len(problem.rulebook)), *constraints], progress)
         watch = ProofWatch(state, resume.contradictions if resume else ())
-        wants_proofs = bounds == "proved" or (bounds == "auto" and parts.proves_by_default)
-        can_prove = wants_proofs and isinstance(problem.oracle, JaxOracle)
-        proofs = parts.proofs(state, watch, progress) if can_prove else None
+        proofs = (
+            parts.proofs(state, watch, progress)
+            if _proves(problem, parts, bounds, progress)
+            else None
+        )
         box_bounds = parts.bounds(state, parts.constants(state, constants), watch, proofs)
         search = Search(
             state,
@@ -151,10 +158,20 @@ def solve(
             parts.proposals(state),
             parts.schedule(state, budget.amounts(), per_level.amounts()),
         )
-        state.deadline = state.meter.usage.seconds + patience
-        saving = checkpoint, checkpoint_seconds
-        reporter = Reporter(box_bounds, budget.amounts(), confidence, callback, display, *saving)
+        meter.start_deadline(patience)
+        outputs = Outputs(callback, display, checkpoint, checkpoint_seconds)
+        trace = resume.snapshot.trace if resume else ()
+        reporter = Reporter(search, box_bounds, budget.amounts(), outputs, seed, confidence, trace)
         return _run(search, reporter)
+
+
+def _proves(problem: Problem, parts: Method, bounds: str, progress: bool | None) -> bool:
+    """Whether to use proofs. Where they are demanded, refuse what cannot be proved."""
+    if bounds == "proved":
+        constraints = [] if problem.constraints is None else [CONSTRAINTS]
+        prover_of(problem).require([*problem.oracle.rules, *constraints], progress)
+        return True
+    return bounds == "auto" and parts.proves_by_default and problem.oracle.white_box is not None
 
 
 def _method(method: str, bounds: str) -> Method:
@@ -180,7 +197,7 @@ def _run(search: Search, reporter: Reporter) -> Result:
     except (KeyboardInterrupt, StopRequested):
         reason = StopReason.INTERRUPTED
     except BaseException as error:
-        failure = search.state.failure
+        failure = search.state.evaluator.failure
         result = reporter.finish(StopReason.ORACLE_FAILED if failure else StopReason.INTERRUPTED)
         _attach(error, result, failure or "the search was cut short")
         # If warnings are errors, they must not take the place of this one.
@@ -196,13 +213,13 @@ def _run(search: Search, reporter: Reporter) -> Result:
     return result
 
 
-def _attach(error: Any, result: Result, event: str | None) -> None:
-    error.result = result
+def _attach(error: BaseException, result: Result, event: str | None) -> None:
+    error.result = result  # type: ignore[attr-defined]
     if event is not None:
         error.add_note(f"jaxrb: {event}; solve(problem, resume=error.result) continues the search.")
 
 
-def _region(problem: Problem, cover: Any) -> Region:
+def _region(problem: Problem, cover: object) -> Region:
     if not isinstance(cover, tuple | list) or len(cover) != 2:
         raise InputError(f"cover must be a pair (lower corners, upper corners), got {cover!r}")
     space = problem.space

@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
 from jaxrb._common.checks import InputError, check_confidence
 from jaxrb._common.tables import RuleTable, number
-from jaxrb._problem.problem import Problem
+from jaxrb._common.types import Policy, Scenarios
+from jaxrb._problem.problem import Probabilities, Problem
 from jaxrb.statistics._weighted import weighted_interval
 from jaxrb.statistics.intervals import Interval, interval
 
@@ -60,11 +61,11 @@ class Validation(RuleTable[RuleValidation]):
 
 def validate(
     problem: Problem,
-    policy: Any,
-    scenarios: Any,
+    policy: Policy,
+    scenarios: Scenarios,
     *,
     confidence: float = 0.95,
-    probabilities: Any = None,
+    probabilities: Probabilities | None = None,
 ) -> Validation:
     """Measure a policy again, on independent scenarios that played no part in choosing it.
 
@@ -87,7 +88,7 @@ def validate(
         old.replaced(problem.rulebook.rules, old.signature.listed, fresh, None, None)
     )
     weights = fresh.weights
-    interval_of: Any = interval
+    interval_of: Callable[..., Interval] = interval
     if weights is not None and weights.values.min() < weights.values.max():
         interval_of = functools.partial(weighted_interval, weights)
     samples, found = oracle.samples(point[None], oracle.rules), {}

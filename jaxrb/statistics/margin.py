@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxrb._common.checks import InputError, check_confidence
+from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._rules.measures import CVaR, Mean, VaR
 from jaxrb._rules.rule import Rule
@@ -28,6 +30,11 @@ from jaxrb.statistics.intervals import (
 # Both numbers were chosen by simulation, to hold for lognormals and rare events at 200 samples.
 _SEEN_SKEW_FACTOR = 2.0
 _UNSEEN_SKEW = 1.5
+
+# By confidence. They are kept so that what was compiled for them is, too.
+_with_margins: weakref.WeakKeyDictionary[Problem, dict[float, Problem]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def supports(measure: Any) -> bool:
@@ -99,8 +106,18 @@ class UpperConfidence(eqx.Module):
         return error * errors_to_add(assumed_skew, size, 1 - self.confidence)
 
 
-def with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) -> list[Rule]:
-    """The rules, with each sampled one's risk replaced by its upper confidence bound."""
+def with_margins(problem: Problem, confidence: float) -> Problem:
+    """The problem in which each sampled rule's risk is its upper confidence bound."""
+    known = _with_margins.setdefault(problem, {})
+    if check_confidence(confidence) not in known:
+        rulebook, oracle = problem.listed_rulebook, problem.simulator("confidence")
+        for rule in _rules_with_margins(oracle, problem.rulebook.rules, confidence):
+            rulebook = rulebook.with_rule(rule.name, risk=rule.risk, lipschitz=rule.lipschitz)
+        known[confidence] = problem.replace(rulebook=rulebook)
+    return known[confidence]
+
+
+def _rules_with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) -> list[Rule]:
     if not oracle.traced.scenarios:
         raise InputError(f"confidence={confidence} needs scenarios, but this problem has none")
     if oracle.simulation.scenarios.weights is not None:

@@ -20,6 +20,7 @@ from timing import CASES, machine, reference_case
 import jaxrb as rb
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.prover import prover_of
 from jaxrb.driving import MergeConfig, bezier
 from jaxrb.driving._merge.simulator import end_points
 
@@ -66,7 +67,7 @@ def ours(name: str, tolerance: float, seconds: float) -> dict[str, float]:
 
 def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
     """A tape as plain data. Constraints come one by one, without those that hold anyway."""
-    (prover := problem.prover).require([rule])
+    (prover := prover_of(problem)).require([rule])
     function, space = prover.functions[rule], problem.space
     tape, code = function.tape, function.tape.code
     box, notes = (

@@ -47,13 +47,15 @@ def load_kernels() -> float:
 
 
 def preparing() -> dict[str, float]:
+    from jaxrb._proofs.prover import prover_of
+
     load_kernels()
     problem, times = reference_case("tight_gap"), {}
     # This compiles the oracle's tables, which is no part of a proof.
     problem.simulator("timing").model  # noqa: B018
     for rule, name in enumerate([*problem.rulebook.names, "constraints"]):
         start = time.perf_counter()
-        problem.prover.prepare(rule if name != "constraints" else -1)
+        prover_of(problem).prepare(rule if name != "constraints" else -1)
         times[name] = round(time.perf_counter() - start, 2)
     return times
 

@@ -141,7 +141,7 @@ def test_a_gap_that_cannot_close_stops_the_search_and_names_the_line(cost, text,
 
 
 def test_a_hopeless_pace_stops_a_search_that_only_has_a_tolerance(monkeypatch):
-    monkeypatch.setattr("jaxrb._search.selection.stalling.PACE_SECONDS", 2.0)
+    monkeypatch.setattr("jaxrb._search.effort.stalling.PATIENCE", 2.0)
     mixing = np.random.default_rng(0).normal(size=(40, 20))
     problem = minimising(lambda x, _: 41 + jnp.sin(3 * mixing @ x).sum(), [-3.0] * 20, [3.0] * 20)
     result = rb.solve(problem, tolerance=1e-3, callback=lambda so_far: so_far.seconds > 120)

@@ -44,7 +44,7 @@ def rugged(x):
 def test_a_tolerance_only_leaves_a_hopeless_gap_below_an_unsatisfied_rule(
     is_satisfied, monkeypatch
 ):
-    monkeypatch.setattr("jaxrb._search.selection.outlook.LEAST_WORK", 2000)
+    monkeypatch.setattr("jaxrb._search.effort.pace.SHORT_PATIENCE", 0.5)
     problem = ranked(lambda x, _: [x[0] + (not is_satisfied), rugged(x)], size=13)
     result = rb.solve(problem, tolerance=0.01, evaluations=4000 if is_satisfied else 10**6)
     assert result.gaps[0] <= 0.01 < 1 < result.gaps[1]

@@ -1,7 +1,7 @@
 """How the work is shared between local search and the boxes."""
 
 import jaxrb as rb
-from jaxrb._search.proposals import turns
+from jaxrb._search.effort import turns
 
 
 def test_without_a_clock_a_local_search_that_gains_nothing_fades(monkeypatch):

@@ -17,6 +17,7 @@ import jaxrb as rb
 from jaxrb._common.progress import compilations
 from jaxrb._proofs import running
 from jaxrb._proofs.kernels import loading, options
+from jaxrb._proofs.prover import prover_of
 
 
 def test_a_new_process_compiles_nothing_and_importing_loads_no_numba():
@@ -143,7 +144,7 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
         upper=[1.0],
         scenarios=np.linspace(0, 1, 2000),
     )
-    (prover := problem.prover).require([0], progress=False)
+    (prover := prover_of(problem)).require([0], progress=False)
     function, boxes = (
         prover.functions[0],
         running.packed(*np.ones((2, 2048, 1)), problem.space.dtype),

@@ -19,10 +19,11 @@ from jaxrb._proofs import cutting_planes
 from jaxrb._proofs.signomials import Signomials
 from jaxrb._rules.measures import RiskMeasure
 from jaxrb._rules.shares import Shares
+from jaxrb._search import incumbents
 from jaxrb._search.bounds.by_constants import ByConstants
 from jaxrb._search.bounds.by_proofs import ByProofs
 from jaxrb._search.bounds.proof_watch import ProofWatch
-from jaxrb._search.state import State
+from jaxrb._search.covers import Covers
 from tests.random_problems.building import Builder
 from tests.random_problems.cases import Case
 from tests.random_problems.trial import trial
@@ -115,22 +116,14 @@ def a_box_is_dropped(bound, proofs, boxes, evaluates_all):
     return kept.take(is_kept), parents[is_kept]
 
 
-@fault(State, "__init__", "the cover", "error", "rough")
-def error_is_left_out_of_the_reach(create, state, *arguments):
-    create(state, *arguments)
-    state.__class__ = _StateWithoutReach
+@fault(incumbents, "reach_of", "the cover", "error", "rough")
+def error_is_left_out_of_the_reach(reach_of, ceilings, thresholds, errors):
+    return reach_of(ceilings, thresholds, 0 * errors)
 
 
-class _StateWithoutReach(State):
-    @property
-    def reach(self):
-        return self.standing.ceilings
-
-
-@fault(State, "_adopt", "the cover", "float32", "the well costs a lower rule")
-def cover_is_stale_after_a_ceiling_rose(adopt, state, standing, earlier=None):
-    stages = [x._replace(ceilings=x.ceilings + np.inf) for x in earlier or state.stages]
-    adopt(state, standing, stages)
+@fault(Covers, "_rebuild", "the cover", "float32", "the well costs a lower rule")
+def cover_is_stale_after_a_ceiling_rose(rebuild, covers, earlier):
+    rebuild(covers, [x._replace(ceilings=x.ceilings + np.inf) for x in earlier])
 
 
 @fault(ByConstants, "_radius", "the lower bound", "black box", "given constants")
@@ -159,8 +152,7 @@ def a_sum_in_logarithms_is_too_large(joined, signomials, terms):
 @fault(Problem, "replace", "the lower bound", "replace: module", "rough")
 def replace_keeps_the_old_proofs(replace, problem, **changes):
     new = replace(problem, **changes)
-    if "prover" in vars(problem):
-        new.prover = problem.prover
+    new.identity = problem.identity
     return new
 
 

@@ -5,35 +5,36 @@ import numpy as np
 import pytest
 
 import jaxrb as rb
-from jaxrb._search import incumbents
 from jaxrb._search.archive import Archive
+from jaxrb._search.incumbents import Incumbents, Ties
 from tests.problems import RandomCase
 
 
-def standing_after(batches, slack=(0.0, 0.0), thresholds=(0.0, 0.0)):
-    archive, standing = Archive(1, 2), incumbents.nobody(2)
-    ties = incumbents.Ties(np.array(slack), 1e-4, None)
+def best_after(batches, slack=(0.0, 0.0), thresholds=(0.0, 0.0)):
+    rules = [rb.Rule(name, threshold=value) for name, value in zip("ab", thresholds, strict=True)]
+    archive = Archive(1, 2)
+    incumbents = Incumbents(archive, rb.Rulebook(rules), Ties(np.array(slack), 1e-4, None))
     for risks in map(np.array, batches):
         points = archive.count + np.arange(len(risks), dtype=float)[:, None]
         archive.add(points, risks, np.zeros(len(risks)), np.ones(len(risks), bool))
-        standing = incumbents.updated(standing, archive, np.array(thresholds), ties)
-    return archive.risks[standing.best].tolist()
+        incumbents.update()
+    return archive.risks[incumbents.best].tolist()
 
 
 def test_only_a_gain_above_rounding_buys_a_loss_below():
-    assert standing_after([[[1, 5]], [[1 - 1e-7, 9]]]) == [1, 5]
-    assert standing_after([[[1 - 1e-7, 9], [1, 5]]]) == [1, 5]
-    assert standing_after([[[1, 5]], [[0.999, 9]]]) == [0.999, 9]
-    assert standing_after([[[1, 5]], [[1 - 1e-7, 5]]]) == [1 - 1e-7, 5]
+    assert best_after([[[1, 5]], [[1 - 1e-7, 9]]]) == [1, 5]
+    assert best_after([[[1 - 1e-7, 9], [1, 5]]]) == [1, 5]
+    assert best_after([[[1, 5]], [[0.999, 9]]]) == [0.999, 9]
+    assert best_after([[[1, 5]], [[1 - 1e-7, 5]]]) == [1 - 1e-7, 5]
 
 
 def test_small_losses_do_not_add_up():
     creeping = [[[1 + 1e-5 * step, 100 - step]] for step in range(100)]
-    assert standing_after(creeping)[0] <= 1 + 1e-4
+    assert best_after(creeping)[0] <= 1 + 1e-4
 
 
 def test_a_satisfied_rule_is_never_given_up():
-    assert standing_after([[[1 + 1e-9, 0]], [[1, 9]]], (0.5, 0), (1, 0)) == [1, 9]
+    assert best_after([[[1 + 1e-9, 0]], [[1, 9]]], (0.5, 0), (1, 0)) == [1, 9]
 
 
 def test_a_lower_rule_is_optimised_along_a_slanted_optimal_set():

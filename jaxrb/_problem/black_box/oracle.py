@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, one_of
+from jaxrb._common.types import ByRule, Constraints, Points, Policy, Risks
 from jaxrb._problem.batch import DETAILED_ROWS, Batch, Outcome
 from jaxrb._problem.black_box.workers import Job, Workers
+from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.outputs import by_name
 from jaxrb._problem.space import PolicySpace
 from jaxrb._rules.rule import Rule
@@ -20,40 +22,37 @@ from jaxrb._rules.rule import Rule
 TASKS_PER_BATCH = 16
 
 
-class BlackBoxOracle:
+class BlackBoxOracle(Oracle):
+    kind, is_cheap = "black box", False
+
     def __init__(
         self,
-        function: Callable[[Any], Any],
+        function: Callable[[Policy], ByRule],
         rules: Sequence[Rule],
         listed: Sequence[str],
         space: PolicySpace,
-        constraints: Callable[[Any], Any] | None,
+        constraints: Constraints | None,
         batched: bool,
         executor: concurrent.futures.Executor | None,
     ) -> None:
         self.function, self.constraints = function, constraints
         self.names, self.listed = [rule.name for rule in rules], listed
-        self.space, self.batched = space, batched
+        self.space, self.batched, self.rules = space, batched, tuple(range(len(rules)))
         self._workers = None if executor is None else Workers(executor)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # An executor belongs to its process. The copy evaluates wherever it is loaded.
         return vars(self) | {"_workers": None}
 
     def for_rules(self, names: Sequence[str]) -> "BlackBoxOracle":
         """The function's own order of results stays as it was."""
         new = object.__new__(BlackBoxOracle)
-        vars(new).update(vars(self), names=[one_of("rule", name, self.listed) for name in names])
+        vars(new).update(vars(self))
+        new.names = [one_of("rule", name, self.listed) for name in names]
+        new.rules = tuple(range(len(names)))
         return new
 
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All risks, and the largest constraint value."""
-        batch = Batch(points, len(self.names))
-        self.fill(batch)
-        return batch.risks, batch.infeasibility
-
     def fill(self, batch: Batch) -> None:
-        """Evaluate a batch. Whatever is raised, the evaluations that finished are in it."""
         count = len(batch.points)
         for row, point in enumerate(batch.points):
             batch.current = row
@@ -72,20 +71,15 @@ class BlackBoxOracle:
             batch.current = int(rows[0])
             batch.keep(rows, read(self.function(argument)))
 
-    def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
-        return self.evaluate(points)[0][:, rules]
-
-    def infeasibility(self, points: np.ndarray) -> np.ndarray:
+    def infeasibility(self, points: Points) -> np.ndarray:
         return np.array([self._constraint_values(x).max(initial=-np.inf) for x in points])
 
-    def outcomes(self, points: np.ndarray, risks: np.ndarray) -> list[Outcome]:
-        """The details of policies whose risks are known."""
+    def outcomes(self, points: Points, risks: Risks) -> list[Outcome]:
         pairs = zip(points, risks, strict=True)
         return [Outcome(point, known, self._constraint_values(point), {}) for point, known in pairs]
 
     @property
     def workers(self) -> int:
-        """How many evaluations can run at once."""
         return 1 if self._workers is None else self._workers.count
 
     def _constraint_values(self, point: np.ndarray) -> np.ndarray:

@@ -5,14 +5,16 @@ import functools
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from jaxrb._common.progress import compilations
 from jaxrb._problem.simulator import compat, lapack
 
+Compiling: TypeAlias = Future[Compiled]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -31,7 +33,7 @@ class Kernel:
         kinds: list[Any] = [getattr(leaf, "aval", leaf) for leaf in self._leaves]
         shapes = tuple([(kind.shape, kind.dtype, whole) for kind in kinds])
         self._key = (function, structure, shapes, tuple(settings.items()), x64, purpose)
-        self._executables: dict[Hashable, Future[Any]] = {}
+        self._executables: dict[Hashable, Compiling] = {}
 
     def __call__(self, *arrays: np.ndarray) -> Any:
         """The results, as NumPy arrays."""
@@ -43,14 +45,14 @@ class Kernel:
         with jax.enable_x64(self._x64):
             return executable(self._leaves, *arrays)
 
-    def start_compiling(self, *arrays: np.ndarray) -> Future[Any]:
+    def start_compiling(self, *arrays: np.ndarray) -> Compiling:
         """In another thread, beside whatever this one compiles next."""
         shapes = self._shapes(arrays)
         if shapes not in self._executables:
             self._executables[shapes] = _compile(*self._key, shapes)
         return self._executables[shapes]
 
-    def compiled(self, *arrays: np.ndarray) -> Any:
+    def compiled(self, *arrays: np.ndarray) -> Compiled:
         compiling = self.start_compiling(*arrays)
         if not compiling.done():
             with compilations.timed(f"compiling {self._purpose}"):
@@ -64,7 +66,7 @@ class Kernel:
     def _shapes(self, arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
         return tuple((array.shape, array.dtype, self._sharding(False)) for array in arrays)
 
-    def _run(self, executable: Any, arrays: Sequence[Any]) -> Any:
+    def _run(self, executable: Compiled, arrays: Sequence[Any]) -> Any:
         with jax.enable_x64(self._x64):
             return jax.tree.map(np.asarray, executable(self._leaves, *arrays))
 
@@ -112,14 +114,14 @@ def _compile(
     x64: bool,
     purpose: str,
     shapes: tuple[Any, ...],
-) -> Future[Any]:
+) -> Compiling:
     def flat(leaves: list[Any], *arrays: Any) -> Any:
         return function(structure.unflatten(leaves), *arrays, **dict(settings))
 
     def abstract(shapes: tuple[Any, ...]) -> list[Any]:
         return [jax.ShapeDtypeStruct(*shape[:2], sharding=shape[2]) for shape in shapes]
 
-    def finish(lowered: Any) -> Any:
+    def finish(lowered: Lowered) -> Compiled:
         with jax.enable_x64(x64):
             return compat.compiled(lowered)
 

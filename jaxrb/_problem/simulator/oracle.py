@@ -3,17 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrb._common.types import Points, Risks
 from jaxrb._problem.batch import Batch, Outcome
+from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.simulator.derivatives import jacobian, why_no_gradient
-from jaxrb._problem.simulator.kernel import Kernel
+from jaxrb._problem.simulator.kernel import Compiling, Kernel
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.program import Program, digest
 from jaxrb._problem.simulator.sharding import batch_kernel
@@ -29,13 +30,18 @@ BATCHES, SEARCH_BATCHES = 4, 32
 # The one size of batch that is compiled ahead for the constraints alone.
 CONSTRAINT_ROWS = 64
 
+SearchGradients: TypeAlias = Callable[["JaxOracle", Points, tuple[int, ...]], np.ndarray | None]
+"""Gradients from code that was compiled for a search; None if that has none."""
 
-class JaxOracle:
+
+class JaxOracle(Oracle):
     """`traced` is the model as the user wrote it. Nothing is compiled before it is needed.
 
     A question gets code that does just what it asks, unless `is_compiled`: then the search's code
     answers it, which does more but is there already.
     """
+
+    kind, is_cheap = "JAX simulator", True
 
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.traced = simulation, simulation.model()
@@ -43,15 +49,27 @@ class JaxOracle:
         self.x64 = self.dtype == np.float64
         self.rules = tuple(range(len(simulation.measures)))
         self._kernels: dict[Hashable, Kernel] = {}
-        self.is_compiled = False
+        self._search_gradients: SearchGradients | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._search_gradients is not None
 
     def replaced(self, simulation: Simulation) -> "JaxOracle":
         """That of another simulation, which shares the compiled code if it has the same form."""
         new = JaxOracle(simulation)
-        new.is_compiled = self.is_compiled and new.traced.form == self.traced.form
+        if self.is_compiled and new.traced.form == self.traced.form:
+            new._search_gradients = self._search_gradients
         return new
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    @property
+    def white_box(self) -> "JaxOracle":
+        return self
+
+    def __str__(self) -> str:
+        return f"{self.traced.scenario_count} scenarios, {self.dtype}"
+
+    def __reduce__(self) -> tuple[type["JaxOracle"], tuple[Simulation]]:
         return JaxOracle, (self.simulation,)
 
     @functools.cached_property
@@ -84,12 +102,6 @@ class JaxOracle:
     def _one(self) -> Kernel:
         return Kernel(_outcome, self.model.mapped(Program.fenced), self.x64, "the oracle")
 
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All risks, and the largest constraint value."""
-        batch = Batch(points, len(self.rules))
-        self.fill(batch)
-        return batch.risks, batch.infeasibility
-
     def fill(self, batch: Batch) -> None:
         # A few policies go one by one, which descent needs anyway.
         if len(batch.points) < min(
@@ -104,7 +116,7 @@ class JaxOracle:
             batch.risks[:], batch.infeasibility[:] = found
         batch.done[:] = True
 
-    def outcomes(self, points: np.ndarray, risks: np.ndarray | None = None) -> list[Outcome]:
+    def outcomes(self, points: Points, risks: Risks | None = None) -> list[Outcome]:
         """With their details. `risks` are those that an earlier evaluation gave."""
         started = [self._one.start(point) for point in points.astype(self.dtype)]
         found = []
@@ -120,7 +132,7 @@ class JaxOracle:
             found.append(Outcome(points[row], own, constraints, columns))
         return found
 
-    def start_compiling(self) -> list[Future[Any]]:
+    def start_compiling(self) -> list[Compiling]:
         """All that `fill` can need, and the constraints alone."""
         point, kernel = np.zeros(self._size, self.dtype), self.kernel(_evaluate)
         batches = [np.tile(point, (size * kernel.devices, 1)) for size in self._search_sizes]
@@ -130,12 +142,12 @@ class JaxOracle:
             started.append(self.kernel(_infeasibility).start_compiling(rows))
         return started
 
-    def finish_compiling(self) -> None:
+    def finish_compiling(self, gradients: SearchGradients) -> None:
         """Answer from that code from now on. A search also needs the digests, slow at first."""
         _ = self.digest, self.simulation.scenarios.digest
-        self.is_compiled = True
+        self._search_gradients = gradients
 
-    def start_compiling_one(self) -> Future[Any]:
+    def start_compiling_one(self) -> Compiling:
         return self._one.start_compiling(np.zeros(self._size, self.dtype))
 
     @property
@@ -143,12 +155,12 @@ class JaxOracle:
         sizes = self.sizes(1)
         return [size for size in sizes if size > 2] or sizes[-1:]
 
-    def risks(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
+    def risks(self, points: Points, rules: tuple[int, ...]) -> Risks:
         if self.is_compiled:
-            return self.evaluate(points)[0][:, rules].astype(self.dtype)
+            return super().risks(points, rules).astype(self.dtype)
         return self.map(Model.risks, points, rules=rules)
 
-    def infeasibility(self, points: np.ndarray) -> np.ndarray:
+    def infeasibility(self, points: Points) -> np.ndarray:
         if not self.traced.constraints:
             return np.full(len(points), -np.inf, self.dtype)
         if self.is_compiled:
@@ -156,7 +168,7 @@ class JaxOracle:
             return kernel.map([CONSTRAINT_ROWS], points.astype(self.dtype), batches=1)
         return self.map(_infeasibility, points)
 
-    def samples(self, points: np.ndarray, rules: tuple[int, ...]) -> dict[int, np.ndarray]:
+    def samples(self, points: Points, rules: tuple[int, ...]) -> dict[int, np.ndarray]:
         """A single column where the scenario does not matter."""
         if not self.is_compiled:
             return self.map(Model.samples, points, rules=rules)
@@ -165,13 +177,18 @@ class JaxOracle:
             rows.append({rule: samples.get(rule, values[rule : rule + 1]) for rule in rules})
         return {rule: np.stack([row[rule] for row in rows]) for rule in rules}
 
-    def gradients(self, points: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
-        return self.map(_gradients, points, rules=rules, differentiates=True)
+    def gradients(self, points: Points, rules: tuple[int, ...]) -> np.ndarray:
+        found = self._search_gradients(self, points, rules) if self._search_gradients else None
+        return (
+            self.map(_gradients, points, rules=rules, differentiates=True)
+            if found is None
+            else found
+        )
 
     def map(
         self,
         function: Callable[..., Any],
-        points: np.ndarray,
+        points: Points,
         differentiates: bool = False,
         **settings: Hashable,
     ) -> Any:

@@ -10,12 +10,12 @@ import numpy as np
 from jaxrb._proofs import running
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._results.wording import EVIDENCE
-from jaxrb._search import cover
+from jaxrb._search.archive import RECENT_ROWS
 from jaxrb._search.bounds.by_constants import ByConstants
 from jaxrb._search.bounds.by_proofs import ByProofs
 from jaxrb._search.bounds.proof_watch import ProofWatch
-from jaxrb._search.cover import READY, UNEVALUATED, Boxes
-from jaxrb._search.state import RECENT_ROWS, State
+from jaxrb._search.boxes import READY, UNEVALUATED, Boxes, measured
+from jaxrb._search.state import State
 
 # As a share of what a preparation has taken so far.
 LONGEST_STEP = 0.4
@@ -45,16 +45,19 @@ class BoxBounds:
     def evidence(self, level: int) -> str:
         """What a level's gap rests on: the weakest of the bounds and errors that it relied on."""
         state, constants = self.state, self.constants
-        best = state.standing.best
+        best = state.incumbents.best
         errors = [
             "estimated" if rule.error_is_estimated else "given" if rule.error else "proved"
             for rule in self.problem.rulebook.rules[: level + 1]
         ]
-        if best is not None and state.archive.risks[best, level] <= state.thresholds[level]:
+        if (
+            best is not None
+            and state.archive.risks[best, level] <= state.incumbents.thresholds[level]
+        ):
             return errors[level]
         relied = [level] if self._needs_constants or not np.isnan(constants.values[level]) else []
-        if level < len(state.stages) and not np.isnan(constants.values[:level]).all():
-            exclusions = np.bincount(state.stages[level].boxes.excluded_by + 1)[1:]
+        if level < len(state.covers) and not np.isnan(constants.values[:level]).all():
+            exclusions = np.bincount(state.covers[level].boxes.excluded_by + 1)[1:]
             relied += np.flatnonzero(exclusions).tolist()
         return max([*map(constants.evidence, relied), *errors], key=EVIDENCE.index)
 
@@ -62,14 +65,11 @@ class BoxBounds:
     def _needs_constants(self) -> bool:
         return self.proofs is None
 
-    def obstacles(self) -> dict[str, str]:
-        """By name, why a rule or the constraints cannot be proved, or why a gap has stalled."""
-        names, found = (*self.problem.rulebook.names, "constraints"), {}
-        for rule, refusal in self._proofs.prover.refusals.items() if self._proofs else ():
-            found[names[rule]] = f"uses {refusal}."
-        for level, cause in self.state.stalls.items():
-            found[names[level]] = f"{found.get(names[level], '')} stalled: {cause}.".lstrip()
-        return found
+    def refusals(self) -> dict[str, str]:
+        """By name, why a rule or the constraints cannot be proved."""
+        names = *self.problem.rulebook.names, "constraints"
+        found = self._proofs.prover.refusals if self._proofs else {}
+        return {names[rule]: f"uses {refusal}." for rule, refusal in found.items()}
 
     def review(self, final: bool) -> None:
         """Those of a search that was resumed are included."""
@@ -78,17 +78,20 @@ class BoxBounds:
         self.by_constants.watch()
 
     def drop(self, boxes: Boxes) -> None:
-        self.watch.outbid(boxes)
+        self.watch.remember_pruned(boxes)
 
     @property
     def have_time(self) -> bool:
         """Some steps of a preparation cannot be cut short, and they grow with its length."""
-        return self._preparing == 0 or self.state.left().seconds > LONGEST_STEP * self._preparing
+        return (
+            self._preparing == 0
+            or self.state.allowance.left().seconds > LONGEST_STEP * self._preparing
+        )
 
     def prepare(self, seconds: float, evaluations: float | None = None) -> bool:
-        state, level, left = self.state, self.state.level, self.state.left()
+        state, level, left = self.state, self.state.level, self.state.allowance.left()
         unset = np.flatnonzero(np.isnan(self.constants.values[: level + 1])).tolist()
-        recent, ceilings = state.archive.risks[-RECENT_ROWS:], state.reach
+        recent, ceilings = state.archive.risks[-RECENT_ROWS:], state.incumbents.reach
         # An earlier level that no recent policy violates cannot prune, so it can wait.
         needed = [j for j in unset[::-1] if j == level or (recent[:, j] > ceilings[j]).any()]
         limits = [] if self.problem.constraints is None else [CONSTRAINTS]
@@ -96,7 +99,7 @@ class BoxBounds:
             [*needed, *limits], min(seconds, left.seconds / 2)
         ):
             if left.seconds < math.inf:
-                self._preparing += left.seconds - state.left().seconds
+                self._preparing += left.seconds - state.allowance.left().seconds
             return False
         self._preparing = 0.0
         if missing := [j for j in needed[::-1] if not self.proves(j)]:
@@ -113,7 +116,7 @@ class BoxBounds:
         # Hosts that each read their own clock would part ways.
         is_timed = self.state.meter.timed and jax.process_count() == 1
         token = running.seconds_left.set(
-            lambda: self.state.left().seconds if is_timed else math.inf
+            lambda: self.state.allowance.left().seconds if is_timed else math.inf
         )
         try:
             with contextlib.suppress(running.OutOfTime):
@@ -122,7 +125,7 @@ class BoxBounds:
             running.seconds_left.reset(token)
 
     def tighten(self) -> bool:
-        if self.proofs is None or self.state.left().exhausted():
+        if self.proofs is None or self.state.allowance.left().exhausted():
             return False
         with self.until_the_deadline():
             return self.proofs.cut()
@@ -144,21 +147,21 @@ class BoxBounds:
             boxes, parents = self.by_constants.anchored(boxes), boxes.anchor
         known = (parents != UNEVALUATED) & (boxes.anchor != UNEVALUATED)
         self.constants.watch(archive.points, archive.risks, boxes.anchor[known], parents[known])
-        side, share = cover.measured(boxes.upper - boxes.lower, self.problem.space)
+        side, share = measured(boxes.upper - boxes.lower, self.problem.space)
         boxes = boxes._replace(side=side, share=share, status=np.full_like(boxes.status, READY))
         if self.problem.space.has_integers:
             boxes = self._with_points_evaluated(boxes)
-        return self.by_constants.bounded(boxes, level, state.reach)
+        return self.by_constants.bounded(boxes, level, state.incumbents.reach)
 
     def _with_points_evaluated(self, boxes: Boxes) -> Boxes:
         """A box that holds one policy is bounded by its evaluation, or ruled out by it."""
         state, level, points = self.state, self.state.level, np.flatnonzero(boxes.side == 0)
         boxes = boxes._replace(anchor=boxes.anchor.copy(), proof=boxes.proof.copy())
-        rows = boxes.anchor[points] = state.evaluate(boxes.lower[points])
+        rows = boxes.anchor[points] = state.evaluator.evaluate(boxes.lower[points])
         risks, is_kept = state.archive.risks[rows], np.ones(len(boxes.side), bool)
         is_known = np.isfinite(risks[:, level])
         boxes.proof[points[is_known]] = risks[is_known, level]
-        is_outside = (risks[:, :level] > state.reach[:level]).any(axis=1)
+        is_outside = (risks[:, :level] > state.incumbents.reach[:level]).any(axis=1)
         is_kept[points] = ~(is_outside | (state.archive.infeasibility[rows] > 0))
         return boxes.take(is_kept)
 

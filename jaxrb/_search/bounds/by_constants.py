@@ -3,9 +3,8 @@
 import numpy as np
 
 from jaxrb._lipschitz.constants import INFLATION, Constants, lengths
-from jaxrb._lipschitz.slopes import PAIRS, pair_slopes
-from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._search.cover import HALF, NOT_EXCLUDED, UNEVALUATED, Boxes, Stage
+from jaxrb._lipschitz.slopes import PAIRS, estimate_of, pair_slopes
+from jaxrb._search.boxes import HALF, NOT_EXCLUDED, UNEVALUATED, Boxes
 from jaxrb._search.state import State
 
 # A batch of evaluations is checked against all earlier ones, up to about this many pairs. A black
@@ -25,8 +24,10 @@ class ByConstants:
         """Take these levels' given constants, or estimate them with some of the evaluations."""
         given = [rule.lipschitz for rule in self.state.problem.rulebook]
         if any(given[level] is None for level in levels):
-            is_jax = isinstance(self.state.problem.oracle, JaxOracle)
-            estimates = self._from_simulator() if is_jax else self._from_black_box(evaluations)
+            is_white_box = self.state.problem.oracle.white_box is not None
+            estimates = (
+                self._from_simulator() if is_white_box else self._from_black_box(evaluations)
+            )
         for level in levels:
             self.constants.values[level] = (
                 estimates[level] if given[level] is None else given[level]
@@ -37,13 +38,13 @@ class ByConstants:
         """Its evaluations are precious: they are charged, kept, and all paired up."""
         state, space, archive = self.state, self.state.problem.space, self.state.archive
         wanted = 0 if self._is_sampled else int(min(20 * space.size, evaluations / 4, PAIRS))
-        while wanted > 0 and not state.left().exhausted():
-            count, start = int(min(wanted, state.affordable())), state.meter.spent()
-            state.evaluate(space.sample(count, state.rng))
-            state.time_batch(count, start)
+        while wanted > 0 and not state.allowance.left().exhausted():
+            count, start = int(min(wanted, state.allowance.affordable())), state.meter.spent()
+            state.evaluator.evaluate(space.sample(count, state.rng))
+            state.allowance.note_batch(count, start)
             wanted -= count
         if archive.count < 2:
-            return np.full(len(state.thresholds), np.nan)
+            return np.full(len(state.incumbents.thresholds), np.nan)
         self._is_sampled = True
         first, second = archive.count - 1 - np.array(np.triu_indices(min(archive.count, PAIRS), 1))
         distances = lengths(archive.points[first] - archive.points[second])
@@ -53,7 +54,10 @@ class ByConstants:
 
     def _from_simulator(self) -> np.ndarray:
         state = self.state
-        estimate, allowed = state.problem.estimate(self.uses_gradients), state.left().seconds / 4
+        estimate, allowed = (
+            estimate_of(state.problem, self.uses_gradients),
+            state.allowance.left().seconds / 4,
+        )
         if allowed == np.inf:
             with state.meter.charging("estimate_seconds"):
                 return estimate.extend()
@@ -72,7 +76,7 @@ class ByConstants:
         """With an evaluation at the centre of each, unless it has one from an earlier level."""
         anchor, fresh = boxes.anchor.copy(), (boxes.status == HALF) | (boxes.anchor == UNEVALUATED)
         centres = (boxes.lower / 2 + boxes.upper / 2)[fresh]
-        anchor[fresh] = self.state.evaluate(centres, self._are_candidates(boxes))
+        anchor[fresh] = self.state.evaluator.evaluate(centres, self._are_candidates(boxes))
         return boxes._replace(anchor=anchor)
 
     def bounded(self, boxes: Boxes, level: int, ceilings: np.ndarray) -> Boxes:
@@ -116,23 +120,23 @@ class ByConstants:
         if self._watched < archive.count and not np.isnan(constants.values).all():
             constants.watch(archive.points, archive.risks, *self._pairs())
             self._watched = archive.count
-        for level, stage in enumerate(state.stages):
+        for level, cover in enumerate(state.covers):
             values = constants.values[: level + 1].copy()
-            if values.tobytes() != stage.constants.tobytes():
-                boxes = stage.boxes._replace(high=np.full_like(stage.boxes.high, np.inf))
-                boxes = self.bounded(boxes, level, stage.ceilings)
-                state.stages[level] = Stage(boxes, stage.ceilings, -np.inf, values)
+            if values.tobytes() != cover.constants.tobytes():
+                boxes = cover.boxes._replace(high=np.full_like(cover.boxes.high, np.inf))
+                boxes = self.bounded(boxes, level, cover.ceilings)
+                state.covers.change_constants(level, boxes, values)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         state, count = self.state, self.state.archive.count
         new = np.arange(self._watched, count)
-        is_jax = isinstance(state.problem.oracle, JaxOracle)
-        each = (WATCHED_PAIRS if is_jax else WATCHED_PAIRS_OF_BLACK_BOX) // len(new)
+        is_cheap = state.problem.oracle.is_cheap
+        each = (WATCHED_PAIRS if is_cheap else WATCHED_PAIRS_OF_BLACK_BOX) // len(new)
         if count <= each:
             return np.repeat(new, count), np.tile(np.arange(count), len(new))
         others = state.rng.integers(0, count, (len(new), each + 2))
         # Steep slopes show between neighbours, and matter most around the incumbent.
-        others[:, 0], others[:, 1] = np.maximum(new - 1, 0), state.standing.best or 0
+        others[:, 0], others[:, 1] = np.maximum(new - 1, 0), state.incumbents.best or 0
         return np.repeat(new, each + 2), others.ravel()
 
 
@@ -144,7 +148,7 @@ class ByPapersConstants(ByConstants):
     def _are_candidates(self, boxes: Boxes) -> bool:
         """The first centres only give bounds, if there is an initial policy."""
         # Between whole numbers, no later centre could stand in for one of them.
-        is_needed = self.state.standing.best is None or self.state.problem.space.has_integers
+        is_needed = self.state.incumbents.best is None or self.state.problem.space.has_integers
         return is_needed or bool((boxes.status == HALF).any())
 
     def _trusts_zero(self) -> np.ndarray:
@@ -160,4 +164,4 @@ class ByClassicalConstants(ByPapersConstants):
     """It bounds the excess itself, which is flat below the threshold."""
 
     def _base(self, risk: np.ndarray, level: int) -> np.ndarray:
-        return np.maximum(risk, self.state.thresholds[level])
+        return np.maximum(risk, self.state.incumbents.thresholds[level])

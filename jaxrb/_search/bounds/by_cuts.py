@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrb._proofs import cutting_planes, running
 from jaxrb._proofs.function import MAX_SYMBOLS
-from jaxrb._search.bounds.goals import Goals
+from jaxrb._search.bounds.criteria import Criteria
 from jaxrb._search.bounds.proof_watch import ProofWatch
 from jaxrb._search.state import State
 
@@ -23,18 +23,18 @@ UNCHANGED = 0.9
 
 
 class ByCuts:
-    def __init__(self, state: State, watch: ProofWatch, goals: Goals) -> None:
-        self.state, self.watch, self.goals, self.prover = state, watch, goals, goals.prover
+    def __init__(self, state: State, watch: ProofWatch, criteria: Criteria) -> None:
+        self.state, self.watch, self.criteria, self.prover = state, watch, criteria, criteria.prover
         # By functions, ceilings and integer sides: the enclosures after which to cut again.
         self._next: dict[tuple[float, ...], float] = {}
-        self._spent = [0] * len(state.thresholds)
+        self._spent = [0] * len(state.incumbents.thresholds)
         # By the earlier ceilings: the gaps that rounding has left after each exact cut.
-        self._blurs: dict[tuple[float, ...], list[float]] = collections.defaultdict(list)
+        self._rounding_gaps: dict[tuple[float, ...], list[float]] = collections.defaultdict(list)
 
     @property
     def are_at_rounding(self) -> bool:
         """Whether the problem is convex, and smaller boxes would not take away what is left."""
-        gaps = self._blurs[tuple(self.state.reach[: self.state.level])]
+        gaps = self._rounding_gaps[tuple(self.state.incumbents.reach[: self.state.level])]
         # With many variables, the cover never shrinks along all axes.
         if self.state.problem.space.size > MAX_SYMBOLS:
             return bool(gaps)
@@ -43,60 +43,61 @@ class ByCuts:
     def cut(self) -> bool:
         """False if none is due, or if nothing is left to gain after it."""
         state, level, space = self.state, self.state.level, self.state.problem.space
-        goals = self.goals(state.reach[level])
-        (encloser, cutoff), enclosures = goals[level], state.meter.usage.enclosures
+        criteria = self.criteria(state.incumbents.reach[level])
+        (encloser, cutoff), enclosures = criteria[level], state.meter.usage.enclosures
         if encloser is None or not cutting_planes.is_worth_cutting(encloser.function):
             return False
         if self._spent[level] > FREE_CUTS + enclosures / ENCLOSURES_A_CUT:
             return False
-        stage, best = state.stages[level], state.standing.best
+        boxes, best = state.covers.boxes, state.incumbents.best
         chosen, sides = self._chosen(cutoff)
-        attempt = (*goals, *state.reach[:level], *sides)
+        attempt = (*criteria, *state.incumbents.reach[:level], *sides)
         if not chosen.any() or enclosures < self._next.get(attempt, 0):
             return False
-        hull = stage.boxes.lower[chosen].min(axis=0), stage.boxes.upper[chosen].max(axis=0)
+        hull = boxes.lower[chosen].min(axis=0), boxes.upper[chosen].max(axis=0)
         coordinates = self.prover.coordinates
         corners = coordinates.of(hull[0][None], -1), coordinates.of(hull[1][None], 1)
         box = running.packed(*corners, self.prover.dtype)
         state.meter.usage.enclosures += 1
         with state.meter.charging("oracle_seconds"):
             found = cutting_planes.bound_by_cuts(
-                goals,
+                criteria,
                 box,
                 box[0, 2] if best is None else coordinates.of(state.archive.points[best]),
-                enough=state.thresholds[level],
-                tolerance=(state.ties.tolerance or 0.0) / 2,
+                enough=state.incumbents.thresholds[level],
+                tolerance=(state.incumbents.ties.tolerance or 0.0) / 2,
             )
         # The allowance for rounding is smaller once the cover has shrunk.
         self._next[attempt] = 3 * enclosures + 300 if found.is_convex else math.inf
         if space.has_integers:
             # With many variables, cuts are the only useful bounds.
             self._spent[level] += (space.size <= MAX_SYMBOLS) if found.is_convex else NONCONVEX_CUTS
-        count = int(min(len(found.candidates), state.left().evaluations + 1))
-        state.evaluate(coordinates.policies(found.candidates[-count:]))
-        raised = np.where(chosen, found.bound, -np.inf)
-        boxes = stage.boxes._replace(
-            proof=np.maximum(stage.boxes.proof, raised), low=np.maximum(stage.boxes.low, raised)
-        )
-        state.stages[level] = stage._replace(boxes=boxes.take(boxes.proof < np.inf))
+        count = int(min(len(found.candidates), state.allowance.left().evaluations + 1))
+        state.evaluator.evaluate(coordinates.policies(found.candidates[-count:]))
+        state.covers.raise_proofs(chosen, found.bound)
         # Every evaluation lies under this bound, so the best ones are checked again.
         self.watch.review(final=True)
-        if len(goals) == level + 1 + (state.problem.constraints is not None):
-            self._note_blur(found.attained)
+        if len(criteria) == level + 1 + (state.problem.constraints is not None):
+            self._note_rounding_gap(found.attained)
         return not self.are_at_rounding
 
-    def _note_blur(self, attained: float) -> None:
+    def _note_rounding_gap(self, attained: float) -> None:
         state, level = self.state, self.state.level
         state.certify()
-        if state.standing.best is None or state.problem.space.has_integers:
+        if state.incumbents.best is None or state.problem.space.has_integers:
             return
-        is_open = state.open_gap(level) > (state.ties.tolerance or 0)
-        if is_open and state.aim(level) - state.rounding(level) <= attained:
-            self._blurs[tuple(state.reach[:level])].append(state.open_gap(level))
+        is_open = state.certificates.open_gap(level) > (state.incumbents.ties.tolerance or 0)
+        if (
+            is_open
+            and state.certificates.target(level) - state.certificates.rounding(level) <= attained
+        ):
+            self._rounding_gaps[tuple(state.incumbents.reach[:level])].append(
+                state.certificates.open_gap(level)
+            )
 
     def _chosen(self, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
         """The boxes to cut, and their corners along the integer axes."""
-        boxes, whole = self.state.boxes, self.state.problem.space.integers
+        boxes, whole = self.state.covers.boxes, self.state.problem.space.integers
         chosen = boxes.proof <= cutoff
         if not (whole.any() and chosen.any()):
             return chosen, np.empty(0)

@@ -7,9 +7,10 @@ import numpy as np
 from jaxrb._proofs.codes import LANES
 from jaxrb._proofs.function import Throttle
 from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.prover import prover_of
 from jaxrb._proofs.relaxation import Contraction, Relaxation
 from jaxrb._search.bounds.by_cuts import ByCuts
-from jaxrb._search.bounds.goals import Goals
+from jaxrb._search.bounds.criteria import Criteria
 from jaxrb._search.bounds.proof_watch import ProofWatch
 from jaxrb._search.state import State
 
@@ -19,14 +20,14 @@ GAIN = 0.1
 
 class ByLogarithms:
     def __init__(self, state: State, watch: ProofWatch) -> None:
-        self.state, self._plain = state, state.problem.prover
+        self.state, self._plain = state, prover_of(state.problem)
         self._prover, self._coordinates = (
             self._plain.logarithmic,
             self._plain.logarithmic.coordinates,
         )
-        self._goals = Goals(state, self._prover)
-        self.cuts = ByCuts(state, watch, self._goals)
-        self._usefulness: dict[int, Throttle] = collections.defaultdict(
+        self._criteria = Criteria(state, self._prover)
+        self.cuts = ByCuts(state, watch, self._criteria)
+        self._throttles: dict[int, Throttle] = collections.defaultdict(
             lambda: Throttle(least_gain=0.1, trials=1 / 32)
         )
 
@@ -48,7 +49,7 @@ class ByLogarithms:
 
     @property
     def pays(self) -> bool:
-        return self.applies and self._usefulness[self.state.level].pays
+        return self.applies and self._throttles[self.state.level].pays
 
     def cut(self) -> bool:
         return self.applies and self.cuts.cut()
@@ -56,9 +57,9 @@ class ByLogarithms:
     def relaxation(
         self, lower: np.ndarray, upper: np.ndarray, guesses: np.ndarray, cutoff: float
     ) -> Relaxation:
-        of, goals = self._coordinates.of, self._goals(cutoff)
-        found = Relaxation(goals, of(lower, -1), of(upper, 1), of(guesses), self._prover.dtype)
-        for rule in sorted(goals):
+        of, criteria = self._coordinates.of, self._criteria(cutoff)
+        found = Relaxation(criteria, of(lower, -1), of(upper, 1), of(guesses), self._prover.dtype)
+        for rule in sorted(criteria):
             found.include(rule)
         return found
 
@@ -66,8 +67,8 @@ class ByLogarithms:
         """In place. Unless it is `thorough`, most boxes are left out while this gains little."""
         if not self.applies:
             return
-        usefulness, rows = self._usefulness[self.state.level], np.flatnonzero(found.low < np.inf)
-        if not len(rows := rows if thorough else usefulness.choose(rows, LANES)):
+        throttle, rows = self._throttles[self.state.level], np.flatnonzero(found.low < np.inf)
+        if not len(rows := rows if thorough else throttle.choose(rows, LANES)):
             return
         lower, upper, low, points = (column[rows] for column in found)
         again = self.relaxation(lower, upper, points.clip(lower, upper), cutoff).contract()
@@ -78,4 +79,4 @@ class ByLogarithms:
         found.points[rows[is_higher]] = policies(again.points).clip(lower, upper)[is_higher]
         with np.errstate(invalid="ignore"):
             is_slight = (again.low - low < GAIN * (cutoff - low)) & (cutoff < np.inf)
-        usefulness.record(is_higher & ~is_slight)
+        throttle.record(is_higher & ~is_slight)

@@ -11,12 +11,13 @@ from jaxrb._proofs import running
 from jaxrb._proofs.codes import LANES
 from jaxrb._proofs.function import Throttle
 from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.prover import prover_of
 from jaxrb._proofs.relaxation import Contraction, Relaxation, largest_batch
 from jaxrb._search.bounds.by_cuts import ByCuts
 from jaxrb._search.bounds.by_logarithms import ByLogarithms
-from jaxrb._search.bounds.goals import Goals
+from jaxrb._search.bounds.criteria import Criteria
 from jaxrb._search.bounds.proof_watch import Claims, ProofWatch
-from jaxrb._search.cover import HINT, UNEVALUATED, Boxes, first_by, joined
+from jaxrb._search.boxes import HINT, UNEVALUATED, Boxes, first_by, joined
 from jaxrb._search.state import State
 
 # The tapes try one policy in so many of a batch's boxes, and the oracle so many of the best.
@@ -33,9 +34,12 @@ class ByProofs:
 
     def __init__(self, state: State, watch: ProofWatch, progress: bool | None) -> None:
         self.state, self.watch, self.progress = state, watch, progress
-        self.prover = state.problem.prover
-        self.goals = Goals(state, self.prover)
-        self._cuts, self.logarithms = ByCuts(state, watch, self.goals), ByLogarithms(state, watch)
+        self.prover = prover_of(state.problem)
+        self.criteria = Criteria(state, self.prover)
+        self._cuts, self.logarithms = (
+            ByCuts(state, watch, self.criteria),
+            ByLogarithms(state, watch),
+        )
         # By the current level and an earlier one, whether enclosing the earlier one pays.
         self._pays: dict[tuple[int, int], Throttle] = collections.defaultdict(
             lambda: Throttle(least_gain=0.04, trials=1 / 32)
@@ -52,7 +56,9 @@ class ByProofs:
         self, lower: np.ndarray, upper: np.ndarray, guesses: np.ndarray, cutoff: float
     ) -> Relaxation:
         self.state.meter.usage.enclosures += len(guesses)
-        return Relaxation(self.goals(cutoff), lower, upper, guesses, self.state.problem.space.dtype)
+        return Relaxation(
+            self.criteria(cutoff), lower, upper, guesses, self.state.problem.space.dtype
+        )
 
     def relaxed(
         self, boxes: Boxes, cutoff: float, thorough: bool = False
@@ -118,7 +124,7 @@ class ByProofs:
 
         Lipschitz bounds beside the proofs need an evaluation in every box.
         """
-        most = largest_batch(self.goals(np.inf), boxes.lower.shape[1])
+        most = largest_batch(self.criteria(np.inf), boxes.lower.shape[1])
         rows = np.array_split(np.arange(len(boxes.low)), math.ceil(len(boxes.low) / most))
         # The probes are for the batch as a whole, however many parts it takes.
         probes = _shared_out(math.ceil(PROBED * math.sqrt(len(boxes.low))), len(rows))
@@ -127,7 +133,7 @@ class ByProofs:
         return joined(parts), np.concatenate(parents)
 
     def _bound(self, boxes: Boxes, probes: int, evaluates_all: bool) -> tuple[Boxes, np.ndarray]:
-        state, level, ceilings = self.state, self.state.level, self.state.reach
+        state, level, ceilings = self.state, self.state.level, self.state.incumbents.reach
         relaxation, found = self.relaxed(boxes, ceilings[level])
         kept, high = found.low < np.inf, np.full_like(boxes.high, np.inf)
         high[kept] = self._upper_bounds(boxes.lower[kept], boxes.upper[kept])
@@ -135,7 +141,7 @@ class ByProofs:
         points = state.problem.space.rounded(found.points)
         asked = self._worth_evaluating(found.low, points, probes, evaluates_all)
         up_to_date = self.watch.seen == state.archive.count
-        anchor[asked] = state.evaluate(points[asked])
+        anchor[asked] = state.evaluator.evaluate(points[asked])
         floors = np.full((len(anchor), len(ceilings) + 1), -np.inf)
         floors[:, list(relaxation.floors)] = np.transpose(list(relaxation.floors.values()))
         low = np.where(kept, relaxation.low, np.maximum(relaxation.low, ceilings[level]))
@@ -178,9 +184,12 @@ class ByProofs:
     def _most_promising(self, points: np.ndarray) -> np.ndarray:
         """By the tapes: those that improve on the best policy."""
         state, rows = self.state, np.arange(len(points))
-        goals, risks = self.goals(state.standing.ceilings[state.level]), np.zeros(len(points))
-        for rule in sorted(goals, key=lambda rule: (rule == state.level, rule)):
-            encloser, ceiling = goals[rule]
+        criteria, risks = (
+            self.criteria(state.incumbents.ceilings[state.level]),
+            np.zeros(len(points)),
+        )
+        for rule in sorted(criteria, key=lambda rule: (rule == state.level, rule)):
+            encloser, ceiling = criteria[rule]
             if encloser and len(rows) and not encloser.function.tape.has_measure:
                 with state.meter.charging("oracle_seconds"):
                     risks[rows] = encloser.function.risks_at(points[rows])[0]

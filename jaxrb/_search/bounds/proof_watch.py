@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrb._results.findings import Contradiction
 from jaxrb._search.bounds.locating import containing
-from jaxrb._search.cover import Boxes
+from jaxrb._search.boxes import Boxes
 from jaxrb._search.parts import BoundsWithdrawn
 from jaxrb._search.state import State
 
@@ -75,12 +75,14 @@ class ProofWatch:
             columns = map(np.concatenate, zip(older[:-1], newer[:-1], strict=True))
             self._ledger[-2:] = [Claims(*columns, newer.domain)]  # type: ignore[call-arg]
 
-    def outbid(self, boxes: Boxes) -> None:
+    def remember_pruned(self, boxes: Boxes) -> None:
         """Keep watching boxes that are dropped because a better policy has been found."""
         state, count = self.state, len(boxes.proof)
-        floors = np.full((count, len(state.thresholds) + 1), -np.inf)
+        floors = np.full((count, len(state.incumbents.thresholds) + 1), -np.inf)
         bounds = floors, np.full(count, np.inf), boxes.proof
-        self.remember(Claims(boxes.lower, boxes.upper, *bounds, state.reach[: state.level]))
+        self.remember(
+            Claims(boxes.lower, boxes.upper, *bounds, state.incumbents.reach[: state.level])
+        )
 
     def review(self, final: bool) -> None:
         """Hold the new evaluations, or in the end the best ones too, against all boxes."""
@@ -88,9 +90,9 @@ class ProofWatch:
         rows = np.arange(self.seen, archive.count)[-FINAL_ROWS:]
         if final:
             with np.errstate(invalid="ignore"):
-                excess = np.maximum(archive.risks - state.reach, 0).sum(axis=1)
+                excess = np.maximum(archive.risks - state.incumbents.reach, 0).sum(axis=1)
             known = sum(len(claims.low) for claims in self._ledger)
-            known += sum(len(stage.boxes.low) for stage in state.stages)
+            known += sum(len(cover.boxes.low) for cover in state.covers)
             count = min(max(FINAL_PAIRS // (1 + known), FEWEST_ROWS), FINAL_ROWS, archive.count)
             rows = np.union1d(rows, np.argpartition(excess, count - 1)[:count])
         self.seen = archive.count
@@ -99,13 +101,13 @@ class ProofWatch:
         for claims in self._ledger:
             places, boxes = containing(archive.points[rows], claims.lower, claims.upper)
             self.check(claims, rows[places], boxes)
-        for level in range(len(state.stages)):
+        for level in range(len(state.covers)):
             self._in_cover(level, rows)
 
     def _in_cover(self, level: int, rows: np.ndarray) -> None:
         """A level's boxes hold every policy within its ceilings, and bound those that they hold."""
-        state, archive, boxes = self.state, self.state.archive, self.state.stages[level].boxes
-        ceilings = state.reach[: level + 1]
+        state, archive, boxes = self.state, self.state.archive, self.state.covers[level].boxes
+        ceilings = state.incumbents.reach[: level + 1]
         rows = rows[archive.eligible[rows] & (archive.risks[rows, :level] <= ceilings[:-1]).all(1)]
         points, risks = archive.points[rows], archive.risks[rows, level]
         places, holders = containing(points, boxes.lower, boxes.upper)
@@ -114,11 +116,11 @@ class ProofWatch:
             self._withdraw(rows[place], level, risks[place], boxes.proof[holders[pair]])
         # A stored search may count a policy just outside the region, where no box has to be.
         lost = np.zeros(len(rows), bool)
-        lost[containing(points, *state.searched)[0]] = True
+        lost[containing(points, *state.evaluator.searched)[0]] = True
         lost[places] = False
         for place in np.flatnonzero(lost & (risks <= ceilings[-1]))[:1]:
             # It was cut off a box, as worse than the best policy of the time or as inadmissible.
-            ceiling = state.stages[level].ceilings[level]
+            ceiling = state.covers[level].ceilings[level]
             bound = ceiling if ceiling > risks[place] else np.inf
             self._withdraw(rows[place], level, risks[place], bound)
 
@@ -126,6 +128,6 @@ class ProofWatch:
         """One wrong rule of the prover may be in any function, so none of its proofs is kept."""
         state, name = self.state, (*self.state.problem.rulebook.names, None)[column]
         found = Contradiction(name, state.archive.points[row].copy(), float(value), float(bound))
-        state.forget_bounds()
+        state.covers.forget_bounds()
         self.contradictions += (found,)
         raise BoundsWithdrawn

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxrb._local import pattern_search
+from jaxrb._local.descent import descent_of
 from jaxrb._local.task import Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
-from jaxrb._search.cover import PENDING, first_by
+from jaxrb._rules.order import best_first, sort_keys
+from jaxrb._search.archive import RECENT_ROWS
+from jaxrb._search.boxes import PENDING, first_by
+from jaxrb._search.effort.turns import LOCAL_GAIN, Turns
 from jaxrb._search.proposals import slivers
-from jaxrb._search.proposals.turns import LOCAL_GAIN, Turns
-from jaxrb._search.state import RECENT_ROWS, State
+from jaxrb._search.state import State
 
 # The weight of a later rule while the first steps try for all of them.
 LATER_WEIGHT = 0.5
@@ -52,11 +55,11 @@ class LocalSearch:
     def __init__(self, state: State) -> None:
         self.state = state
         # By the ceilings of the earlier levels.
-        self._levels: dict[bytes, Searches] = {}
-        self._current: Searches | None = None
+        self._levels: dict[bytes, MultiStart] = {}
+        self._current: MultiStart | None = None
 
     def begin(self) -> None:
-        self.state.problem.descent.start_compiling(everything=False)
+        descent_of(self.state.problem).start_compiling(everything=False)
 
     def begin_level(self) -> None:
         self._current = None
@@ -67,54 +70,54 @@ class LocalSearch:
 
     def take_turn(self, boxes_have_time: bool) -> bool:
         state = self.state
-        if state.standing.least[state.level] <= state.thresholds[state.level]:
+        if state.incumbents.least[state.level] <= state.incumbents.thresholds[state.level]:
             return False
         searches = self._searches()
         searches.turns.grant(int(not boxes_have_time))
         if searches.steps >= SLIVER_TURN:
-            searches.prices_a_sliver()
+            searches.explores_trade_off()
         if has_turn := self._has_turn(searches):
             searches.step()
         return has_turn
 
     def take_last_turn(self) -> bool:
         state, level = self.state, self.state.level
-        if not 0 < state.upper_certificate(level) < np.inf or state.left().exhausted():
+        if not 0 < state.certificates.upper(level) < np.inf or state.allowance.left().exhausted():
             return False
         searches = self._searches()
         # Bounds that allow for the errors of higher rules do not show that the policy is best.
-        is_unproved = state.leeway(level) > 0 and not searches.is_fruitless
+        is_unproved = state.certificates.error_gap(level) > 0 and not searches.is_fruitless
         # A warm start may be within the tolerance of a rule that a few steps would satisfy.
-        is_untried = state.least_excess(level) <= 0 and searches.steps < LEAST_TURNS
-        is_due = is_unproved or is_untried or searches.prices_a_sliver()
+        is_untried = state.certificates.least_excess(level) <= 0 and searches.steps < LEAST_TURNS
+        is_due = is_unproved or is_untried or searches.explores_trade_off()
         return is_due and self.take_turn(boxes_have_time=False)
 
-    def _searches(self) -> "Searches":
+    def _searches(self) -> "MultiStart":
         if self._current is None:
-            domain = self.state.standing.ceilings[: self.state.level].tobytes()
+            domain = self.state.incumbents.ceilings[: self.state.level].tobytes()
             if domain not in self._levels:
                 tries_weighted_sum = all(earlier.steps <= 4 for earlier in self._levels.values())
-                self._levels[domain] = Searches(self.state, tries_weighted_sum)
+                self._levels[domain] = MultiStart(self.state, tries_weighted_sum)
             self._current = self._levels[domain]
             self._current.turns.resume()
         return self._current
 
-    def _has_turn(self, searches: "Searches") -> bool:
+    def _has_turn(self, searches: "MultiStart") -> bool:
         searches.follow_new_leader()
         return searches.turns.is_local()
 
 
 class LocalSearchAlone(LocalSearch):
-    def _has_turn(self, searches: "Searches") -> bool:
+    def _has_turn(self, searches: "MultiStart") -> bool:
         searches.turns.grant(1)
         return searches.turns.is_local() and not searches.is_fruitless
 
 
-class Searches:
+class MultiStart:
     """One level's local searches in one domain. The first starts from the leader."""
 
     def __init__(self, state: State, tries_weighted_sum: bool) -> None:
-        self.state, self.descent, self.turns = state, state.problem.descent, Turns(state)
+        self.state, self.descent, self.turns = state, descent_of(state.problem), Turns(state)
         self.steps, self._tries_weighted_sum = 0, tries_weighted_sum
         # The first is under way. Each has the outcomes that it waits for.
         self._searches: list[tuple[Moves, list[Outcome] | None]] = []
@@ -129,14 +132,14 @@ class Searches:
 
     def follow_new_leader(self) -> None:
         state, level = self.state, self.state.level
-        least = float(state.standing.least[level])
-        gap = least - state.thresholds[level] - state.least_excess(level)
+        least = float(state.incumbents.least[level])
+        gap = least - state.incumbents.thresholds[level] - state.certificates.least_excess(level)
         if self._begun and self._least - least > NEW_BASIN * gap:
             self._searches.insert(0, (self._polish(), None))
             self.turns.grant(POLISHING_TURNS)
             self._least = least
 
-    def prices_a_sliver(self) -> bool:
+    def explores_trade_off(self) -> bool:
         """Begin that search if it is due, and say whether it is under way."""
         if self._sliver is None and (rule := slivers.rule_to_loosen(self.state)) is not None:
             task = self._task(self._leader())
@@ -155,9 +158,11 @@ class Searches:
             policies = search.send(outcomes)  # type: ignore[arg-type]
             self._searches.insert(0, (search, self._evaluated(policies)))
         state.certify()
-        self.steps, self._least = self.steps + 1, float(state.standing.least[state.level])
+        self.steps, self._least = self.steps + 1, float(state.incumbents.least[state.level])
         if self._least < self._gaining:
-            self._gaining = self._least - LOCAL_GAIN * (self._least - state.thresholds[state.level])
+            self._gaining = self._least - LOCAL_GAIN * (
+                self._least - state.incumbents.thresholds[state.level]
+            )
             self._fruitless_starts = self._fruitless_searches = 0
         if self.descent.no_gradient and not self.descent.has_warned:
             self.descent.has_warned = True
@@ -169,21 +174,25 @@ class Searches:
         if not len(policies):
             return []
         policies = self._within_budget(policies)
-        rows = state.evaluate(policies)
+        rows = state.evaluator.evaluate(policies)
         if len(policies) > 1:
-            state.time_batch(len(policies), start)
-        return state.outcomes(rows)
+            state.allowance.note_batch(len(policies), start)
+        return state.evaluator.outcomes(rows)
 
     def _screen(self, policies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         state, start = self.state, self.state.meter.spent()
         # One evaluation is left for the best of them.
         policies = self._within_budget(policies, spare=1)
-        found = state.screen(policies)
-        state.time_batch(len(policies), start)
+        found = state.evaluator.screen(policies)
+        state.allowance.note_batch(len(policies), start)
         return found
 
     def _within_budget(self, policies: np.ndarray, spare: int = 0) -> np.ndarray:
-        count = min(len(policies), self.state.left().evaluations - spare, self.state.in_time())
+        count = min(
+            len(policies),
+            self.state.allowance.left().evaluations - spare,
+            self.state.allowance.evaluations_in_time(),
+        )
         return policies[: int(max(count, 1))]
 
     def _next_search(self) -> Moves:
@@ -196,7 +205,7 @@ class Searches:
         count = self.descent.wide_starts
         self._fruitless_starts += count
         if self._begun == 1:
-            weighted_sum = self._goal(LATER_WEIGHT) if self._tries_weighted_sum else None
+            weighted_sum = self._scalarisation(LATER_WEIGHT) if self._tries_weighted_sum else None
             return self._from_leader(count, weighted_sum=weighted_sum)
         if count == 1 and self._begun % 4 == 3:
             return self._polish()
@@ -211,9 +220,11 @@ class Searches:
             yield from pattern_search.search(self._task(self._leader()))
         yield from self.descent.search(self._task(self._leader(), count)._replace(**fields))
 
-    def _goal(self, later: float) -> Scalarisation:
+    def _scalarisation(self, later: float) -> Scalarisation:
         state, level = self.state, self.state.level
-        targets = np.concatenate([state.standing.ceilings[:level], state.thresholds[level:]])
+        targets = np.concatenate(
+            [state.incumbents.ceilings[:level], state.incumbents.thresholds[level:]]
+        )
         return Scalarisation(
             targets, np.array([*[np.inf] * level, 1, *[later] * (len(targets) - level - 1)])
         )
@@ -222,7 +233,7 @@ class Searches:
         state = self.state
         return Task(
             space=state.problem.space,
-            scalarisation=self._goal(0),
+            scalarisation=self._scalarisation(0),
             starts=state.problem.space.rounded(starts),
             start_count=count,
             rng=state.rng,
@@ -230,7 +241,7 @@ class Searches:
             count_model_step=self._count_model_step,
             neighbours=self._neighbours,
             screen=self._screen,
-            is_late=lambda: state.meter.timed and state.left().seconds <= 0,
+            is_late=lambda: state.meter.timed and state.allowance.left().seconds <= 0,
         )
 
     @contextlib.contextmanager
@@ -248,24 +259,22 @@ class Searches:
     def _neighbours(self, policy: np.ndarray, count: int) -> list[Outcome]:
         state, rows = self.state, self._recent()
         offsets = (state.archive.points[rows] - policy) / state.problem.space.scale
-        return state.outcomes(rows[np.argsort((offsets**2).sum(axis=1))[:count]])
+        return state.evaluator.outcomes(rows[np.argsort((offsets**2).sum(axis=1))[:count]])
 
     def _leader(self) -> np.ndarray:
         """The policy that is best at this level; without a feasible one, the nearest to that."""
         state, archive, level = self.state, self.state.archive, self.state.level
-        rows = np.append(state.standing.best or 0, self._recent())
-        keys = np.maximum(archive.risks[rows] - self._goal(0).targets, 0)[:, : level + 1]
-        keys = np.column_stack(
-            [~archive.eligible[rows], np.maximum(archive.infeasibility[rows], 0), keys]
-        )
-        is_finite = np.isfinite(keys).all(axis=1) & np.isfinite(archive.risks[rows]).all(axis=1)
-        keys[~is_finite] = np.inf
-        return archive.points[rows[np.lexsort(keys.T[::-1])[:1]]]
+        rows = np.append(state.incumbents.best or 0, self._recent())
+        targets = self._scalarisation(0).targets
+        keys = sort_keys(archive.risks[rows], targets, archive.infeasibility[rows])
+        is_left_out = np.where(np.isfinite(keys[:, 0]), ~archive.eligible[rows], np.inf)
+        keys = np.column_stack([is_left_out, keys[:, : level + 2]])
+        return archive.points[rows[best_first(keys)[:1]]]
 
     def _starts(self, count: int) -> np.ndarray:
         """The leader, then boxes with low bounds. A single one is in such a box, or anywhere."""
-        state, boxes = self.state, self.state.boxes
-        promising = boxes.alive(state.standing.ceilings[state.level]) & (boxes.status != PENDING)
+        state, boxes = self.state, self.state.covers.boxes
+        promising = boxes.alive(state.incumbents.ceilings[state.level]) & (boxes.status != PENDING)
         lowest = state.rng.permutation(first_by(boxes.low, promising, 8 * count))
         guesses = boxes.take(lowest[: max(count // 2, 1)]).guesses
         if count > 1:

@@ -1,6 +1,6 @@
 """Two short descents that ask what a sliver of an unsatisfied rule costs the current level.
 
-They only add evaluations. `results/trade_offs.py` reads the answer from those.
+They only add evaluations. `_results/trade_offs.py` reads the answer from those.
 """
 
 import contextlib
@@ -11,7 +11,6 @@ import numpy as np
 from jaxrb._local.descent import Descent
 from jaxrb._local.task import Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
-from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._results.trade_offs import LEAST_SHARE, SLIVER
 from jaxrb._search.state import State
 
@@ -21,18 +20,18 @@ STEPS, SPARE_SECONDS, SPARE_EVALUATIONS = 20, 2.0, 400
 
 def rule_to_loosen(state: State) -> int | None:
     """The last unsatisfied level before this one, unless it has slack or work is scarce."""
-    earlier = np.flatnonzero((state.standing.ceilings > state.thresholds)[: state.level])
-    left = state.left()
+    earlier = np.flatnonzero(~state.incumbents.are_satisfied[: state.level])
+    left = state.allowance.left()
     is_spare = left.seconds > SPARE_SECONDS and left.evaluations > SPARE_EVALUATIONS
-    if not (len(earlier) and is_spare and isinstance(state.problem.oracle, JaxOracle)):
+    if not (len(earlier) and is_spare and state.problem.oracle.is_cheap):
         return None
-    return None if state.ties.slack[earlier[-1]] else int(earlier[-1])
+    return None if state.incumbents.ties.slack[earlier[-1]] else int(earlier[-1])
 
 
 def search(state: State, descent: Descent, task: Task, rule: int) -> Moves:
     """First all that the sliver buys, then the least part of it that buys as much."""
     level, (targets, weights) = state.level, (x.copy() for x in task.scalarisation)
-    least, threshold = state.standing.least[rule], state.thresholds[rule]
+    least, threshold = state.incumbents.least[rule], state.incumbents.thresholds[rule]
     targets[rule] = least + 0.9 * SLIVER * (least - threshold)
     found = yield from _for_some_steps(
         descent.search(task._replace(scalarisation=Scalarisation(targets, weights)))
@@ -43,7 +42,7 @@ def search(state: State, descent: Descent, task: Task, rule: int) -> Moves:
         if (outcome.risks[:level] <= targets[:level]).all() and (outcome.constraints <= 0).all()
     ]
     best = min(admissible, key=lambda outcome: outcome.risks[level], default=None)
-    now = state.standing.least[level]
+    now = state.incumbents.least[level]
     if best is None or now - best.risks[level] < LEAST_SHARE * (now - targets[level]):
         return
     if best.risks[level] <= targets[level]:

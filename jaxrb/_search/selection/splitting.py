@@ -5,7 +5,7 @@ import numpy as np
 from jaxrb._proofs.function import MAX_SYMBOLS
 from jaxrb._proofs.logarithms import LogCoordinates
 from jaxrb._search.bounds.box_bounds import BoxBounds
-from jaxrb._search.cover import Boxes
+from jaxrb._search.boxes import Boxes
 
 # About so many boxes are enclosed in one probe, and so many times more between two probes.
 PROBE_BOXES, PROBE_INTERVAL = 64, 16
@@ -52,7 +52,7 @@ class Splitting:
         """
         count = min(len(parents.low), max(PROBE_BOXES // (self.space.size + 1), 1))
         cost = count * (self.space.size + 1)
-        affordable = self.state.left().evaluations > 2 * len(parents.low) + 8 * cost
+        affordable = self.state.allowance.left().evaluations > 2 * len(parents.low) + 8 * cost
         if self.bounded >= self.next_probe and affordable and 1 < self.space.size <= MAX_SYMBOLS:
             chosen = self.state.rng.choice(len(parents.low), count, replace=False)
             with self.bounds.until_the_deadline():

@@ -7,7 +7,7 @@ from jaxrb._proofs.relaxation import Criterion
 from jaxrb._search.state import State
 
 
-class Goals:
+class Criteria:
     def __init__(self, state: State, prover: Prover) -> None:
         self.state, self.prover = state, prover
         self._enclosers: dict[tuple[int, int], Encloser] = {}
@@ -15,12 +15,18 @@ class Goals:
     def __call__(self, cutoff: float) -> dict[int, Criterion]:
         """The current level, then the constraints and the earlier levels that can be proved."""
         level, functions = self.state.level, self.prover.functions
-        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(enumerate(self.state.reach[:level]))
+        ceilings = {level: cutoff, CONSTRAINTS: 0.0} | dict(
+            enumerate(self.state.incumbents.reach[:level])
+        )
         for rule in ceilings.keys() & functions.keys():
             if (level, rule) not in self._enclosers:
                 self._enclosers[level, rule] = Encloser(functions[rule])
-        goals = {
+        criteria = {
             rule: Criterion(self._enclosers.get((level, rule)), float(top))
             for rule, top in ceilings.items()
         }
-        return {rule: goal for rule, goal in goals.items() if goal.encloser or rule == level}
+        return {
+            rule: criterion
+            for rule, criterion in criteria.items()
+            if criterion.encloser or rule == level
+        }

@@ -17,9 +17,13 @@ class Schedule:
     """The paper's: each level once, refined for as long as its budget lasts."""
 
     def __init__(self, state: State, budget: Amounts, per_level: Amounts) -> None:
-        self.state, self.per_level, self.tolerance = state, per_level, state.ties.tolerance
+        self.state, self.per_level, self.tolerance = (
+            state,
+            per_level,
+            state.incumbents.ties.tolerance,
+        )
         self._start = self._begun = state.meter.spent()
-        self.limit, self.count = self._start.plus(budget), len(state.thresholds)
+        self.limit, self.count = self._start.plus(budget), len(state.incumbents.thresholds)
         self._endings: dict[int, StopReason] = {}
 
     def levels(self) -> Iterator[int]:
@@ -27,14 +31,14 @@ class Schedule:
         self._start, self._endings, level = self.state.meter.spent(), {}, 0
         while level < self.count:
             yield level
-            if self.state.standing.best is None:
+            if self.state.incumbents.best is None:
                 return
             reopened = self._reopened()
             level = level + 1 if reopened is None else reopened
 
     def begin_level(self) -> None:
         self._begun = self.state.meter.spent()
-        self.state.limit = self._level_limit(False)
+        self.state.allowance.set_limit(self._level_limit(False))
 
     def evaluations_left(self) -> float:
         return max(self.limit.evaluations - self._begun.evaluations, 0)
@@ -42,10 +46,10 @@ class Schedule:
     def ending(self, is_gaining: bool) -> StopReason | None:
         """Why the current level is over, if it is."""
         state = self.state
-        if state.is_empty if state.standing.best is None else self._is_settled():
+        if state.covers.is_empty if state.incumbents.best is None else self._is_settled():
             return StopReason.TOLERANCE
-        state.limit = self._level_limit(is_gaining)
-        is_over = self._reopened() is not None or state.left().exhausted()
+        state.allowance.set_limit(self._level_limit(is_gaining))
+        is_over = self._reopened() is not None or state.allowance.left().exhausted()
         return StopReason.LEVEL_BUDGET if is_over else None
 
     def end_level(self, ending: StopReason) -> None:
@@ -54,8 +58,8 @@ class Schedule:
     def stop_reason(self) -> StopReason | None:
         """After a pass. None asks for another: later levels left budget for one that is open."""
         state, spent = self.state, self.state.meter.spent()
-        if state.standing.best is None:
-            return StopReason.INFEASIBLE if state.is_empty else StopReason.NO_FEASIBLE_POLICY
+        if state.incumbents.best is None:
+            return StopReason.INFEASIBLE if state.covers.is_empty else StopReason.NO_FEASIBLE_POLICY
         reason = self._reason(spent)
         if reason is not StopReason.LEVEL_BUDGET or min(self.per_level) < math.inf:
             return reason
@@ -63,7 +67,7 @@ class Schedule:
         return None if spent[:2] != self._start[:2] else StopReason.RESOLUTION
 
     def _level_limit(self, is_gaining: bool) -> Amounts:
-        if self.state.level == self.count - 1 or self.state.standing.best is None:
+        if self.state.level == self.count - 1 or self.state.incumbents.best is None:
             return self.limit
         limit, share = self.limit.within(self._begun.plus(self.per_level)), self._share(is_gaining)
         if share == 1:
@@ -80,12 +84,10 @@ class Schedule:
         return None
 
     def _is_settled(self) -> bool:
-        state, level = self.state, self.state.level
-        if self.tolerance is None:
-            return False
-        return (
-            state.aim(level) - state.thresholds[level] - state.least_excess(level) <= self.tolerance
-        )
+        certificates, level = self.state.certificates, self.state.level
+        target = certificates.target(level) - self.state.incumbents.thresholds[level]
+        gap = target - certificates.least_excess(level)
+        return self.tolerance is not None and gap <= self.tolerance
 
     def _reason(self, spent: Amounts) -> StopReason:
         """Judged by the gaps as they are now: work on one level can open or close another's."""
@@ -99,12 +101,12 @@ class Schedule:
         return StopReason[name.removeprefix("search_").upper()] if name else StopReason.LEVEL_BUDGET
 
     def _why_open(self, level: int, ending: StopReason) -> StopReason | None:
-        gap = self.state.open_gap(level)
+        gap = self.state.certificates.open_gap(level)
         if gap <= (self.tolerance or 0):
             return self._why_open_without_gap(ending)
         if ending is not StopReason.TOLERANCE:
             return ending
-        is_rounding = gap <= 2 * self.state.rounding(level)
+        is_rounding = gap <= 2 * self.state.certificates.rounding(level)
         return StopReason.RESOLUTION if is_rounding else StopReason.LEVEL_BUDGET
 
     def _why_open_without_gap(self, ending: StopReason) -> StopReason | None:
@@ -119,26 +121,27 @@ class EvenShares(Schedule):
         return 1 / (self.count - self.state.level)
 
     def _reopened(self) -> int | None:
-        return self.state.ties.beaten_level(self.state.standing, self.state.thresholds)
+        return self.state.incumbents.beaten_level()
 
 
 class HighestFirst(EvenShares):
     """A level is left once its gap is closed, and gets most of the budget until then."""
 
     def _share(self, is_gaining: bool) -> float:
-        state = self.state
-        are_waiting = (state.standing.ceilings > state.thresholds)[state.level + 1 :].any()
+        are_waiting = not self.state.incumbents.are_satisfied[self.state.level + 1 :].all()
         return LEVEL_SHARE if are_waiting and not is_gaining else 1
 
     def _is_settled(self) -> bool:
-        state, level = self.state, self.state.level
-        if self.tolerance is not None or state.upper_certificate(level) == 0:
-            return state.upper_certificate(level) == 0 or super()._is_settled()
-        is_decided = state.least_excess(level) > 0 or state.leeway(level) > 0
-        return is_decided and state.open_gap(level) <= 2 * state.rounding(level)
+        certificates, level = self.state.certificates, self.state.level
+        if certificates.upper(level) == 0:
+            return True
+        if self.tolerance is not None:
+            return super()._is_settled()
+        is_decided = certificates.least_excess(level) > 0 or certificates.error_gap(level) > 0
+        return is_decided and certificates.open_gap(level) <= 2 * certificates.rounding(level)
 
     def _reason(self, spent: Amounts) -> StopReason:
-        is_satisfied = (self.state.standing.ceilings <= self.state.thresholds).all()
+        is_satisfied = self.state.incumbents.are_satisfied.all()
         return StopReason.SATISFIED if is_satisfied else super()._reason(spent)
 
     def _why_open_without_gap(self, ending: StopReason) -> StopReason | None:

@@ -1,4 +1,4 @@
-"""The boxes that may still hold an optimal policy of one level."""
+"""Boxes of policies with their bounds, as a table of arrays, and bisecting them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -138,15 +138,3 @@ def first_by(key: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
     last = np.partition(key, count - 1)[count - 1]
     sure = rows[key < last]
     return np.concatenate([sure, rows[key == last][: count - len(sure)]])
-
-
-class Stage(NamedTuple):
-    """One level's certificate. Its boxes cover the policies with risks within `ceilings`."""
-
-    boxes: Boxes
-    ceilings: np.ndarray
-    """Up to and including this level."""
-    floor: float
-    """The running lower certificate, as a risk, over the domain of the earlier ceilings."""
-    constants: np.ndarray
-    """Up to and including this level, the Lipschitz constants behind the bounds; NaN for none."""

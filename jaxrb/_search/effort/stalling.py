@@ -1,6 +1,5 @@
 """Whether a level's gap has stopped closing, and what holds it open."""
 
-import bisect
 import itertools
 import math
 
@@ -12,31 +11,26 @@ from jaxrb._proofs.function import MAX_SYMBOLS
 from jaxrb._results.stopping import StopReason
 from jaxrb._search.bounds.box_bounds import BoxBounds
 from jaxrb._search.bounds.by_cuts import UNCHANGED
-from jaxrb._search.cover import Boxes, splittable_sides
-from jaxrb._search.selection.outlook import HOPELESS, PACE_WORK, Outlook, extended
+from jaxrb._search.boxes import Boxes, splittable_sides
+from jaxrb._search.effort.pace import PATIENCE, SHORT_PATIENCE, Pace
 from jaxrb._search.state import State
 
 # The lowest box is first followed down after so many enclosures, and then at each doubling.
 FIRST_DIVE = 500
 # Once a gap is known to stay, the search still looks for policies until its work has grown so much.
 GRACE = 3
-# The pace is judged after so many seconds.
-PACE_SECONDS = 45.0
-# Boxes of very many variables are judged this early, if the time is up anyway.
-EARLY_SECONDS = 3.0
 
 
 class Stalling:
     """For one level."""
 
-    def __init__(self, bounds: BoxBounds) -> None:
-        self.bounds, self.state = bounds, bounds.state
-        self.tolerance = self.state.ties.tolerance or 0.0
-        self._start = self.state.meter.spent()
-        self._seconds: list[float] = []
-        self._gaps: list[float] = []
-        self._outlook = Outlook(self.state)
-        self._blurs: dict[int | None, float] = {}
+    def __init__(self, bounds: BoxBounds, stalls: dict[int, str]) -> None:
+        """By level, `stalls` gets what holds a gap open."""
+        self.bounds, self.state, self._stalls = bounds, bounds.state, stalls
+        self.tolerance = self.state.incumbents.ties.tolerance or 0.0
+        self._pace, self._last_gap = Pace(self.state), math.inf
+        # By the best policy's row, how far rounding puts its own enclosure below its risk.
+        self._roundings: dict[int, float] = {}
         self._next_dive, self._gap_at_dive = float(FIRST_DIVE), math.inf
         # Why the gap stays, and the work at which to give up.
         self.cause: str | None = None
@@ -49,11 +43,10 @@ class Stalling:
         return StopReason.LEVEL_BUDGET
 
     def _check(self) -> StopReason | None:
-        state, spent = self.state, self.state.meter.spent().plus(self._start, -1)
-        gap, work = state.open_gap(state.level), spent.evaluations
-        unchanged = bool(self._gaps) and UNCHANGED * self._gaps[-1] < gap
-        self._seconds.append(spent.seconds)
-        self._gaps.append(gap)
+        state, work = self.state, self._pace.spent.evaluations
+        gap = state.certificates.open_gap(state.level)
+        unchanged, self._last_gap = UNCHANGED * self._last_gap < gap, gap
+        self._pace.record()
         if unchanged and self._is_at_rounding(gap):
             return StopReason.RESOLUTION
         if work >= self._last_work:
@@ -62,80 +55,70 @@ class Stalling:
             if gap > UNCHANGED * self._gap_at_dive and self._last_work == math.inf:
                 self._dive(work)
             self._next_dive, self._gap_at_dive = 2 * work, gap
-        if ending := self._outlook.judge(spent):
-            return self._stalled(ending)
-        return self.judge_pace() if min(state.limit) == math.inf else None
+        if cause := self._pace.why_to_leave_lower_level():
+            return self._stalled(cause)
+        return None if state.allowance.is_limited or self.cause else self._judge_pace(PATIENCE)
 
     def after_cuts(self) -> StopReason | None:
         state, proofs = self.state, self.bounds.proofs
         if proofs is None or not proofs.are_at_rounding:
             return None
-        state.stalls[state.level] = (
+        self._stalls[state.level] = (
             "the problem is convex, and the gap is all that the rounding of "
             f"{state.problem.space.dtype} may be worth, in this rule and in those that limit it"
         )
         return StopReason.RESOLUTION
 
-    def judge_pace(self) -> StopReason | None:
-        """Extend the last three quarters of the way as a power of the time."""
-        state, spent = self.state, self.state.meter.spent().plus(self._start, -1)
+    def when_out_of_budget(self) -> StopReason | None:
+        """Whether more of it would be of no use."""
         if self.cause:
-            return self._stalled(self.cause) if min(state.limit) < math.inf else None
-        is_early = spent.seconds < PACE_SECONDS or spent.evaluations < PACE_WORK
-        if state.problem.space.size > MAX_SYMBOLS and min(state.limit) < math.inf:
-            is_early = spent.seconds < EARLY_SECONDS
-        if is_early or not self._gaps:
-            return None
-        gap = state.open_gap(state.level)
-        before = self._gaps[max(bisect.bisect(self._seconds, spent.seconds / 4) - 1, 0)]
-        if gap == math.inf or gap <= self.tolerance or before * 0.01 > gap:
-            return None
-        expected = extended(before, gap, HOPELESS)
-        if expected <= (self.tolerance or gap / 2):
-            return None
-        kind = "proofs" if self.bounds.proves(state.level) else "Lipschitz bounds"
-        return self._stalled(
-            f"the gap went from {before:.3g} to {gap:.3g} while the time grew fourfold: {kind} "
-            f"are too loose on boxes of {state.problem.space.size} variables. Shrink the box "
-            "around the policy, use fewer variables or a shorter horizon, or accept this gap"
-        )
+            return self._stalled(self.cause)
+        is_large = self.state.problem.space.size > MAX_SYMBOLS
+        return self._judge_pace(SHORT_PATIENCE if is_large else PATIENCE)
+
+    def _judge_pace(self, patience: float) -> StopReason | None:
+        bounds = "proofs" if self.bounds.proves(self.state.level) else "Lipschitz bounds"
+        cause = self._pace.why_to_give_up(patience, bounds)
+        return self._stalled(cause) if cause else None
 
     def _stalled(self, cause: str) -> StopReason:
-        self.state.stalls[self.state.level] = cause
+        self._stalls[self.state.level] = cause
         return StopReason.STALLED
 
     def _is_at_rounding(self, gap: float) -> bool:
         """Whether the gap is as narrow as the allowance for rounding at the best policy itself."""
-        state, proofs, best = self.state, self.bounds.proofs, self.state.standing.best
+        state, proofs, best = self.state, self.bounds.proofs, self.state.incumbents.best
         if proofs is None or best is None or not self.bounds.proves(state.level):
             return False
         risk, dtype = state.archive.risks[best, state.level], state.problem.space.dtype
-        # A larger blur comes from a jump next to the policy, and others may be far sharper.
+        # A larger allowance comes from a jump next to the policy, and others may be far sharper.
         limit = 4 * np.sqrt(np.finfo(dtype).eps) * max(abs(risk), 1)
         if gap > 10 * limit:
             return False
-        if best not in self._blurs:
+        if best not in self._roundings:
             point = state.archive.points[[best]]
             with state.meter.charging("oracle_seconds"):
                 low = proofs.prover.functions[state.level].interval_bounds(
                     running.packed(point, point, dtype)
                 )[0]
-            self._blurs[best] = float(risk - low[0]) if risk - low[0] < limit else 0.0
-        # Constraints and earlier levels add blurs of their own, hence the factor.
-        return gap <= 10 * self._blurs[best] and self.tolerance <= self._blurs[best]
+            self._roundings[best] = float(risk - low[0]) if risk - low[0] < limit else 0.0
+        # Constraints and earlier levels add roundings of their own, hence the factor.
+        return gap <= 10 * self._roundings[best] and self.tolerance <= self._roundings[best]
 
     def _dive(self, work: float) -> None:
         """Follow the lowest bound down to the smallest box. If it stays, so does the gap."""
         state, proofs, level = self.state, self.bounds.proofs, self.state.level
         assert proofs is not None
-        boxes, ceiling = state.stages[level].boxes, state.reach[level]
+        boxes, ceiling = state.covers[level].boxes, state.incumbents.reach[level]
         box = boxes.take(np.lexsort([boxes.share, boxes.proof])[:1])
-        floor = max(box.proof[0], state.thresholds[level])
+        floor = max(box.proof[0], state.incumbents.thresholds[level])
         stuck_below = (
-            floor + (1 - UNCHANGED) * (state.aim(level) - floor) if ceiling < np.inf else np.inf
+            floor + (1 - UNCHANGED) * (state.certificates.target(level) - floor)
+            if ceiling < np.inf
+            else np.inf
         )
         while (parts := _sixteenths(box, self.state)) is not None:
-            left = state.left()
+            left = state.allowance.left()
             if left.exhausted() or left.evaluations < 4 * len(parts.low):
                 return
             found = proofs.relaxed(parts, ceiling, thorough=True)[1]
@@ -144,15 +127,15 @@ class Stalling:
                 return
             box = parts._replace(lower=found.lower, upper=found.upper).take(np.array([lowest]))
         middle = box.lower / 2 + box.upper / 2
-        state.evaluate(np.concatenate([box.lower, middle, box.upper]))
+        state.evaluator.evaluate(np.concatenate([box.lower, middle, box.upper]))
         state.certify()
-        if state.reach[level] < ceiling:
+        if state.incumbents.reach[level] < ceiling:
             return
         self._last_work, self.cause = GRACE * work, self._diagnosis(box)
 
     def at_the_end(self) -> StopReason:
         """No box that matters can be split any further."""
-        boxes = self.state.stages[self.state.level].boxes
+        boxes = self.state.covers[self.state.level].boxes
         cause = self._diagnosis(boxes.take(np.argsort(boxes.low)[:1]))
         return self._stalled(cause) if cause else StopReason.RESOLUTION
 
@@ -160,8 +143,8 @@ class Stalling:
         state, proofs = self.state, self.bounds.proofs
         packed = running.packed(box.lower, box.upper, state.problem.space.dtype)
         names = (*map(repr, state.problem.rulebook.names), "the constraints")
-        for rule, goal in proofs.goals(np.inf).items() if proofs else ():
-            if goal.encloser and (cause := diagnose(goal.encloser.function, packed)):
+        for rule, criterion in proofs.criteria(np.inf).items() if proofs else ():
+            if criterion.encloser and (cause := diagnose(criterion.encloser.function, packed)):
                 policy = packed[0, 2].round(6).tolist()
                 return f"no bound closes in on the policy {policy}: in {names[rule]}, {cause}"
         return None

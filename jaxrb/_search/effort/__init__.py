@@ -1,0 +1,1 @@
+"""Who gets effort: which level, local search or the boxes, and when a gap is given up."""
