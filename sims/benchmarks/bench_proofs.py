@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -15,11 +16,11 @@ from timing import HARD_CASES, machine, reference_case
 import jaxrb as rb
 
 GAP = 0.01
-# Another release only runs for long enough to show its boxes per second.
-BASELINE_SECONDS = 12
 
 
-def prove(name: str, seconds: float) -> dict[str, Any]:
+def prove(name: str, seconds: float, cache: str | None) -> dict[str, Any]:
+    if cache:
+        rb.enable_cache(cache)
     problem, history, start = reference_case(name), [], time.perf_counter()
     level = problem.rulebook.names.index(HARD_CASES[name][0])
     work = []
@@ -32,75 +33,75 @@ def prove(name: str, seconds: float) -> dict[str, Any]:
         return bool(result.gaps[level] <= GAP)
 
     result = rb.solve(problem, seconds=seconds, tolerance=GAP, callback=is_done, progress=False)
+    if result.lower_bounds[level] > HARD_CASES[name][1] or result.evidence[level] != "proved":
+        raise AssertionError(f"{name} contradicts its best known policy: {result}")
     # Steps of local search enclose nothing, and are left out of the pace.
     boxes, times = np.diff(work, axis=0).T
     pace = boxes.sum() / times[boxes > 0].sum()
     return result.to_dict() | {"level": level, "history": history, "pace": pace}
 
 
-def load_kernels() -> float:
-    from jaxrb._proofs.kernels.loading import kernels
-
-    start = time.perf_counter()
-    kernels(progress=False)
+def compile_merge() -> float:
+    problem, start = reference_case("paper"), time.perf_counter()
+    problem.compile(progress=False)
     return time.perf_counter() - start
 
 
-def preparing() -> dict[str, float]:
-    from jaxrb._proofs.prover import prover_of
-
-    load_kernels()
-    problem, times = reference_case("tight_gap"), {}
-    # This compiles the oracle's tables, which is no part of a proof.
-    problem.simulator("timing").model  # noqa: B018
-    for rule, name in enumerate([*problem.rulebook.names, "constraints"]):
-        start = time.perf_counter()
-        prover_of(problem).prepare(rule if name != "constraints" else -1)
-        times[name] = round(time.perf_counter() - start, 2)
-    return times
+def first_enclosure() -> float:
+    rulebook, start = rb.Rulebook([rb.Rule("size")]), time.perf_counter()
+    rb.enclose(rb.Problem(lambda x, _: x[0], rulebook, lower=[0], upper=[1]), [[0]], [[1]])
+    return time.perf_counter() - start
 
 
-def one_off_costs() -> None:
+def one_off_costs(baseline: Path | None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["NUMBA_CACHE_DIR"] = folder
-        first, later = (new_process.run("bench_proofs", "load_kernels")[1] for _ in range(2))
+        first, later = (new_process.run("bench_proofs", "first_enclosure")[1] for _ in range(2))
         del os.environ["NUMBA_CACHE_DIR"]
-    print(f"Kernels: {first:.1f} s to compile once, and {later:.1f} s to load.")
-    print("Preparing a proof, in seconds:", new_process.run("bench_proofs", "preparing")[1])
+    print(f"The prover: {first:.1f} s to compile once, and {later:.1f} s to load.")
+    for package in {None, baseline}:
+        new_process.run("bench_proofs", "first_enclosure", package=package)
+    seconds = new_process.medians("bench_proofs", "compile_merge", baseline, rounds=3)
+    print("compile() on the merge in seconds, then the baseline's:", seconds)
+
+
+def median_runs(name: str, options: argparse.Namespace) -> dict[str, tuple[float, Any]]:
+    """By contender, the wall time and the findings of its median run. They take turns."""
+    with tempfile.TemporaryDirectory() as cache:
+        contenders = {"": (None, None), ", cache warm": (None, cache)}
+        if options.baseline:
+            contenders[", baseline"] = options.baseline, None
+
+        def run(package: Path | None, cache: str | None) -> tuple[float, Any]:
+            arguments = name, options.seconds, cache
+            return new_process.run("bench_proofs", "prove", *arguments, package=package)
+
+        run(None, cache)
+        rounds = [[run(*x) for x in contenders.values()] for _ in range(options.rounds)]
+    by_wall = [dict(runs) for runs in zip(*rounds, strict=True)]
+    walls = map(statistics.median_low, by_wall)
+    return {label: (w, runs[w]) for label, runs, w in zip(contenders, by_wall, walls, strict=True)}
 
 
 def main() -> None:
     import matplotlib.pyplot as plt
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--compare", nargs="*", default=HARD_CASES, help="cases for the baseline")
     parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--baseline", type=Path, help="a checkout of another release to compare")
     parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "output")
-    options = parser.parse_args()
+    options, rows = parser.parse_args(), []
     options.output.mkdir(parents=True, exist_ok=True)
     print(machine())
-    one_off_costs()
+    one_off_costs(options.baseline)
     figure, axes = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
-    rows, packages = [], {"": None} | ({"baseline": options.baseline} if options.baseline else {})
-    for name, (rule, known) in HARD_CASES.items():
-        for label, package in list(packages.items())[: 1 + (name in options.compare)]:
-            wall, found = new_process.run(
-                "bench_proofs",
-                "prove",
-                name,
-                BASELINE_SECONDS if label else options.seconds,
-                package=package,
-            )
-            excess, lower, gap = (
-                found[key][found["level"]] for key in ("excess", "lower_bounds", "gaps")
-            )
-            if lower > known or found["evidence"][found["level"]] != "proved":
-                raise AssertionError(f"{name} contradicts its best known policy: {found}")
+    for name, (rule, _) in HARD_CASES.items():
+        for label, (wall, found) in median_runs(name, options).items():
+            bounds = (found[key][found["level"]] for key in ("excess", "lower_bounds", "gaps"))
             times = f"{wall:.1f}", f"{found['compile_seconds']:.1f}"
             work = f"{found['enclosures']:,}", f"{found['pace']:,.0f}"
-            bounds = f"{excess:.4f}", f"{lower:.4f}", f"{gap:.4f}"
-            rows.append([f"{name} {label}", *bounds, *times, *work])
+            rows.append([name + label, *(f"{x:.4f}" for x in bounds), *times, *work])
             if not label:
                 seconds, gaps = np.transpose(found["history"])
                 axes.step(seconds + wall - seconds[-1], gaps, where="post", label=f"{name}: {rule}")

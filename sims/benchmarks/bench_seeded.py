@@ -33,7 +33,7 @@ def as_black_box(problem: rb.Problem) -> rb.Problem:
         lower=problem.lower,
         upper=problem.upper,
         initial=problem.initial,
-        constraints=problem.constraints and infeasibility,
+        constraints=None if problem.constraints is None else infeasibility,
         batched=True,
     )
 

@@ -38,8 +38,8 @@ def run(
     return time.perf_counter() - start, json.loads(output.splitlines()[-1])
 
 
-def medians(module: str, function: str, baseline: Path | None) -> list[float]:
-    """Of what it returns in five alternating runs: for this checkout, then for the baseline."""
+def medians(module: str, function: str, baseline: Path | None, rounds: int = 5) -> list[float]:
+    """Of what it returns in alternating runs: for this checkout, then for the baseline."""
     packages = [None, baseline] if baseline else [None]
-    rounds = [[run(module, function, package=path)[1] for path in packages] for _ in range(5)]
-    return [round(statistics.median(found), 1) for found in zip(*rounds, strict=True)]
+    runs = [[run(module, function, package=path)[1] for path in packages] for _ in range(rounds)]
+    return [round(statistics.median(found), 1) for found in zip(*runs, strict=True)]
