@@ -21,6 +21,7 @@ class Replay:
         if not isinstance(simulator, MergeSimulator):
             raise InputError(f"this plot needs a problem from merge_problem, got {problem!r}")
         simulator = problem.simulator("this plot").simulation.violations.as_built()
+        assert isinstance(simulator, MergeSimulator)
         self.problem, self.simulator, self.numbers = problem, simulator, simulator.numbers
         self.policy = flat_policy(problem, policy).astype(problem.space.dtype)
 
