@@ -5,9 +5,11 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, SupportsInt, cast
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 # Far above real use; beyond them a typo would exhaust memory or time instead of failing at once.
 MAX_SCENARIOS = 10_000_000
@@ -26,7 +28,7 @@ class InputError(ValueError):
     """Something the user passed in cannot be used."""
 
 
-def finite_number(name: str, value: Any, *, minimum: float = -math.inf) -> float:
+def finite_number(name: str, value: object, *, minimum: float = -math.inf) -> float:
     """`value` as a float, if it is a finite real number of at least `minimum`."""
     array = None
     if type(value) is int:
@@ -43,13 +45,15 @@ def finite_number(name: str, value: Any, *, minimum: float = -math.inf) -> float
     return float(array)
 
 
-def whole_number(name: str, value: Any, *, minimum: int = 0, maximum: float = math.inf) -> int:
+def whole_number(name: str, value: object, *, minimum: int = 0, maximum: float = math.inf) -> int:
     """`value` as an int, if it is a whole number within the limits."""
     if not finite_number(name, value, minimum=minimum).is_integer():
         raise InputError(f"{name} must be a whole number, got {value}")
-    if value > maximum:
-        raise InputError(f"{name} must be at most {maximum:,}, got {int(value):,}")
-    return int(value)
+    # By way of the float, a large seed would lose digits.
+    whole = int(cast(SupportsInt, value))
+    if whole > maximum:
+        raise InputError(f"{name} must be at most {maximum:,}, got {whole:,}")
+    return whole
 
 
 def check_confidence(value: object) -> float:
@@ -60,7 +64,7 @@ def check_confidence(value: object) -> float:
     return confidence
 
 
-def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
+def converted(name: str, array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """The array in the working type, if no value wraps around or overflows there."""
     if array.dtype == dtype:
         return array
@@ -75,7 +79,7 @@ def converted(name: str, array: np.ndarray, dtype: Any) -> np.ndarray:
     return result
 
 
-def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+def one_of(kind: str, name: object, known: Iterable[str]) -> str:
     """`name`, if it is known; otherwise an error that suggests the nearest known name."""
     # A large rulebook asks half a million times.
     if isinstance(name, str) and isinstance(known, dict) and name in known:
@@ -96,7 +100,7 @@ def as_tuple(name: str, items: Any) -> tuple[Any, ...]:
     return tuple(items)
 
 
-def common_length(arrays: Mapping[str, Any]) -> int:
+def common_length(arrays: Mapping[str, np.ndarray | jax.Array]) -> int:
     """The number of scenarios that named arrays hold along their first axis."""
     lengths = {}
     for name, array in arrays.items():
@@ -115,7 +119,7 @@ def within_limit(what: object, size: int, limit: int, kind: str) -> None:
         raise InputError(f"{what} takes {size:,} bytes; the limit for {kind} is {limit:,}")
 
 
-def writable_file(name: str, path: Any) -> None:
+def writable_file(name: str, path: object) -> None:
     """Refuse a path now that could not be written after a long run."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{name} must be a file's path, got {path!r}")

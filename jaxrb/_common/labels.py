@@ -6,13 +6,20 @@ pandas is never imported here. Whoever passes one of its objects has imported it
 import numbers
 import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxrb._common.checks import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Labels = Sequence[Hashable]
+Pandas: TypeAlias = "pd.Series | pd.DataFrame"
+Rows: TypeAlias = "pd.Index | None"
+T = TypeVar("T")
 
 
 class LabelledArray(np.ndarray):
@@ -20,7 +27,9 @@ class LabelledArray(np.ndarray):
 
     axes: Sequence[Labels] = ()
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(  # type: ignore[override]
+        self, array: np.ndarray, context: object = None, return_scalar: bool = False
+    ) -> np.ndarray:
         return array[()] if return_scalar else array.view(np.ndarray)
 
     def __repr__(self) -> str:
@@ -36,16 +45,16 @@ def labelled(array: np.ndarray, axes: Sequence[Labels]) -> np.ndarray:
     return view
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: object) -> TypeGuard[Pandas]:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> TypeGuard["pd.DataFrame"]:
     return is_pandas(value) and value.ndim == 2
 
 
-def axes_of(value: Any) -> list[Labels]:
+def axes_of(value: object) -> list[Labels]:
     """The labels along each axis; none for a plain array."""
     if isinstance(value, LabelledArray):
         return list(value.axes)
@@ -57,7 +66,7 @@ def are_names(labels: Labels) -> bool:
     return not all(isinstance(label, numbers.Integral) for label in labels)
 
 
-def as_mapping(name: str, value: Any) -> Any:
+def as_mapping(name: str, value: PyTree[ArrayLike]) -> PyTree[ArrayLike]:
     """A Series or a DataFrame as a dictionary, if it has names; anything else as it is."""
     if not is_pandas(value) or not are_names(labels := axes_of(value)[-1]):
         return value
@@ -65,61 +74,56 @@ def as_mapping(name: str, value: Any) -> Any:
     return dict(value.items())
 
 
-def places(name: str, found: Labels, wanted: Labels) -> list[int]:
+def positions(name: str, found: Labels, wanted: Labels) -> list[int]:
     """Where the wanted labels are. Further ones are left out, and default ones go by position."""
     if list(found) == list(wanted) or (not are_names(found) and set(wanted).isdisjoint(found)):
         return list(range(len(found)))
     _require_unique(name, found)
     _require_unique(f"what {name} is matched with", wanted)
-    place_of = {label: place for place, label in enumerate(found)}
-    if missing := [label for label in wanted if label not in place_of]:
+    position_of = {label: position for position, label in enumerate(found)}
+    if missing := [label for label in wanted if label not in position_of]:
         raise InputError(
             f"{name} has no label {missing[0]!r}, only {list(found[:10])}; rename the labels, "
             "or pass .to_numpy() to match by position"
         )
-    return [place_of[label] for label in wanted]
+    return [position_of[label] for label in wanted]
 
 
-def matched(name: str, value: Any, wanted: Sequence[Labels]) -> Any:
+def matched(name: str, value: PyTree[ArrayLike], wanted: Sequence[Labels]) -> PyTree[ArrayLike]:
     """A labelled array with its last axes in the wanted orders; anything else as it is."""
     if isinstance(value, LabelledArray):
         # To the user it is a plain array, which may also be meant for other labels altogether.
         ours, value = value.axes, np.asarray(value)
         for back, (found, labels) in enumerate(zip(ours[::-1], wanted[::-1], strict=False)):
             if len(found) == len(labels) and set(found) == set(labels):
-                value = value.take(places(name, list(found), list(labels)), axis=-1 - back)
+                value = value.take(positions(name, list(found), list(labels)), axis=-1 - back)
     elif is_pandas(value):
         for axis, labels in zip(reversed(range(value.ndim)), reversed(wanted), strict=False):
-            value = value.take(places(name, axes_of(value)[axis], labels), axis=axis)
+            value = value.take(positions(name, axes_of(value)[axis], labels), axis=axis)
     return value
 
 
-def rows_of(leaves: Iterable[Any]) -> Any:
+def rows_of(leaves: Iterable[object]) -> Rows:
     """The index of the first pandas object; None without one."""
     return next((leaf.index for leaf in leaves if is_pandas(leaf)), None)
 
 
-def last_index(value: Any) -> Any:
-    """That of a pandas object's last axis; None for anything else."""
-    return value.axes[-1] if is_pandas(value) else None
-
-
-def in_row_order(name: str, value: Any, rows: Any) -> Any:
+def in_row_order(name: str, value: T, rows: Rows) -> T:
     """A pandas object of as many rows, in the order of that index; anything else as it is."""
     if rows is None or not is_pandas(value) or len(value) != len(rows) or value.index.equals(rows):
         return value
-    return value.take(places(name, list(value.index), list(rows)))
+    return value.take(positions(name, list(value.index), list(rows)))
 
 
-def with_rows_matched(leaves: Mapping[str, Any]) -> dict[str, Any]:
+def with_rows_matched(leaves: Mapping[str, T]) -> dict[str, T]:
     """Arrays that share a leading axis, with pandas objects' rows in the first one's order."""
     rows = rows_of(leaves.values())
     return {name: in_row_order(name, leaf, rows) for name, leaf in leaves.items()}
 
 
-def unmasked(name: str, value: Any) -> np.ndarray:
+def unmasked(name: str, value: object) -> np.ndarray:
     """A plain NumPy array, if no element is masked or missing."""
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ndarray) and np.ma.is_masked(value):
         place = tuple(np.argwhere(np.ma.getmaskarray(value))[0].tolist())
         raise InputError(
             f"{name} is masked{f' at index {place}' if place else ''}; remove or fill masked values"
@@ -134,7 +138,7 @@ def unmasked(name: str, value: Any) -> np.ndarray:
     return value.to_numpy(np.result_type(*plain) if numeric else None)
 
 
-def nan_where_masked(value: Any) -> np.ndarray:
+def nan_where_masked(value: object) -> np.ndarray:
     """A plain NumPy array of results, in which one that is masked or missing is not a number."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and value is pandas.NA:

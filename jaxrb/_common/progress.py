@@ -5,7 +5,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # Work that takes fewer seconds than this shows nothing. Then it is redrawn at least so often.
 DELAY, TICK = 1.0, 0.25
@@ -42,7 +45,7 @@ class Display:
         self._status, self._done, self._has_end = "", 0.0, has_end
         self.is_on = is_watched() if wanted is None else wanted and sys.stderr is not None
         self._activities, self._begun = compilations.under_way, time.monotonic()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._closed, self._lock = threading.Event(), threading.Lock()
 
     def __enter__(self) -> "Display":
@@ -74,7 +77,8 @@ class Display:
                 if self.is_on:
                     self._bar = _opened(self._has_end) if self._bar is None else self._bar
                     self._bar.n, elapsed = self._done, time.monotonic() - self._begun
-                    doing = [*self._activities[-1:], self._status or "starting"][0]
+                    # Another thread may end the activity at any moment, hence the slice.
+                    doing = "".join(self._activities[-1:]) or self._status or "starting"
                     self._bar.set_description_str(f"{doing} [{elapsed:.1f} s]")
             except (OSError, ValueError):  # The stream has been closed.
                 self.is_on = False
@@ -87,7 +91,7 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or sys.stderr.isatty()
 
 
-def _opened(has_end: bool) -> Any:
+def _opened(has_end: bool) -> "tqdm":
     # The plain bar also draws in notebooks, and needs no widgets there.
     from tqdm import tqdm
 

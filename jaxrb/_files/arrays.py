@@ -9,13 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrb._common.checks import MAX_ARRAY_BYTES, InputError, within_limit
+from jaxrb._files.text import FilePath
 
 # zipfile raises RuntimeError for a password, or an unknown compression.
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError, RuntimeError
 
 
 def read_arrays(
-    path: str | os.PathLike[str], kind: str, check: Callable[[dict[str, int]], None]
+    path: FilePath, kind: str, check: Callable[[dict[str, int]], None]
 ) -> dict[str, np.ndarray]:
     """Every array of an archive, by name. Before any is read, `check` gets their sizes in bytes."""
     try:

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxrb._common.checks import InputError
+from jaxrb._files.text import FilePath
 
 
-def write_atomically(path: str | os.PathLike[str], write: Callable[[BinaryIO], object]) -> None:
+def write_atomically(path: FilePath, write: Callable[[BinaryIO], object]) -> None:
     """Let `write` fill a temporary file beside `path`, then put it in the place of `path`."""
     target = Path(os.path.realpath(path))  # Write through a symbolic link, not over it.
     temporary = target.parent / f".{target.name[:40]}.{uuid.uuid4().hex}.tmp"

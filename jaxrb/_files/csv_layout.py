@@ -4,9 +4,12 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrb._files.text import FilePath, error_at
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 # The comma comes late because it may be the decimal mark, and spaces because they may be padding.
 _SEPARATORS = (";", "\t", "|", ",", " ")
@@ -64,7 +67,7 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
-def reader(lines: Iterable[str], separator: str) -> Any:
+def reader(lines: Iterable[str], separator: str) -> "Reader":
     """A `csv.reader`, for which the separator " " stands for any run of white space."""
     if separator == " ":
         lines = (" ".join(line.split()) for line in lines)

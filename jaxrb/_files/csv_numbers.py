@@ -22,7 +22,15 @@ _GROUPED = re.compile(r"\s*[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}\s*")
 def parse_columns(text: str, path: FilePath, columns: Sequence[str]) -> np.ndarray:
     """The values of `columns`, in that order, with a row for each row of data."""
     try:
-        return _parse_columns(text, path, columns)
+        lines = plain_spaces(text).split("\n")
+        if (layout := find_layout(lines, path, columns)) is None:
+            return np.empty((0, len(columns)))
+        if not text.isascii():
+            refuse_doubts(text.split("\n"), layout, path, columns)
+        converter = _Converter(path, columns)
+        batches = [converter.convert(*batch) for batch in _batches(lines, layout, path)]
+        converter.refuse_ambiguous_mark(layout.separator)
+        return np.concatenate(batches)
     except InputError as error:
         shown = show_bytes(str(error))
         if shown == str(error):
@@ -30,20 +38,6 @@ def parse_columns(text: str, path: FilePath, columns: Sequence[str]) -> np.ndarr
         raise InputError(
             f"{shown}; the code page of the \\x bytes is unknown, so save the file as UTF-8"
         ) from None
-
-
-def _parse_columns(text: str, path: FilePath, columns: Sequence[str]) -> np.ndarray:
-    lines = plain_spaces(text).split("\n")
-    layout = find_layout(lines, path, columns)
-    batches = [np.empty((0, len(columns)))]
-    if layout is not None:
-        if not text.isascii():
-            refuse_doubts(text.split("\n"), layout, path, columns)
-        converter = _Converter(path, columns)
-        for line_numbers, cells in _batches(lines, layout, path):
-            batches.append(converter.convert(line_numbers, cells))
-        converter.refuse_ambiguous_mark(layout.separator)
-    return np.concatenate(batches)
 
 
 def _batches(
@@ -105,11 +99,9 @@ class _Converter:
     def convert(self, line_numbers: list[int], cells: list[str]) -> np.ndarray:
         width = len(self.columns)
         joined = "\0".join(cells)
-        try:
-            plain = _plain(joined).split("\0") if cells else []
-            values = np.fromiter(map(float, plain), np.float64, len(cells))
-        except ValueError:
-            values = np.array([_float_or_nan(cell) for cell in cells])
+        # float() would read 1_000, which in a table is more likely a label than a number.
+        plain = joined.replace(",", ".").replace("\u2212", "-").replace("_", "?")
+        values = np.fromiter(map(_float_or_nan, plain.split("\0")), np.float64, len(cells))
         if not np.isfinite(values).all():
             index = int(np.argmin(np.isfinite(values)))
             problem = f"{self.columns[index % width]} must be a finite number, got {cells[index]!r}"
@@ -139,13 +131,8 @@ class _Converter:
                 )
 
 
-def _plain(text: str) -> str:
-    # float() would read 1_000, which in a table is more likely a label than a number.
-    return text.replace(",", ".").replace("\u2212", "-").replace("_", "?")
-
-
 def _float_or_nan(cell: str) -> float:
     try:
-        return float(_plain(cell))
+        return float(cell)
     except ValueError:
         return math.nan

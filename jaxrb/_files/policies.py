@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrb._common.checks import MAX_CSV_BYTES, MAX_POLICY_BYTES, InputError, within_limit
+from jaxrb._common.types import Points
 from jaxrb._files.csv_numbers import parse_columns
 from jaxrb._files.text import FilePath, decode_file
 
 
-def read_policies(path: FilePath, columns: Sequence[str]) -> np.ndarray:
+def read_policies(path: FilePath, columns: Sequence[str]) -> Points:
     """The policies in a file, as float64 of shape (n, len(columns)).
 
     A .npy file holds real numbers of that shape, or one policy as a vector. Pickles are refused.
@@ -53,7 +54,7 @@ def _is_npy(path: FilePath) -> bool:
     return start == np.lib.format.MAGIC_PREFIX
 
 
-def _read_npy(path: FilePath, columns: Sequence[str]) -> np.ndarray:
+def _read_npy(path: FilePath, columns: Sequence[str]) -> Points:
     try:
         # Mapping the file checks its size against its header before any memory is taken.
         stored = np.load(path, mmap_mode="r", allow_pickle=False)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
+from jaxrb._common.types import Point
 
 
 class Refutation(NamedTuple):
@@ -12,8 +12,8 @@ class Refutation(NamedTuple):
     rule: str
     constant: float
     slope: float
-    first: np.ndarray
-    second: np.ndarray
+    first: Point
+    second: Point
 
 
 class Contradiction(NamedTuple):
@@ -24,7 +24,7 @@ class Contradiction(NamedTuple):
     """
 
     rule: str | None
-    policy: np.ndarray
+    policy: Point
     value: float
     bound: float
 

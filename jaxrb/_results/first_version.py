@@ -6,8 +6,8 @@ import numpy as np
 
 
 def upgraded(
-    header: dict[str, Any], stored: dict[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+    header: dict[str, Any], stored: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     fields = _plain(header["result"], stored)
     search = fields.pop("snapshot")
     standing, stages = search["standing"], search["stages"]
@@ -30,7 +30,7 @@ def upgraded(
     return fields | {"contradictions": [], "obstacles": {}}, arrays
 
 
-def _plain(value: Any, arrays: dict[str, Any]) -> Any:
+def _plain(value: object, arrays: dict[str, np.ndarray]) -> Any:
     """With a dictionary in the place of each class."""
     if not isinstance(value, dict):
         return value

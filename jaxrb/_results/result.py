@@ -1,13 +1,14 @@
 """What a search returns."""
 
-import dataclasses
-import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxrb._common.tables import Report, plain
+from jaxrb._common.types import PerRule, Points, Policy
+from jaxrb._files.text import FilePath
 from jaxrb._results import storage, wording
 from jaxrb._results.findings import Contradiction, Refutation
 from jaxrb._results.snapshot import Snapshot
@@ -18,23 +19,23 @@ from jaxrb._results.trade_offs import TradeOff, trade_offs
 class Trace(NamedTuple):
     """The search after each step. The certificates are those of the level being worked on."""
 
-    seconds: np.ndarray
-    search_seconds: np.ndarray
-    evaluations: np.ndarray
-    iterations: np.ndarray
-    level: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    incumbents: np.ndarray
-    boxes: np.ndarray
-    cover_fraction: np.ndarray
+    seconds: Float[np.ndarray, " steps"]
+    search_seconds: Float[np.ndarray, " steps"]
+    evaluations: Int[np.ndarray, " steps"]
+    iterations: Int[np.ndarray, " steps"]
+    level: Int[np.ndarray, " steps"]
+    lower: Float[np.ndarray, " steps"]
+    upper: Float[np.ndarray, " steps"]
+    incumbents: Int[np.ndarray, " steps"]
+    boxes: Int[np.ndarray, " steps"]
+    cover_fraction: Float[np.ndarray, " steps"]
 
 
 class Cover(NamedTuple):
     """Boxes, as (n, d) corners, that hold every feasible policy within `upper_bounds`."""
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Points
+    upper: Points
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,15 +72,15 @@ class Result(Report):
     """
 
     rules: tuple[str, ...]
-    thresholds: np.ndarray
-    policy: Any
-    risks: np.ndarray
-    excess: np.ndarray
-    lower_bounds: np.ndarray
-    upper_bounds: np.ndarray
-    gaps: np.ndarray
+    thresholds: PerRule
+    policy: Policy
+    risks: PerRule
+    excess: PerRule
+    lower_bounds: PerRule
+    upper_bounds: PerRule
+    gaps: PerRule
     evidence: tuple[str, ...]
-    lipschitz: np.ndarray
+    lipschitz: PerRule
     refutations: tuple[Refutation, ...]
     stop_reason: StopReason
     cover_fraction: float
@@ -95,13 +96,13 @@ class Result(Report):
     search_seconds: float
     compile_seconds: float
     estimate_seconds: float
-    snapshot: Snapshot = field(repr=False)
-    contradictions: tuple[Contradiction, ...] = ()
-    obstacles: dict[str, str] = field(default_factory=dict)
-    slack: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    unranked: tuple[str, ...] | None = None
-    used_up_budget: bool | None = None
+    snapshot: Snapshot
+    contradictions: tuple[Contradiction, ...]
+    obstacles: dict[str, str]
+    slack: PerRule
+    errors: PerRule
+    unranked: tuple[str, ...] | None
+    used_up_budget: bool | None
 
     @property
     def feasible(self) -> bool:
@@ -134,7 +135,7 @@ class Result(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain data for JSON, with None for what is not finite."""
-        values = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        values = dict(vars(self))
         del values["snapshot"]
         values |= {"feasible": self.feasible, "verdict": self.verdict}
         values["policy"] = storage.plain_tree(self.policy)
@@ -143,11 +144,9 @@ class Result(Report):
             values[name] = [finding._asdict() for finding in getattr(self, name)]
         return plain(values)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one file, atomically, from which `load` gives this result back."""
-        storage.write(
-            path, {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
-        )
+        storage.write(path, vars(self))
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The header and the rows of the printed table."""
@@ -157,7 +156,7 @@ class Result(Report):
         return wording.notes(self)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: FilePath) -> Result:
     """Read a result that `Result.save` wrote. `solve(problem, resume=result)` continues it."""
     fields = storage.read(path)
     if isinstance(fields["policy"], np.ndarray):

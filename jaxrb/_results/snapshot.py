@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb._common import labels
+from jaxrb._common.types import Points, Risks
 
 
 class Evaluations(NamedTuple):
     """A row for each flat policy, oldest first."""
 
-    policies: np.ndarray
-    risks: np.ndarray
+    policies: Points
+    risks: Risks
     infeasibility: np.ndarray
     """The largest constraint value."""
     eligible: np.ndarray

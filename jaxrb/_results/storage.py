@@ -4,16 +4,17 @@ The names below are the format. They are spelled out so that no change of a clas
 """
 
 import json
-import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxrb._common.checks import MAX_RESULT_HEADER_BYTES, InputError, within_limit
+from jaxrb._common.types import Policy
 from jaxrb._files.arrays import read_arrays
 from jaxrb._files.atomic import write_atomically
+from jaxrb._files.text import FilePath
 from jaxrb._results import first_version
 from jaxrb._results.findings import Contradiction, Refutation
 from jaxrb._results.snapshot import Evaluations, LevelCover, Snapshot, reach_of
@@ -40,9 +41,10 @@ COVER = (
 # Records in the header, in which a policy is a list.
 REFUTATION = "rule", "constant", "slope", "first", "second"
 CONTRADICTION = "rule", "policy", "value", "bound"
+Record = TypeVar("Record")
 
 
-def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+def write(path: FilePath, fields: dict[str, Any]) -> None:
     snapshot: Snapshot = fields["snapshot"]
     arrays = {name: fields[name] for name in BY_RULE} | _named(
         "evaluated/", snapshot.evaluated, EVALUATED
@@ -66,7 +68,7 @@ def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     write_atomically(path, lambda file: np.savez(file, allow_pickle=False, **arrays))
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: FilePath) -> dict[str, Any]:
     def check(sizes: dict[str, int]) -> None:
         if "header" not in sizes:
             raise InputError(f"{path} is not a saved jaxrb result")
@@ -98,7 +100,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error!r}") from None
 
 
-def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     def group(prefix: str, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: arrays[prefix + name][()] for name in names}
 
@@ -129,19 +131,19 @@ def _fields(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _named(prefix: str, record: Any, names: tuple[str, ...]) -> dict[str, Any]:
+def _named(prefix: str, record: object, names: tuple[str, ...]) -> dict[str, Any]:
     return {prefix + name: getattr(record, name) for name in names}
 
 
-def _records(kind: Callable[..., Any], stored: list[dict[str, Any]]) -> Iterator[Any]:
+def _records(kind: Callable[..., Record], stored: list[dict[str, object]]) -> Iterator[Record]:
     for record in stored:
         yield kind(**{key: np.array(x) if isinstance(x, list) else x for key, x in record.items()})
 
 
-def plain_tree(policy: Any) -> Any:
+def plain_tree(policy: Policy) -> Policy:
     """A policy made of dictionaries, lists and tuples as it is; any other as its flat vector."""
 
-    def is_plain(node: Any) -> bool:
+    def is_plain(node: Policy) -> bool:
         if type(node) in (dict, list, tuple):
             return all(map(is_plain, node.values() if isinstance(node, dict) else node))
         return node is None or isinstance(node, np.ndarray)
@@ -151,7 +153,7 @@ def plain_tree(policy: Any) -> Any:
     )
 
 
-def _outline(node: Any, arrays: dict[str, Any]) -> Any:
+def _outline(node: Policy, arrays: dict[str, np.ndarray]) -> object:
     """A policy's tree for the header. Its arrays are added to the others."""
     if isinstance(node, np.ndarray):
         arrays[name := f"policy/{len(arrays)}"] = node
@@ -163,7 +165,7 @@ def _outline(node: Any, arrays: dict[str, Any]) -> Any:
     return node
 
 
-def _filled(outline: Any, arrays: dict[str, Any]) -> Any:
+def _filled(outline: object, arrays: dict[str, np.ndarray]) -> Policy:
     if not isinstance(outline, dict):
         return outline
     ((kind, content),) = outline.items()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._common.tables import number
+from jaxrb._common.types import PerRule, Point
 from jaxrb._results.snapshot import Evaluations
 
 # A sliver is at most this share of a rule's least excess.
@@ -26,7 +27,7 @@ class TradeOff(NamedTuple):
     sliver: float
     later_rule: str
     excess: float
-    policy: np.ndarray
+    policy: Point
     slack: float
     """The one to try."""
 
@@ -41,9 +42,9 @@ class TradeOff(NamedTuple):
 def trade_offs(
     names: tuple[str, ...],
     evaluated: Evaluations,
-    thresholds: np.ndarray,
-    ceilings: np.ndarray,
-    slack: np.ndarray,
+    thresholds: PerRule,
+    ceilings: PerRule,
+    slack: PerRule,
 ) -> Iterator[TradeOff]:
     """Of each unsatisfied rule without slack and the next one. `thresholds` are the oracle's."""
     unsatisfied = np.flatnonzero(ceilings > thresholds).tolist()

@@ -38,7 +38,7 @@ def verdict(result: "Result") -> str:
     # Without a threshold, a rule may well be a plain cost, which nobody expects to vanish.
     is_cost = result.thresholds[level] == 0
     if least <= 0:
-        if excess <= 2 * result.errors[level : level + 1].sum():
+        if excess <= 2 * result.errors[level]:
             return f"Rule {name} is within its error of the threshold, so it may not hold."
         if is_cost:
             found = f"The least value found for {name} is {number(excess)}"
@@ -74,7 +74,7 @@ def table(result: "Result") -> tuple[list[str], list[list[str]]]:
 def _row(result: "Result", level: int) -> list[str]:
     excess, gap = excess_and_gap(result.excess[level], result.gaps[level])
     risk = number(result.risks[level])
-    if error := result.errors[level : level + 1].sum():
+    if error := result.errors[level]:
         risk += f" ± {number(error, round_up=True)}"
     basis = result.evidence[level]
     if result.stop_reason is StopReason.INFEASIBLE:

@@ -1,20 +1,27 @@
-"""Risk measures: jittable, differentiable maps from samples to one number."""
+"""Risk measures: jittable, differentiable maps from samples to one number.
+
+The CVaR is that of Rockafellar and Uryasev (2002), which also holds for discrete distributions.
+Stored results name a measure by its class, so these classes keep their names.
+"""
 
 import abc
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeGuard
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, finite_number
 from jaxrb._rules.probabilities import Weights, meant_tail
 from jaxrb._rules.shares import Shares, WeightedRisk
+
+RiskFunction: TypeAlias = Callable[[Float[Array, " n"]], Float[Array, ""]]
 
 
 class RiskMeasure(eqx.Module):
@@ -24,7 +31,11 @@ class RiskMeasure(eqx.Module):
     samples to a scalar, of which nothing is assumed.
     """
 
-    def __call__(self, samples: ArrayLike, probabilities: Any = None) -> Float[Array, "..."]:
+    def __call__(
+        self,
+        samples: Real[ArrayLike, "*batch n"] | Sequence[float],
+        probabilities: Real[ArrayLike, " n"] | Sequence[float] | None = None,
+    ) -> Float[Array, "*batch"]:
         """The risk of the samples along the last axis; NaN if any of them is NaN.
 
         They are equally likely, unless `probabilities` gives a known weight for each. If both
@@ -33,7 +44,7 @@ class RiskMeasure(eqx.Module):
         >>> float(CVaR(tail=0.5)([0.0, 4.0], probabilities=[3, 1]))
         2.0
         """
-        rows = labels.last_index(samples)
+        rows = samples.axes[-1] if labels.is_pandas(samples) else None
         if np.ma.isMaskedArray(samples):
             samples = labels.unmasked("the array of samples", samples)
         values = jnp.atleast_1d(jnp.asarray(samples))
@@ -44,17 +55,17 @@ class RiskMeasure(eqx.Module):
         if probabilities is not None:
             weights = Weights.of(probabilities, values.shape[-1], rows)
             if not weights.values.all():
-                values = values[..., weights.stand_ins]
+                values = values[..., weights.substitutes]
             if (shares := shares_of(self, weights, values.dtype)) is not None:
                 return _along_last_axis(shares.function(), values)
         # Sorting and maxima may drop a NaN, which would hide a failed simulation.
         return jnp.where(jnp.isnan(values).any(axis=-1), jnp.nan, self.reduce(values))
 
     @abc.abstractmethod
-    def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    def reduce(self, samples: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
         """The risk along the last axis."""
 
-    def dual_weights(self, count: int) -> np.ndarray | None:
+    def dual_weights(self, count: int) -> Float[np.ndarray, " tail"] | None:
         """Weights of the largest samples, largest first, if the risk is such a weighted sum.
 
         They must not increase. Then the same weights on any other samples bound the risk below.
@@ -69,10 +80,10 @@ class Mean(RiskMeasure):
     2.0
     """
 
-    def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    def reduce(self, samples: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
         return samples.mean(axis=-1)
 
-    def dual_weights(self, count: int) -> np.ndarray:
+    def dual_weights(self, count: int) -> Float[np.ndarray, " tail"]:
         return np.full(count, 1 / count)
 
 
@@ -83,10 +94,10 @@ class WorstCase(RiskMeasure):
     5.0
     """
 
-    def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    def reduce(self, samples: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
         return samples.max(axis=-1)
 
-    def dual_weights(self, count: int) -> np.ndarray:
+    def dual_weights(self, count: int) -> Float[np.ndarray, " tail"]:
         return np.ones(1)
 
 
@@ -119,7 +130,7 @@ class VaR(TailMeasure):
         """The value at risk's place among `count` samples, counting the largest as 1."""
         return min(math.floor(self.tail_size(count)) + 1, count)
 
-    def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    def reduce(self, samples: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
         return jax.lax.top_k(samples, self.rank(samples.shape[-1]))[0][..., -1]
 
 
@@ -132,33 +143,40 @@ class CVaR(TailMeasure):
     3.8
     """
 
-    def reduce(self, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+    def reduce(self, samples: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
         weights = self.dual_weights(samples.shape[-1])
         worst = jax.lax.top_k(samples, len(weights))[0]
         return (worst * jnp.broadcast_to(jnp.asarray(weights, worst.dtype), worst.shape)).sum(-1)
 
-    def dual_weights(self, count: int) -> np.ndarray:
+    def dual_weights(self, count: int) -> Float[np.ndarray, " tail"]:
         size = self.tail_size(count)
         return np.minimum(size - np.arange(math.ceil(size)), 1) / size
 
 
 @jax.jit
-def _along_last_axis(risk: WeightedRisk, samples: Float[Array, "... n"]) -> Float[Array, "..."]:
+def _along_last_axis(
+    risk: WeightedRisk, samples: Float[Array, "*batch n"]
+) -> Float[Array, "*batch"]:
     return jnp.vectorize(risk, signature="(n)->()")(samples)
 
 
-def shares_of(measure: Any, weights: Weights, dtype: Any) -> Shares | None:
+def is_builtin(measure: object) -> TypeGuard[Mean | WorstCase | VaR | CVaR]:
+    """Whether its formula is known, and cannot change. A subclass may compute anything."""
+    return type(measure) in (Mean, WorstCase, VaR, CVaR)
+
+
+def shares_of(measure: RiskFunction, weights: Weights, dtype: DTypeLike) -> Shares | None:
     """How a measure weighs scenarios of unequal probability. None if it has no need to."""
-    kind = type(measure)
-    if kind is WorstCase:
+    if not is_builtin(measure):
+        name = getattr(measure, "__name__", type(measure).__name__)
+        raise InputError(
+            f"{name} cannot take probabilities; only Mean, WorstCase, VaR and CVaR can. "
+            "Repeat scenarios in proportion to their weights instead"
+        )
+    if isinstance(measure, WorstCase):
         return None
-    if kind is Mean or (kind is CVaR and measure.tail == 1):
-        return Shares.of_mean(weights.values, dtype)
-    if kind is CVaR:
-        return Shares.of_cvar(weights.values, measure.tail)
-    if kind is VaR:
+    if isinstance(measure, VaR):
         return Shares.of_var(weights, measure.tail)
-    raise InputError(
-        f"{getattr(measure, '__name__', kind.__name__)} cannot take probabilities; only Mean, "
-        "WorstCase, VaR and CVaR can. Repeat scenarios in proportion to their weights instead"
-    )
+    if isinstance(measure, Mean) or measure.tail == 1:
+        return Shares.of_mean(weights.values, dtype)
+    return Shares.of_cvar(weights.values, measure.tail)

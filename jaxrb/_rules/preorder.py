@@ -5,9 +5,10 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from jaxrb._common.checks import InputError
+from jaxrb._common.checks import InputError, as_tuple, one_of
 
 Rank = tuple[str, ...]
+NameLists = list[tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,18 @@ class Preorder:
                 highest += members
                 outranked |= self.below[index]
         return highest
+
+
+def name_lists(what: str, lists: object, names: Iterable[str]) -> NameLists:
+    """The checked entries of "priorities" or "equal"."""
+    known = dict.fromkeys(names)
+    checked = [as_tuple(f"each entry of {what}", entry) for entry in as_tuple(what, lists)]
+    for entry in checked:
+        if what == "priorities" and len(entry) != 2:
+            raise InputError(f"a priority must be a pair, higher first, got {list(entry)}")
+        for name in entry:
+            one_of("rule", name, known)
+    return checked
 
 
 def build_preorder(
@@ -85,7 +98,7 @@ def _merge_groups(names: Sequence[str], equal: Iterable[Sequence[str]]) -> list[
 
 
 def _topological_order(groups: list[Rank], successors: list[set[int]]) -> list[int]:
-    """Repeatedly takes the first listed group that no remaining group outranks."""
+    """Repeatedly takes the first listed group that no remaining group outranks (Kahn, 1962)."""
     waiting_for = [0] * len(groups)
     for lower in itertools.chain.from_iterable(successors):
         waiting_for[lower] += 1

@@ -5,10 +5,11 @@ The value at risk jumps where a probability passes the tail's, so there rounding
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError
@@ -16,7 +17,7 @@ from jaxrb._common.checks import InputError
 # A probability this close to the tail's counts as equal to it, as it does for repeated scenarios.
 EXACT = 1e-12
 # A few roundings in float32, which any fraction may have been through on its way to float64.
-SINGLE = 2.0**-20
+FLOAT32_ROUNDING = 2.0**-20
 
 
 class Probabilities(labels.LabelledArray):
@@ -30,11 +31,11 @@ class Weights(NamedTuple):
     """They add up to one."""
     rounding: np.ndarray | float
     """The share of each that may be due to rounding."""
-    rows: Any
-    """The scenarios' pandas index, or None."""
+    rows: labels.Rows
+    """The scenarios' pandas index."""
 
     @classmethod
-    def of(cls, probabilities: Any, count: int, rows: Any = None) -> "Weights":
+    def of(cls, probabilities: object, count: int, rows: labels.Rows = None) -> "Weights":
         """One weight a scenario, in the order of `rows` if both have labels."""
         probabilities = labels.in_row_order("probabilities", probabilities, rows)
         given = _checked(probabilities, count)
@@ -52,7 +53,7 @@ class Weights(NamedTuple):
         return cls(weights / math.fsum(weights), rounding, rows)
 
     @property
-    def stand_ins(self) -> np.ndarray:
+    def substitutes(self) -> np.ndarray:
         """For each scenario itself, or the likeliest if it cannot happen and must not matter."""
         return np.where(self.values > 0, np.arange(len(self.values)), self.values.argmax())
 
@@ -67,7 +68,7 @@ class Weights(NamedTuple):
         return copy
 
 
-def _checked(probabilities: Any, count: int) -> np.ndarray:
+def _checked(probabilities: object, count: int) -> np.ndarray:
     try:
         given = labels.unmasked("probabilities", probabilities)
     except InputError:
@@ -101,15 +102,15 @@ def _rounding(given: np.ndarray) -> np.ndarray | float:
     if are_counts or (weights[weights > 0] == largest).all():
         return EXACT
     if not is_half:
-        return SINGLE
+        return FLOAT32_ROUNDING
     # Each is off by half a step of its type at most, and their sum by all of those.
     exponents = np.maximum(np.frexp(weights)[1] - 1, limits.minexp)
     errors = np.where(weights > 0, np.ldexp(0.5, exponents - limits.nmant), 0)
     own = errors / np.where(weights > 0, weights, 1)
-    return 1 - (1 - SINGLE) * (1 - own) / (1 + errors.sum() / weights.sum())
+    return 1 - (1 - FLOAT32_ROUNDING) * (1 - own) / (1 + errors.sum() / weights.sum())
 
 
-def meant_tail(tail: float, dtype: Any = float) -> float:
+def meant_tail(tail: float, dtype: DTypeLike = float) -> float:
     """The short decimal or simple fraction that became this number in float32, or in `dtype`.
 
     >>> meant_tail(float(np.float32(0.7))), meant_tail(float(np.float32(1 / 3))) == 1 / 3

@@ -2,16 +2,15 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, as_tuple, finite_number, one_of
-from jaxrb._rules.measures import Mean, TailMeasure
+from jaxrb._rules.measures import Mean, RiskFunction, TailMeasure
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Rule:
     """
 
     name: str
-    risk: Callable[[Array], Array] = field(default_factory=Mean)
+    risk: RiskFunction = field(default_factory=Mean)
     threshold: float = 0.0
     lipschitz: float | None = None
     maximum: float | None = None
@@ -87,7 +86,7 @@ class Rule:
         """The largest risk of the oracle's at which the true one is within the threshold."""
         return self.threshold - self.error
 
-    def violation(self, outputs: Mapping[str, Array]) -> Array:
+    def violation(self, outputs: Mapping[str, Float[Array, ""]]) -> Float[Array, ""]:
         """This rule's violation in one scenario, given the simulator's outputs by name."""
         values = [outputs[one_of("simulator output", name, outputs)] for name in self.sources]
         if self.weights is None:
@@ -95,12 +94,12 @@ class Rule:
         return functools.reduce(operator.add, map(operator.mul, self.weights, values))
 
 
-def _check_name(what: str, name: Any) -> None:
+def _check_name(what: str, name: object) -> None:
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"{what} must be non-empty text, got {name!r}")
 
 
-def _check_risk(risk: Any) -> None:
+def _check_risk(risk: object) -> None:
     if isinstance(risk, type):
         call = f"{risk.__name__}({'tail=0.05' if issubclass(risk, TailMeasure) else ''})"
         raise InputError(f"risk must be an instance such as {call}, not the class {risk.__name__}")
@@ -108,11 +107,11 @@ def _check_risk(risk: Any) -> None:
         raise InputError(f"risk must be a risk measure or a function of the samples, got {risk!r}")
 
 
-def _optional_size(name: str, value: Any) -> float | None:
+def _optional_size(name: str, value: object) -> float | None:
     return None if value is None else finite_number(name, value, minimum=0)
 
 
-def _checked_parts(parts: Any) -> tuple[str, ...]:
+def _checked_parts(parts: object) -> tuple[str, ...]:
     names = as_tuple("parts", parts)
     for index, name in enumerate(names):
         _check_name("each of the parts", name)
@@ -121,7 +120,7 @@ def _checked_parts(parts: Any) -> tuple[str, ...]:
     return names
 
 
-def _checked_weights(weights: Any, parts: tuple[str, ...]) -> tuple[float, ...] | None:
+def _checked_weights(weights: object, parts: tuple[str, ...]) -> tuple[float, ...] | None:
     if weights is None:
         return None
     if isinstance(weights, Mapping) and parts:

@@ -1,11 +1,13 @@
-"""Rules under a priority preorder, and the comparison of outcomes that it induces."""
+"""Rules under a priority preorder, and the comparison of outcomes that it induces.
+
+Rulebooks are those of Censi and others (2019), with an excess of risk for each violation.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxrb._common import labels
 from jaxrb._common.checks import (
@@ -17,12 +19,11 @@ from jaxrb._common.checks import (
     one_of,
 )
 from jaxrb._common.tables import html_table, text_table
+from jaxrb._common.types import ByRule, PerRule
 from jaxrb._files.text import FilePath, error_at, read_text
 from jaxrb._rules import rulebook_graph, rulebook_toml
-from jaxrb._rules.preorder import Preorder, build_preorder
+from jaxrb._rules.preorder import NameLists, Preorder, build_preorder, name_lists
 from jaxrb._rules.rule import Rule
-
-Risks = Mapping[str, Any] | Sequence[float] | ArrayLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,11 +65,8 @@ class Rulebook:
         equal: Iterable[Sequence[str]] = (),
     ) -> None:
         object.__setattr__(self, "rules", _checked_rules(rules))
-        pairs = None if priorities is None else self._name_lists("priorities", priorities)
-        for pair in pairs or ():
-            if len(pair) != 2:
-                raise InputError(f"a priority must be a pair (higher, lower), got {pair!r}")
-        order = build_preorder(self.names, pairs, self._name_lists("equal", equal))
+        pairs = None if priorities is None else name_lists("priorities", priorities, self.names)
+        order = build_preorder(self.names, pairs, name_lists("equal", equal, self.names))
         object.__setattr__(self, "_order", order)
 
     @classmethod
@@ -94,7 +92,7 @@ class Rulebook:
         return tuple(rule.name for rule in self.rules)
 
     @property
-    def thresholds(self) -> np.ndarray:
+    def thresholds(self) -> PerRule:
         """The rules' thresholds, in listing order."""
         return np.array([rule.threshold for rule in self.rules], dtype=np.float64)
 
@@ -139,7 +137,7 @@ class Rulebook:
             return "higher"
         return "lower" if self._order.outranks(second, first) else "incomparable"
 
-    def compare(self, x: Risks, y: Risks) -> Comparison:
+    def compare(self, x: ByRule, y: ByRule) -> Comparison:
         """How outcome `x` stands to `y`; each is the rules' risks, by name or in listing order.
 
         `x` is at least as good as `y` if every rule on which it has more excess risk is
@@ -169,8 +167,8 @@ class Rulebook:
         name: str,
         parts: Sequence[str],
         *,
-        weights: Any = None,
-        **rule_fields: Any,
+        weights: Sequence[float] | Mapping[str, float] | None = None,
+        **rule_fields: object,
     ) -> "Rulebook":
         """Replace rules of equal rank by their maximum in each scenario, or their weighted sum.
 
@@ -182,7 +180,7 @@ class Rulebook:
         >>> rulebook.combine("gap", ["front", "rear"], threshold=0.2).names
         ('gap',)
         """
-        outline = Rule(name, parts=parts, weights=weights)
+        outline = _changed(Rule(name), {"parts": parts, "weights": weights})
         members = [self[part] for part in outline.parts]
         if not members:
             raise InputError(f"rule {name!r} needs at least one part to combine")
@@ -202,7 +200,7 @@ class Rulebook:
             raise InputError(f"the parts' errors do not bound that of {name!r}; pass error=")
         return self._replace(outline.parts, _changed(outline, fields))
 
-    def with_rule(self, name: str, /, **changes: Any) -> "Rulebook":
+    def with_rule(self, name: str, /, **changes: object) -> "Rulebook":
         """A copy in which some fields of one rule, its `name` included, are changed.
 
         >>> Rulebook([Rule("1")]).with_rule("1", name="collision", threshold=0.1).names
@@ -217,43 +215,33 @@ class Rulebook:
         return html_table(*self._table())
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        by_name = dict(zip(self.names, self.rules, strict=True))
         rows = []
         for index, rank in enumerate(self.ranks):
             below = [name for a, b in self.edges if a == index for name in self.ranks[b]]
             for name in rank:
                 peers = [peer for peer in rank if peer != name]
-                rows.append([*_describe(by_name[name]), ", ".join(below), ", ".join(peers)])
+                rows.append([*_describe(self[name]), ", ".join(below), ", ".join(peers)])
         header = ["rule", "risk", "threshold", "outranks", "equal to"]
         columns = len(header) if self._equal() else -1
         return header[:columns], [row[:columns] for row in rows]
 
-    def _name_lists(self, what: str, lists: Any) -> list[tuple[str, ...]]:
-        known = set(self.names)
-        checked = [as_tuple(f"each entry of {what}", names) for names in as_tuple(what, lists)]
-        for names in checked:
-            for name in names:
-                if not isinstance(name, str) or name not in known:
-                    one_of("rule", name, self.names)
-        return checked
-
-    def _priorities(self) -> list[tuple[str, ...]]:
+    def _priorities(self) -> NameLists:
         return [(self.ranks[higher][0], self.ranks[lower][0]) for higher, lower in self.edges]
 
-    def _equal(self) -> list[tuple[str, ...]]:
+    def _equal(self) -> NameLists:
         return [rank for rank in self.ranks if len(rank) > 1]
 
     def _replace(self, names: Sequence[str], new: Rule) -> "Rulebook":
         """A copy with `new` in the place and rank of the rules named."""
 
-        def renamed(lists: list[tuple[str, ...]]) -> list[list[str]]:
+        def renamed(lists: NameLists) -> list[list[str]]:
             return [[new.name if name in names else name for name in entry] for entry in lists]
 
         rules = [rule for rule in self.rules if rule.name not in names]
         rules.insert(min(map(self.names.index, names)), new)
         return Rulebook(rules, renamed(self._priorities()), renamed(self._equal()))
 
-    def _clipped_risks(self, risks: Risks) -> dict[str, float]:
+    def _clipped_risks(self, risks: ByRule) -> dict[str, float]:
         """Risks raised to their thresholds: ordered like the excess, without its rounding."""
         risks = labels.as_mapping("risks", risks)
         if isinstance(risks, Mapping):
@@ -272,7 +260,7 @@ class Rulebook:
         }
 
 
-def _checked_rules(rules: Any) -> tuple[Rule, ...]:
+def _checked_rules(rules: object) -> tuple[Rule, ...]:
     checked = as_tuple("rules", rules)
     if not checked:
         raise InputError("the rulebook is empty; it needs at least one rule")
@@ -296,7 +284,7 @@ def _changed(rule: Rule, changes: dict[str, Any]) -> Rule:
     return dataclasses.replace(rule, **changes)
 
 
-def _with_their_weights(rule: Rule, parts: tuple[str, ...]) -> dict[str, Any]:
+def _with_their_weights(rule: Rule, parts: tuple[str, ...]) -> dict[str, object]:
     """A part keeps its weight. A new one gets that of the part whose place it has taken."""
     if all(part in rule.parts for part in parts):
         weights = dict(zip(rule.parts, rule.weights or (), strict=True))
@@ -306,7 +294,7 @@ def _with_their_weights(rule: Rule, parts: tuple[str, ...]) -> dict[str, Any]:
     return {"parts": parts}
 
 
-def _combined_sources(members: list[Rule], weights: Sequence[float] | None) -> dict[str, Any]:
+def _combined_sources(members: list[Rule], weights: Sequence[float] | None) -> dict[str, object]:
     """The `parts` and `weights` of a combination of rules that may be combinations themselves."""
     totals: dict[str, float] = {}
     for member, weight in zip(members, weights or [1.0] * len(members), strict=True):

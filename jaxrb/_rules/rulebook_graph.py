@@ -6,9 +6,9 @@ import re
 from jaxrb._common.checks import MAX_RULES, InputError, one_of
 from jaxrb._files.characters import BYTE_A0, POSSIBLE_SPACE, plain_spaces
 from jaxrb._files.text import FilePath, error_at, refuse_undecoded, undecoded_error
+from jaxrb._rules.preorder import NameLists
 from jaxrb._rules.rule import Rule
 
-NameLists = list[tuple[str, ...]]
 Section = list[tuple[int, list[str]]]  # The number and the words of each line.
 
 # The headings of each grammar: free text, rules, edges, and groups of equal rank if it has them.

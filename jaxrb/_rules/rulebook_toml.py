@@ -12,7 +12,6 @@ from jaxrb._common.checks import (
     MAX_RULEBOOK_BYTES,
     MAX_RULES,
     InputError,
-    as_tuple,
     one_of,
     whole_number,
     within_limit,
@@ -21,15 +20,15 @@ from jaxrb._files.atomic import write_atomically
 from jaxrb._files.characters import plain_spaces
 from jaxrb._files.text import FilePath, error_at
 from jaxrb._files.toml import line_of, parse_toml
-from jaxrb._rules.measures import CVaR, Mean, TailMeasure, VaR, WorstCase
+from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, TailMeasure, VaR, WorstCase
+from jaxrb._rules.preorder import NameLists, name_lists
 from jaxrb._rules.rule import Rule
 
 # The version that added each key. A file gets the lowest that it needs, so older releases read it.
 _SINCE = {"slack": 2, "error": 3, "error_is_estimated": 3}
 VERSION = max(_SINCE.values())
-NameLists = list[tuple[str, ...]]
 
-_MEASURES: dict[str, Any] = {"mean": Mean, "worst_case": WorstCase, "var": VaR, "cvar": CVaR}
+_MEASURES: dict[str, type] = {"mean": Mean, "worst_case": WorstCase, "var": VaR, "cvar": CVaR}
 _TOP_KEYS = ("version", "priorities", "equal", "rules")
 _PLAIN_FIELDS = ("threshold", "lipschitz", "maximum", "unit", "parts", "weights", *_SINCE)
 _RULE_KEYS = ("name", "risk", "tail", *_PLAIN_FIELDS)
@@ -51,7 +50,7 @@ def write(
 ) -> None:
     """Write what `parse` reads back, leaving out defaults."""
     needed = (since for key, since in _SINCE.items() for rule in rules if getattr(rule, key))
-    top: dict[str, Any] = {"version": max(needed, default=1)}
+    top: dict[str, object] = {"version": max(needed, default=1)}
     if priorities is not None:
         top["priorities"] = priorities
     if equal:
@@ -63,14 +62,14 @@ def write(
     write_atomically(path, lambda file: file.write(content))
 
 
-def _table_of(rule: Rule) -> dict[str, Any]:
+def _table_of(rule: Rule) -> dict[str, object]:
     measure = next((name for name, kind in _MEASURES.items() if type(rule.risk) is kind), None)
     if measure is None:
         raise InputError(
             f"cannot write rule {rule.name!r}: a file holds only the built-in risk measures, "
             f"not {rule.risk!r}; attach it with with_rule after reading"
         )
-    table: dict[str, Any] = {"name": rule.name, "risk": measure}
+    table: dict[str, object] = {"name": rule.name, "risk": measure}
     if isinstance(rule.risk, TailMeasure):
         table["tail"] = rule.risk.tail
     default = Rule(rule.name)
@@ -105,14 +104,14 @@ class _Parser:
             with self.at(key):
                 one_of("key", key, _TOP_KEYS)
         rules = self.rules(document.get("rules", []))
-        lists = {
-            key: self.name_lists(key, document[key], rules)
-            for key in ("priorities", "equal")
-            if key in document
-        }
+        lists = {}
+        for key in ("priorities", "equal"):
+            if key in document:
+                with self.at(key):
+                    lists[key] = name_lists(key, document[key], rules)
         return list(rules.values()), lists.get("priorities"), lists.get("equal", [])
 
-    def rules(self, tables: Any) -> dict[str, Rule]:
+    def rules(self, tables: object) -> dict[str, Rule]:
         with self.at("rules"):
             if not isinstance(tables, list) or not all(isinstance(t, dict) for t in tables):
                 raise InputError("each rule must be a table under its own [[rules]] heading")
@@ -143,7 +142,7 @@ class _Parser:
                     rule = dataclasses.replace(rule, **{key: table[key]})
         return dataclasses.replace(rule, risk=self.measure(where, table))
 
-    def measure(self, where: str, table: dict[str, Any]) -> Any:
+    def measure(self, where: str, table: dict[str, object]) -> RiskMeasure:
         with self.at(f"{where}.risk"):
             spelled = str(table.get("risk", "mean")).strip().lower()
             name = one_of("risk measure", re.sub("worst.?case", "worst_case", spelled), _MEASURES)
@@ -154,13 +153,3 @@ class _Parser:
             if "tail" in table and not takes_tail:
                 raise InputError(f'risk {name!r} takes no tail; set risk = "cvar" or "var"')
             return _MEASURES[name](table["tail"]) if takes_tail else _MEASURES[name]()
-
-    def name_lists(self, key: str, entries: Any, rules: dict[str, Rule]) -> NameLists:
-        with self.at(key):
-            lists = [as_tuple(f"each entry of {key}", entry) for entry in as_tuple(key, entries)]
-            for names in lists:
-                if key == "priorities" and len(names) != 2:
-                    raise InputError(f"a priority must be a pair [higher, lower], got {[*names]}")
-                for name in names:
-                    one_of("rule", name, rules)
-            return lists

@@ -6,12 +6,13 @@ without rounding, so the oracle and the proofs cut the tail at the very same pla
 """
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxrb._rules.probabilities import Weights
@@ -26,7 +27,7 @@ class Shares(NamedTuple):
     kind: Kind
 
     @classmethod
-    def of_mean(cls, probabilities: np.ndarray, dtype: Any) -> "Shares":
+    def of_mean(cls, probabilities: np.ndarray, dtype: DTypeLike) -> "Shares":
         """No tail is cut, so these need no rounding. The hardware may read subnormals as zero."""
         return cls(np.where(probabilities < np.finfo(dtype).tiny, 0, probabilities), "mean")
 
@@ -92,7 +93,7 @@ class WeightedRisk(eqx.Module):
         return jnp.where(jnp.isnan(samples).any(), jnp.nan, risk)
 
 
-def _room(high: Array, low: Array, dtype: Any) -> Array:
+def _room(high: Array, low: Array, dtype: DTypeLike) -> Array:
     """`Shares.room`, or zero where that is negative. Only its conversion to `dtype` rounds."""
     high, low = (jnp.pad(word[:-1], (1, 0)) for word in (high, low))
     lows, whole = jnp.cumsum(low, dtype=jnp.uint32), 2 ** (BITS - LOW_BITS)

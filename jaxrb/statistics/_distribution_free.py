@@ -1,4 +1,7 @@
-"""Confidence limits that hold for any distribution and any number of samples."""
+"""Confidence limits that hold for any distribution and any number of samples.
+
+A quantile is bounded by order statistics, and a mean by betting (Waudby-Smith and Ramdas, 2024).
+"""
 
 import bisect
 import functools

@@ -2,15 +2,14 @@
 
 The weights are scaled to a sum of one, so an estimate is a ratio of two means, and its error
 follows from its influence function. Nothing bounds a weight that has not been drawn, so there are
-no distribution-free intervals here.
+no distribution-free intervals here. The VaR's interval is that of Woodruff (1952).
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxrb._rules.measures import VaR, WorstCase, shares_of
+from jaxrb._rules.measures import RiskFunction, VaR, WorstCase, shares_of
 from jaxrb._rules.probabilities import Weights
 from jaxrb._rules.shares import Shares
 from jaxrb.statistics.intervals import (
@@ -18,9 +17,9 @@ from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
     Interval,
     checked_samples,
+    critical_value,
     degenerate_interval,
     error_and_skew,
-    errors_to_add,
     interval,
     tail_share,
 )
@@ -29,7 +28,11 @@ METHOD = "weighted influence function"
 
 
 def weighted_interval(
-    given: Weights, measure: Any, samples: np.ndarray, confidence: float, maximum: float | None
+    given: Weights,
+    measure: RiskFunction,
+    samples: np.ndarray,
+    confidence: float,
+    maximum: float | None,
 ) -> Interval:
     """As `interval`, for weighted samples."""
     samples, given = samples[given.values > 0], given.take(given.values > 0)
@@ -54,29 +57,29 @@ def weighted_interval(
         return float(values[Shares.of_var(ranked, beyond).weights(np.arange(len(values))).argmax()])
 
     cut = values[-1] if tail == 1 else quantile(tail)
-    # Kish's count of equally likely samples that the tail is worth.
+    # Kish's effective sample size of the tail.
     worst = weights[values >= cut] / weights[values >= cut].max()
     size = worst.sum() ** 2 / (worst @ worst)
     if size < MIN_TAIL_SAMPLES:
         return Interval(estimate, least, most, "too few tail samples", False)
     if isinstance(measure, VaR):
-        # Woodruff's: the limits of the probability beyond the estimate, mapped back to values.
-        below, above = _reach(weights, values >= cut, size, miss)
+        # The limits of the probability beyond the estimate, mapped back to values.
+        below, above = _half_widths(weights, values >= cut, size, miss)
         lower, upper = quantile(tail + below), quantile(tail - above)
     else:
-        below, above = _reach(weights, np.maximum(values - cut, 0), size, miss)
+        below, above = _half_widths(weights, np.maximum(values - cut, 0), size, miss)
         lower, upper = estimate - below / tail, estimate + above / tail
     return Interval(estimate, max(lower, least), min(upper, most), METHOD, True)
 
 
-def _reach(
+def _half_widths(
     weights: np.ndarray, values: np.ndarray, size: float, miss: float
 ) -> tuple[float, float]:
     """How far below and above a weighted mean its limits lie."""
     influence = len(values) * weights * (values - weights @ values)
     unit = np.abs(influence).max() or 1.0
-    error, skew = error_and_skew(influence / unit, len(values), 1.0, np)
+    error, skew = map(float, error_and_skew(influence / unit, len(values), 1.0, np))
     # A sample that missed the large values also looks less skewed than its source.
     skews = -skew, max(skew, EXPONENTIAL_TAIL_SKEW / math.sqrt(size))
-    below, above = (float(unit * error * errors_to_add(x, size, miss)) for x in skews)
+    below, above = (float(unit * error * critical_value(x, size, miss)) for x in skews)
     return max(below, 0.0), above

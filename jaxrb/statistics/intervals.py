@@ -1,28 +1,35 @@
 """Confidence intervals for a risk, from independent samples of one distribution.
 
+Asymptotic ones use the influence function, with a Cornish-Fisher correction for skew (Hall, 1992).
+Unknown measures get the percentile bootstrap (Efron and Tibshirani, 1993).
+
 `miss` is always the probability with which one end of an interval may be on the wrong side.
 SciPy is imported where it is used, to keep it out of the package's start-up time.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Real
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, check_confidence, finite_number, whole_number
-from jaxrb._rules.measures import CVaR, Mean, VaR, WorstCase
+from jaxrb._rules.measures import CVaR, RiskFunction, VaR, WorstCase, is_builtin
 from jaxrb.statistics._distribution_free import quantile_limits, tail_mean_limits
+
+__all__ = ["Interval", "interval"]
 
 MIN_TAIL_SAMPLES = 5  # Fewer say next to nothing about their own spread.
 _TINY = 1e-30  # Its reciprocal, which gradients meet, still fits in float32.
 EXPONENTIAL_TAIL_SKEW = 3 / math.sqrt(2)
 _MAX_RESAMPLE_SIZE = 50_000
+Skew = TypeVar("Skew", float, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +44,8 @@ class Interval:
 
 
 def interval(
-    measure: Callable[..., Any],
-    samples: np.ndarray,
+    measure: RiskFunction,
+    samples: Real[ArrayLike, " n"] | Sequence[float],
     confidence: float,
     maximum: float | None = None,
     seed: int = 0,
@@ -61,7 +68,7 @@ def interval(
     values = checked_samples(samples, maximum)
     if np.isnan(values).any():
         return Interval(math.nan, math.nan, math.nan, "NaN among the samples", False)
-    if not isinstance(measure, Mean | CVaR | VaR | WorstCase):
+    if not is_builtin(measure):
         return _bootstrap(measure, values, miss, seed)
 
     support = (-math.inf, math.inf) if maximum is None else (0.0, maximum)
@@ -83,12 +90,14 @@ def interval(
     )
 
 
-def tail_share(measure: Mean | CVaR | VaR) -> float:
+def tail_share(measure: RiskFunction) -> float:
     """The measure's tail; the mean is the CVaR whose tail is everything."""
-    return 1.0 if isinstance(measure, Mean) else measure.tail
+    return measure.tail if isinstance(measure, CVaR | VaR) else 1.0
 
 
-def error_and_skew(excess: Any, count: int, tail: float, xp: ModuleType) -> tuple[Any, Any]:
+def error_and_skew(
+    excess: np.ndarray | Array, count: int, tail: float, xp: ModuleType
+) -> tuple[Array, Array]:
     """Standard error and skewness of the estimate t + mean((X - t)+) / tail, in NumPy or JAX.
 
     `excess` holds X - t for the samples above t; the rest of the `count` samples have none.
@@ -103,7 +112,7 @@ def error_and_skew(excess: Any, count: int, tail: float, xp: ModuleType) -> tupl
     return error, xp.minimum(xp.maximum(skew, -1.0), 1.0)
 
 
-def errors_to_add(skew: Any, tail_size: float, miss: float) -> Any:
+def critical_value(skew: Skew, tail_size: float, miss: float) -> Skew:
     """How many standard errors above an estimate with this skewness its upper limit lies.
 
     Student's quantile for the samples in the tail, plus the first- and second-order skewness terms
@@ -116,7 +125,7 @@ def errors_to_add(skew: Any, tail_size: float, miss: float) -> Any:
     return -float(stdtrit(tail_size - 1, miss)) + linear * skew + quadratic * skew**2
 
 
-def checked_samples(samples: Any, maximum: float | None) -> np.ndarray:
+def checked_samples(samples: object, maximum: float | None) -> np.ndarray:
     values = labels.unmasked("the array of samples", samples)
     if values.dtype.kind not in "biuf" or values.ndim != 1 or values.size == 0:
         raise InputError(
@@ -165,13 +174,13 @@ def _asymptotic(descending: np.ndarray, estimate: float, tail: float, miss: floa
     def limits_at(cut: float) -> tuple[float, float]:
         excess = descending[descending > cut] - cut
         unit = excess.max(initial=0.0) or 1.0
-        error, skew = error_and_skew(excess / unit, count, tail, np)
+        error, skew = map(float, error_and_skew(excess / unit, count, tail, np))
         centre = cut + excess.sum() / size
         # A sample that missed the large values also looks less skewed than its source.
         upper_skew = max(skew, EXPONENTIAL_TAIL_SKEW / math.sqrt(size))
         return (
-            float(centre - unit * error * errors_to_add(-skew, size, miss)),
-            float(centre + unit * error * errors_to_add(upper_skew, size, miss)),
+            float(centre - unit * error * critical_value(-skew, size, miss)),
+            float(centre + unit * error * critical_value(upper_skew, size, miss)),
         )
 
     cut = descending[quantile.rank(count) - 1]
@@ -183,7 +192,7 @@ def _asymptotic(descending: np.ndarray, estimate: float, tail: float, miss: floa
     return Interval(estimate, min(lower, estimate), max(upper, estimate), method, True)
 
 
-def _bootstrap(measure: Callable[..., Any], values: np.ndarray, miss: float, seed: int) -> Interval:
+def _bootstrap(measure: RiskFunction, values: np.ndarray, miss: float, seed: int) -> Interval:
     """The percentile bootstrap, with one resample in memory at a time."""
 
     def risk(samples: np.ndarray) -> float:

@@ -3,36 +3,31 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxrb._common.checks import InputError, check_confidence
 from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._rules.measures import CVaR, Mean, VaR
+from jaxrb._rules.measures import CVaR, Mean, RiskFunction, VaR, WorstCase, is_builtin
 from jaxrb._rules.rule import Rule
 from jaxrb.statistics._distribution_free import upper_rank
 from jaxrb.statistics.intervals import (
     MIN_TAIL_SAMPLES,
+    critical_value,
     error_and_skew,
-    errors_to_add,
     tail_share,
 )
+
+__all__ = ["UpperConfidence"]
 
 # A sample that understates a risk has missed its large values, so it understates the skewness too.
 # The skewness seen is therefore multiplied, and some is added per square root of the tail's size.
 # Both numbers were chosen by simulation, to hold for lognormals and rare events at 200 samples.
 _SEEN_SKEW_FACTOR = 2.0
 _UNSEEN_SKEW = 1.5
-
-
-def supports(measure: Any) -> bool:
-    """Whether `UpperConfidence` can wrap `measure`."""
-    return isinstance(measure, Mean | CVaR | VaR)
 
 
 class UpperConfidence(eqx.Module):
@@ -48,13 +43,13 @@ class UpperConfidence(eqx.Module):
     measure: Mean | CVaR | VaR
     confidence: float = eqx.field(static=True)
 
-    def __init__(self, measure: Any, confidence: float) -> None:
-        if not supports(measure):
+    def __init__(self, measure: RiskFunction, confidence: float) -> None:
+        if not is_builtin(measure) or isinstance(measure, WorstCase):
             raise InputError(f"a confidence margin needs Mean, CVaR or VaR, got {measure!r}")
         self.measure = measure
         self.confidence = check_confidence(confidence)
 
-    def __call__(self, samples: ArrayLike) -> Float[Array, ""]:
+    def __call__(self, samples: Real[ArrayLike, " n"]) -> Float[Array, ""]:
         """The bound from a vector of samples; NaN if any of them is NaN."""
         values = jnp.asarray(samples)
         if values.ndim != 1:
@@ -96,7 +91,7 @@ class UpperConfidence(eqx.Module):
             excess = worst[:-1] - worst[-1]
         error, skew = error_and_skew(excess, count, tail, jnp)
         assumed_skew = _SEEN_SKEW_FACTOR * jnp.maximum(skew, 0.0) + _UNSEEN_SKEW / math.sqrt(size)
-        return error * errors_to_add(assumed_skew, size, 1 - self.confidence)
+        return error * critical_value(assumed_skew, size, 1 - self.confidence)
 
 
 def with_margins(oracle: JaxOracle, rules: Sequence[Rule], confidence: float) -> list[Rule]:

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 from jaxrb._common.checks import InputError
-from jaxrb._files import text
+from jaxrb._files import text, toml
 from jaxrb._files.atomic import write_atomically
 from jaxrb._rules.measures import CVaR, VaR, WorstCase
 from jaxrb._rules.rule import Rule
@@ -74,7 +74,7 @@ def test_round_trip(path, priorities, equal):
     rulebook = Rulebook(rules, priorities, equal)
     rulebook.to_file(path)
     assert Rulebook.from_file(path) == rulebook
-    assert text.parse_toml(text.read_text(path, 2**20, "TOML"), path)["version"] == 1
+    assert toml.parse_toml(text.read_text(path, 2**20, "TOML"), path)["version"] == 1
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_unreadable_files(path):
     [("x", 1), ("a", 3), ("a.x", 4), ("a.b.c", 5), ("a.inline.y", 6), ("z", None)],
 )
 def test_line_of(key, line):
-    assert text.line_of('x = 1\n# z = 0\n[a]\n"x" = 2\nb.c = 3\ninline = {y = 4}', key) == line
+    assert toml.line_of('x = 1\n# z = 0\n[a]\n"x" = 2\nb.c = 3\ninline = {y = 4}', key) == line
 
 
 def test_a_failed_write_keeps_the_old_file(path):

@@ -9,7 +9,7 @@ from scipy import stats
 from jaxrb._common.checks import InputError
 from jaxrb._rules.measures import CVaR, Mean, RiskMeasure, VaR, WorstCase
 from jaxrb.statistics.intervals import interval
-from jaxrb.statistics.margin import UpperConfidence, supports
+from jaxrb.statistics.margin import UpperConfidence
 from sims.benchmarks.interval_coverage import DISTRIBUTIONS
 
 MARGIN_MEASURES = [Mean(), CVaR(0.1), VaR(0.1)]
@@ -175,9 +175,20 @@ def test_margin_says_how_many_samples_it_needs(measure, needed):
         bound(np.zeros(needed - 1))
 
 
-def test_margin_wraps_only_supported_measures():
-    assert all(supports(measure) for measure in MARGIN_MEASURES)
-    assert not supports(WorstCase()) and not supports(jnp.mean)
+class Doubled(Mean):
+    def reduce(self, samples):
+        return 2 * samples.mean(-1)
+
+
+@pytest.mark.parametrize(
+    ("measure", "name"), [(WorstCase(), "WorstCase"), (jnp.mean, "mean"), (Doubled(), "Doubled")]
+)
+def test_margin_wraps_only_measures_whose_error_it_knows(measure, name):
     assert not issubclass(UpperConfidence, RiskMeasure)
-    with pytest.raises(InputError, match="WorstCase"):
-        UpperConfidence(WorstCase(), 0.95)
+    with pytest.raises(InputError, match=f"needs Mean, CVaR or VaR, got .*{name}"):
+        UpperConfidence(measure, 0.95)
+
+
+def test_a_subclass_is_not_taken_for_its_base():
+    result = interval(Doubled(), np.arange(50.0), 0.9)
+    assert result.lower < result.estimate == 49 < result.upper
