@@ -1,7 +1,8 @@
 """Reading what a user's function returns, and the names that a sequence of outputs is bound to."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+
+from jaxtyping import ArrayLike, PyTree
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError
@@ -43,7 +44,7 @@ def for_another_simulator(binding: Binding, old: Rulebook, new: Rulebook) -> Bin
     return () if is_reordered and wanted in map(binding_of, (old, old.refine())) else wanted
 
 
-def named(outputs: Any) -> Mapping[str, Any] | None:
+def named(outputs: PyTree[ArrayLike]) -> Mapping[str, ArrayLike] | None:
     """The outputs by their own names, if they have any."""
     if hasattr(outputs, "_asdict"):
         outputs = outputs._asdict()
@@ -51,7 +52,9 @@ def named(outputs: Any) -> Mapping[str, Any] | None:
     return outputs if isinstance(outputs, Mapping) else None
 
 
-def by_name(given: Any, listed: Sequence[str], needed: Sequence[str]) -> dict[str, Any]:
+def by_name(
+    given: PyTree[ArrayLike], listed: Sequence[str], needed: Sequence[str]
+) -> dict[str, ArrayLike]:
     """The needed outputs of a user's function, which gave them by name or in listed order."""
     outputs, advice = named(given), ""
     if outputs is None:

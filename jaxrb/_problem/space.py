@@ -3,13 +3,15 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError
+from jaxrb._common.types import Point, Points, Policies, Policy
+from jaxrb._problem.simulator.compat import TreeDef
 
 # A start or a corner that is outside the box by so many eps of its bounds is there by rounding.
 OUTSIDE_ULPS = 4
@@ -23,9 +25,11 @@ class PolicySpace:
     every box are whole numbers.
     """
 
-    structure: Any
+    structure: TreeDef
 
-    def __init__(self, lower: Any, upper: Any, dtype: np.dtype, integers: Any = None) -> None:
+    def __init__(
+        self, lower: Policy, upper: Policy, dtype: np.dtype, integers: Policy = None
+    ) -> None:
         given, self.structure = jax.tree.flatten(_as_tree("lower", lower))
         self._axes, self._names = list(map(labels.axes_of, given)), _coordinate_names(lower)
         leaves = self._leaves("lower", lower)[0]
@@ -38,7 +42,7 @@ class PolicySpace:
         self.has_integers = bool(self.integers.any())
         self._set_box(lower, upper)
 
-    def _flags(self, integers: Any) -> np.ndarray:
+    def _flags(self, integers: Policy) -> Bool[np.ndarray, " d"]:
         """One flag may stand for a whole array."""
         leaves, structure = self._leaves("integers", integers)
         if structure == self.structure:
@@ -51,16 +55,16 @@ class PolicySpace:
             raise InputError(f"integers must be True or False for each variable, got {flags}")
         return flags == 1
 
-    def moved(self, lower: Any, upper: Any) -> "PolicySpace":
+    def moved(self, lower: Policy, upper: Policy) -> "PolicySpace":
         """The same policies in another box. None keeps a corner."""
         new, (low, high) = copy.copy(self), self._stated
         new._set_box(low if lower is None else lower, high if upper is None else upper)
         return new
 
-    def _set_box(self, lower: Any, upper: Any) -> None:
+    def _set_box(self, lower: Policy, upper: Policy) -> None:
         dtype = self.dtype
         self._stated = lower, upper = self.flatten("lower", lower), self.flatten("upper", upper)
-        self.lower, self.upper = map(self.representable, self._whole_bounds(lower, upper))
+        self.lower, self.upper = map(self.representable, self._integer_bounds(lower, upper))
         too_wide = self.upper / 2 - self.lower / 2 > np.finfo(dtype).max / 2
         if too_wide.any():
             axis = int(np.argmax(too_wide))
@@ -81,7 +85,7 @@ class PolicySpace:
                 f"lower {lower[axis]} > upper {upper[axis]}"
             )
 
-    def _whole_bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _integer_bounds(self, lower: Point, upper: Point) -> tuple[Point, Point]:
         largest, (low, high) = 2.0 ** np.finfo(self.dtype).nmant, self.inwards(lower, upper)
         for axis in np.flatnonzero(self.integers):
             where = f"integer coordinate {axis}, from {lower[axis]} to {upper[axis]},"
@@ -93,7 +97,7 @@ class PolicySpace:
                 )
         return low, high
 
-    def flatten(self, name: str, policy: Any) -> np.ndarray:
+    def flatten(self, name: str, policy: Policy) -> Point:
         """One finite policy as a vector."""
         leaves, structure = self._leaves(name, policy)
         shapes = [leaf.shape for leaf in leaves]
@@ -112,7 +116,7 @@ class PolicySpace:
             )
         return vector
 
-    def inside(self, name: str, policy: Any) -> np.ndarray:
+    def inside(self, name: str, policy: Policy) -> Point:
         """The nearest policy in the box, if this one is in the stated box up to rounding."""
         vector, (lower, upper) = self.flatten(name, policy), self._stated
         with np.errstate(over="ignore"):
@@ -130,7 +134,7 @@ class PolicySpace:
             )
         return nearest
 
-    def rows(self, policies: Any) -> np.ndarray:
+    def rows(self, policies: Policies) -> Points:
         """A batch, given as (n, d), as a list or as a pytree with a leading axis, as (n, d)."""
         if isinstance(policies, list) and policies and not np.isscalar(policies[0]):
             try:
@@ -151,7 +155,7 @@ class PolicySpace:
             )
         return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
 
-    def boxes(self, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    def boxes(self, lower: Policies, upper: Policies) -> tuple[Points, Points]:
         """The corners of one or more finite boxes, each as (n, d)."""
         rows = None if isinstance(lower, list) else labels.rows_of(jax.tree.leaves(lower))
         if rows is not None:
@@ -171,24 +175,26 @@ class PolicySpace:
             raise InputError(f"box {box} holds no whole number: {lower[box]} to {upper[box]}")
         return low, high
 
-    def unflatten(self, vector: Any) -> Any:
+    def unflatten(self, vector: Float[np.ndarray | Array, " d"]) -> Policy:
         """A NumPy or JAX vector as the user's pytree."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         parts = zip(ends[:-1], ends[1:], self.shapes, strict=True)
         return self.structure.unflatten([vector[a:b].reshape(shape) for a, b, shape in parts])
 
-    def as_policy(self, vector: np.ndarray) -> Any:
+    def as_policy(self, vector: Point) -> Policy:
         """A copy as the user's pytree, whose arrays know the labels of the bounds."""
         leaves = jax.tree.leaves(self.unflatten(vector.copy()))
         return self.structure.unflatten(map(labels.labelled, leaves, self._axes))
 
-    def _leaves(self, name: str, tree: Any, batch: bool = False) -> tuple[list[np.ndarray], Any]:
+    def _leaves(
+        self, name: str, tree: PyTree[ArrayLike], batch: bool = False
+    ) -> tuple[list[np.ndarray], TreeDef]:
         """Plain arrays, in which whatever had labels is in the order of the bounds."""
         is_bare = self.structure.num_nodes == 1
         if isinstance(tree, Mapping) and is_bare and self._names:
             keys, values = list(tree), list(tree.values())
             columns = [
-                labels.unmasked(name, values[i]) for i in labels.places(name, keys, self._names)
+                labels.unmasked(name, values[i]) for i in labels.positions(name, keys, self._names)
             ]
             tree = np.stack(columns, -1)
         if labels.is_pandas(tree) and tree.ndim == 1 + batch and not is_bare:
@@ -200,7 +206,7 @@ class PolicySpace:
             tree = labels.matched(name, tree, [self._names] if self._names else [])
         if isinstance(tree, labels.LabelledArray) and self._names:
             tree = labels.matched(name, tree, [self._names])
-        structure: Any
+        structure: TreeDef
         entries, structure = jax.tree.flatten_with_path(_as_tree(name, tree))
         named = {name + jax.tree_util.keystr(path): leaf for path, leaf in entries}
         if structure == self.structure:
@@ -233,7 +239,11 @@ class PolicySpace:
         return np.where(whole, np.ceil(lower), lower), np.where(whole, np.floor(upper), upper)
 
     def divide(
-        self, lower: np.ndarray, upper: np.ndarray, axes: Any, is_geometric: Any = False
+        self,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        axes: np.ndarray | list[int] | int,
+        is_geometric: np.ndarray | bool = False,
     ) -> tuple[np.ndarray, ...]:
         """For sides along these axes: where the first half ends, and where the second begins."""
         middle, whole = lower / 2 + upper / 2, self.integers[axes]
@@ -245,7 +255,7 @@ class PolicySpace:
         end = np.where(whole, np.floor(middle), middle)
         return end, end + whole
 
-    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, count: int, rng: np.random.Generator) -> Points:
         # Half a step beyond its ends makes each whole number as likely as any other.
         lower, width = self.lower - self.integers / 2, self.width + self.integers
         return self.snap(lower + width * rng.random((count, self.size)))
@@ -260,10 +270,10 @@ def round_down(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return -round_up(-values, dtype)
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: PyTree[ArrayLike]) -> PyTree[ArrayLike]:
     """A pytree in which each list of plain numbers has become one array."""
 
-    def is_array(node: Any) -> bool:
+    def is_array(node: object) -> bool:
         if not isinstance(node, list) and type(node) is not tuple:
             return False
         parts = jax.tree.leaves(node, is_leaf=lambda part: not isinstance(part, list | tuple))
@@ -272,14 +282,14 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.array(x) if is_array(x) else x, tree, is_leaf=is_array)
 
 
-def _as_tree(name: str, tree: Any) -> Any:
+def _as_tree(name: str, tree: PyTree[ArrayLike]) -> PyTree[ArrayLike]:
     try:
         return as_arrays(tree)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold arrays of real numbers: {error}") from None
 
 
-def _coordinate_names(lower: Any) -> labels.Labels | None:
+def _coordinate_names(lower: Policy) -> labels.Labels | None:
     """The labels of a vector, or the keys or fields of a record of single numbers."""
     if len(axes := labels.axes_of(lower)) == 1:
         return axes[0]

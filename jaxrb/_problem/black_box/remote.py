@@ -6,16 +6,17 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
+from jaxrb._common.types import ByRule, Policy, Risks
 
+BlackBox: TypeAlias = Callable[[Policy], ByRule]
 # Dask and loky send a notebook's classes with the last two, which alone can send them back.
 _PICKLERS = "pickle", "cloudpickle", "joblib.externals.cloudpickle"
 
 
 class Answer(NamedTuple):
-    risks: np.ndarray
+    risks: Risks
     seconds: float
 
 
@@ -33,13 +34,13 @@ class Failed(Exception):
         # Dask replaces an exception whose message is very long.
         return "".join(traceback.format_exception_only(self.error)).strip()[:2000]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         trace = "".join(traceback.format_exception(self.error))
         return _received, (_pickled(self.error), _pickled(type(self.error)), str(self), trace)
 
 
 def answer(
-    function: Callable[[Any], Any], argument: Any, read: Callable[[Any], np.ndarray], unique: str
+    function: BlackBox, argument: Policy, read: Callable[[ByRule], Risks], unique: str
 ) -> Answer:
     """`read` copies the risks out of outputs that may be reused, or hold a simulator's handle.
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrb._common.types import ByRule, Policies, Policy, Risks
 from jaxrb._problem.batch import Batch, Unfinished
 from jaxrb._problem.black_box import remote
 
@@ -26,9 +27,11 @@ ASSUMED_WORKERS = 16
 
 
 class Job(NamedTuple):
+    """One call of the black box, for these rows of a batch."""
+
     rows: np.ndarray
-    argument: Any
-    read: Callable[[Any], np.ndarray]
+    argument: Policy | Policies
+    read: Callable[[ByRule], Risks]
 
 
 class Workers:
@@ -48,7 +51,7 @@ class Workers:
             return self.executor._max_workers
         return max(self._dask_threads(), 1) if self._client else ASSUMED_WORKERS
 
-    def fill(self, batch: Batch, function: Callable[[Any], Any], tasks: Iterable[Job]) -> None:
+    def fill(self, batch: Batch, function: remote.BlackBox, jobs: Iterable[Job]) -> None:
         """It ends at the first failure. Whatever is raised, the answers so far are in the batch."""
         deadline = time.monotonic() + batch.seconds_left
         waiting: dict[Future[remote.Answer], np.ndarray] = {}
@@ -56,7 +59,7 @@ class Workers:
         ended: queue.SimpleQueue[Future[remote.Answer]] = queue.SimpleQueue()
         is_broken = False
         try:
-            for rows, argument, read in tasks:
+            for rows, argument, read in jobs:
                 batch.current = int(rows[0])
                 future = self.executor.submit(
                     remote.answer, function, argument, read, uuid.uuid4().hex

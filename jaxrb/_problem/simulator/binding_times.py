@@ -1,16 +1,17 @@
-"""What each value of a jaxpr depends on, and so which work can be done before any policy is known.
+"""Binding-time analysis (Jones, Gomard and Sestoft, 1993): what each value of a jaxpr depends on.
 
-A dependence is a set of bits: the policy, the scenario, and the step of each enclosing loop.
+A dependence is a set of bits: the policy, the scenario, and the step of each enclosing loop. What
+lacks the first can be computed before any policy is known.
 """
 
 import functools
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxrb._problem.simulator import compat
 
@@ -42,16 +43,16 @@ def is_exact(equation: compat.Equation) -> bool:
 
 
 @dataclass(eq=False)
-class AnnotatedEquation:
-    """One equation of a plan."""
+class Operation:
+    """An equation, with its binding times."""
 
     equation: compat.Equation
     outputs: list[int]
     """The dependence of each result."""
     tabulated: int | None = None
     """If the results are computed once and kept in a table: what that table varies with."""
-    inner: list["AnnotatedJaxpr"] = field(default_factory=list)
-    """The plans of a call, of each branch, or of a loop's body and then its condition."""
+    inner: list["Block"] = field(default_factory=list)
+    """A call's jaxpr, each branch, or a loop's body and then its condition."""
     loop: int = 0
     """For a loop, the bit that stands for its step."""
     carried: list[int] = field(default_factory=list)
@@ -59,89 +60,85 @@ class AnnotatedEquation:
 
     @functools.cached_property
     def holds_tables(self) -> bool:
-        return self.tabulated is not None or any(plan.holds_tables for plan in self.inner)
+        return self.tabulated is not None or any(inner.holds_tables for inner in self.inner)
 
 
 @dataclass(eq=False)
-class AnnotatedJaxpr:
+class Block:
     """A jaxpr, with the dependence of each of its results."""
 
     jaxpr: compat.Jaxpr
-    constants: list[Any]
-    steps: list[AnnotatedEquation]
+    constants: list[Array]
+    operations: list[Operation]
     outputs: list[int]
 
     @property
     def holds_tables(self) -> bool:
-        return any(step.holds_tables for step in self.steps)
+        return any(op.holds_tables for op in self.operations)
 
-    def all_steps(self) -> Iterable[AnnotatedEquation]:
-        for step in self.steps:
-            yield step
-            for plan in step.inner:
-                yield from plan.all_steps()
+    def with_nested(self) -> Iterable[Operation]:
+        for op in self.operations:
+            yield op
+            for inner in op.inner:
+                yield from inner.with_nested()
 
 
 def annotate(
-    closed: Any, inputs: Sequence[int], control: int = 0, loop: int = OUTERMOST_LOOP
-) -> AnnotatedJaxpr:
+    closed: object, inputs: Sequence[int], control: int = 0, loop: int = OUTERMOST_LOOP
+) -> Block:
     """`control` is what decides whether the jaxpr runs at all, and `loop` the first free bit."""
     jaxpr, constants = compat.opened(closed)
     known = dict.fromkeys(jaxpr.constvars, 0) | dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[int]:
+    def read(atoms: Sequence[compat.Atom]) -> list[int]:
         return [0 if isinstance(atom, compat.Literal) else known[atom] for atom in atoms]
 
-    steps = []
+    operations = []
     for equation in jaxpr.eqns:
-        steps.append(_step(equation, read(equation.invars), control, loop))
-        known.update(zip(equation.outvars, steps[-1].outputs, strict=True))
-    return AnnotatedJaxpr(jaxpr, constants, steps, read(jaxpr.outvars))
+        operations.append(_operation(equation, read(equation.invars), control, loop))
+        known.update(zip(equation.outvars, operations[-1].outputs, strict=True))
+    return Block(jaxpr, constants, operations, read(jaxpr.outvars))
 
 
 def _union(dependences: Iterable[int]) -> int:
     return functools.reduce(operator.or_, dependences, 0)
 
 
-def _step(
+def _operation(
     equation: compat.Equation, operands: list[int], control: int, loop: int
-) -> AnnotatedEquation:
+) -> Operation:
     name, everything, count = equation.primitive.name, _union(operands), len(equation.outvars)
     # A callback behind a guard may be there to raise an error, so it must stay behind the guard.
     if equation.effects or (control & POLICY and _calls_back(equation)):
         everything |= POLICY
     if not everything & POLICY:
         table = None if is_exact(equation) else (everything | control) & ~POLICY
-        return AnnotatedEquation(equation, [everything] * count, table)
+        return Operation(equation, [everything] * count, table)
     if not any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars):
         if (called := compat.called(equation)) is not None:
-            plan = annotate(called, operands, control, loop)
-            return AnnotatedEquation(equation, plan.outputs, inner=[plan])
+            inner = annotate(called, operands, control, loop)
+            return Operation(equation, inner.outputs, inner=[inner])
         if name == "cond":
             return _branches(equation, operands, control, loop)
         if name == "scan" and equation.params["length"]:
             return _scan(equation, operands, control, loop)
-        if name == "while" and (step := _while(equation, operands, control, loop)):
-            return step
-    return AnnotatedEquation(equation, [everything] * count)
+        if name == "while" and (op := _while(equation, operands, control, loop)):
+            return op
+    return Operation(equation, [everything] * count)
 
 
 def _calls_back(equation: compat.Equation) -> bool:
     return any(e.primitive.name == "pure_callback" for e in compat.with_nested(equation))
 
 
-def _branches(
-    equation: compat.Equation, operands: list[int], control: int, loop: int
-) -> AnnotatedEquation:
+def _branches(equation: compat.Equation, operands: list[int], control: int, loop: int) -> Operation:
     index, *arguments = operands
-    plans = [annotate(b, arguments, control | index, loop) for b in equation.params["branches"]]
-    cases = zip(*(plan.outputs for plan in plans), strict=True)
-    return AnnotatedEquation(equation, [index | _union(case) for case in cases], inner=plans)
+    branches = [annotate(b, arguments, control | index, loop) for b in equation.params["branches"]]
+    cases = zip(*(inner.outputs for inner in branches), strict=True)
+    return Operation(equation, [index | _union(case) for case in cases], inner=branches)
 
 
-def _scan(
-    equation: compat.Equation, operands: list[int], control: int, loop: int
-) -> AnnotatedEquation:
+def _scan(equation: compat.Equation, operands: list[int], control: int, loop: int) -> Operation:
     first, count = compat.scan_layout(equation)
     carried = [bits | loop for bits in operands[first : first + count]]
     rows = [bits | loop for bits in operands[first + count :]]
@@ -151,13 +148,13 @@ def _scan(
         after = list(map(operator.or_, carried, body.outputs))
         if after == carried:
             outputs = [bits & ~loop for bits in (*carried, *body.outputs[count:])]
-            return AnnotatedEquation(equation, outputs, inner=[body], loop=loop, carried=carried)
+            return Operation(equation, outputs, inner=[body], loop=loop, carried=carried)
         carried = after
 
 
 def _while(
     equation: compat.Equation, operands: list[int], control: int, loop: int
-) -> AnnotatedEquation | None:
+) -> Operation | None:
     """None if the policy decides how long the loop runs."""
     parameters = equation.params
     for_condition, for_body, start = compat.while_operands(equation, operands)
@@ -172,7 +169,5 @@ def _while(
         after = [old | new | length for old, new in zip(carried, body.outputs, strict=True)]
         if after == carried:
             outputs = [bits & ~loop for bits in carried]
-            return AnnotatedEquation(
-                equation, outputs, inner=[body, condition], loop=loop, carried=carried
-            )
+            return Operation(equation, outputs, inner=[body, condition], loop=loop, carried=carried)
         carried = after

@@ -1,18 +1,65 @@
 """Everything that depends on JAX's internals or on its version."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Set
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import jax
 import jaxlib.version
+import numpy as np
 from jax.extend import core, source_info_util
 from jax.interpreters import partial_eval
+from jaxtyping import Array, PyTree
 
-# Their attributes differ between versions, so they are opaque to the type checker.
-Jaxpr: TypeAlias = Any
-Equation: TypeAlias = Any
-Literal: Any = core.Literal
-evaluate = jax.core.eval_jaxpr
+Literal = core.Literal
+
+
+# JAX's own classes differ between versions, and declare few types. These hold on all of them.
+class Aval(Hashable, Protocol):
+    shape: tuple[int, ...]
+    ndim: int
+    size: int
+    dtype: np.dtype
+
+    def str_short(self) -> str: ...
+
+
+class Atom(Protocol):
+    """A variable, or a `Literal`."""
+
+    aval: Aval
+
+
+class Equation(Protocol):
+    primitive: core.Primitive
+    invars: list[Atom]
+    outvars: list[Atom]
+    params: dict[str, Any]
+    effects: Set[object]
+    source_info: source_info_util.SourceInfo
+    ctx: Any
+
+    def replace(self, **changes: object) -> Self: ...
+
+
+class Jaxpr(Protocol):
+    constvars: list[Atom]
+    invars: list[Atom]
+    outvars: list[Atom]
+    eqns: list[Equation]
+    debug_info: core.DebugInfo
+
+    def replace(self, **changes: object) -> Self: ...
+
+
+class TreeDef(Protocol):
+    num_nodes: int
+
+    def unflatten(self, leaves: Iterable[object]) -> PyTree: ...
+
+
+# With or without its constants. Only `opened` looks inside.
+Closed = TypeVar("Closed")
+T = TypeVar("T")
 
 CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 CALLS = {"jit", "closed_call", "remat2", "remat", *CUSTOM_DERIVATIVES}
@@ -31,7 +78,7 @@ else:
     CPU_OPTIONS["xla_disable_hlo_passes"] += ",cse_barrier_expander"
 
 
-def compiled(lowered: Any) -> Any:
+def compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile with the options above, which only affect speed, if this XLA knows them."""
     if jax.default_backend() == "cpu":
         try:
@@ -46,36 +93,40 @@ def lapack_can_deadlock() -> bool:
     return jaxlib.version.__version_info__ < (0, 11, 1) and jax.default_backend() == "cpu"
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: object) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
+def opened(jaxpr: object) -> tuple[Jaxpr, list[Array]]:
     """A jaxpr and its constants, whether or not this JAX keeps them in one object."""
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+    return cast(Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), list(getattr(jaxpr, "consts", ()))
 
 
-def rebuilt(jaxpr: Any, equations: list[Equation], outputs: list[Any], constants: list[Any]) -> Any:
+def rebuilt(
+    jaxpr: Closed, equations: list[Equation], outputs: list[Atom], constants: list[Array]
+) -> Closed:
     """A jaxpr of the same kind and inputs, with other contents."""
     new = opened(jaxpr)[0].replace(eqns=equations, outvars=outputs)
-    return core.ClosedJaxpr(new, constants) if hasattr(jaxpr, "consts") else new
+    return cast(Closed, core.ClosedJaxpr(_own(new), constants) if hasattr(jaxpr, "consts") else new)
 
 
-def with_outputs(jaxpr: Jaxpr, outputs: list[Any]) -> Jaxpr:
+def with_outputs(jaxpr: Jaxpr, outputs: list[Atom]) -> Jaxpr:
     return jaxpr.replace(outvars=outputs, debug_info=jaxpr.debug_info.with_unknown_names())
 
 
-def followed_by(equation: Equation, primitive: Any, **parameters: Any) -> list[Equation]:
+def followed_by(
+    equation: Equation, primitive: core.Primitive, **parameters: object
+) -> list[Equation]:
     """Two equations: this one, and an elementwise primitive that its only result goes through."""
     (result,) = equation.outvars
-    raw = core.Var(result.aval)
+    raw = core.Var(cast(jax.core.ShapedArray, result.aval))
     second = equation.replace(
         invars=[raw], primitive=primitive, params=parameters, effects=core.no_effects
     )
     return [equation.replace(outvars=[raw]), second]
 
 
-def as_call_of(equation: Equation, function: Any) -> Equation:
+def as_call_of(equation: Equation, function: Callable[..., object]) -> Equation:
     """The equation as one of a function that traces to a single call, such as a jitted one."""
     traced = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
     (call,) = opened(traced)[0].eqns
@@ -84,10 +135,10 @@ def as_call_of(equation: Equation, function: Any) -> Equation:
 
 def as_plain_call(equation: Equation) -> Equation:
     """A call without its custom derivative."""
-    return as_call_of(equation, jax.jit(core.jaxpr_as_fun(called(equation))))
+    return as_call_of(equation, jax.jit(core.jaxpr_as_fun(equation.params["call_jaxpr"])))
 
 
-def called(equation: Equation) -> Any:
+def called(equation: Equation) -> core.ClosedJaxpr | None:
     """The jaxpr that an equation runs once on its operands, or None if it is no such call."""
     if equation.primitive.name not in CALLS:
         return None
@@ -107,7 +158,7 @@ def with_nested(equation: Equation) -> Iterator[Equation]:
             yield from equations(opened(inner)[0])
 
 
-def while_operands(equation: Equation, operands: list[Any]) -> tuple[list[Any], ...]:
+def while_operands(equation: Equation, operands: list[T]) -> tuple[list[T], ...]:
     """The constants of a `while` loop's condition, those of its body, and its first carry."""
     middle = equation.params["cond_nconsts"]
     end = middle + equation.params["body_nconsts"]
@@ -122,7 +173,7 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
     return equation.params["num_consts"], equation.params["num_carry"]
 
 
-def bind(equation: Equation, *operands: Any) -> list[Any]:
+def bind(equation: Equation, *operands: object) -> list[Array]:
     """Run one equation as it is, and as written at its place in the user's code."""
     primitive = equation.primitive
     with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
@@ -130,7 +181,7 @@ def bind(equation: Equation, *operands: Any) -> list[Any]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def expanded(equation: Equation) -> Any:
+def expanded(equation: Equation) -> core.ClosedJaxpr:
     """The plain operations behind a composite primitive, such as JAX 0.12's searchsorted."""
     primitive: Any = equation.primitive
     function = primitive.to_lojax if primitive.name == "call_hi_primitive" else primitive.impl
@@ -138,13 +189,13 @@ def expanded(equation: Equation) -> Any:
     return jax.make_jaxpr(lambda *x: function(*x, **equation.params))(*shapes)
 
 
-def settings(equation: Equation) -> Any:
+def settings(equation: Equation) -> object:
     """Those that it was traced under, as far as they change its value."""
-    context: Any = equation.ctx
+    context = equation.ctx
     return context.configs if hasattr(context, "configs") else context.threefry_partitionable
 
 
-def is_unused(variable: Any) -> bool:
+def is_unused(variable: Atom) -> bool:
     return isinstance(variable, core.DropVar)
 
 
@@ -167,10 +218,24 @@ def position(equation: Equation) -> tuple[int, ...]:
 
 def keep_outputs(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:
     """The jaxpr cut down to some outputs, with all its inputs, and which inputs still matter."""
-    used = partial_eval.dce_jaxpr(jaxpr, list(wanted))[1]
-    return partial_eval.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0], used
+    return _eliminated(jaxpr, wanted, True)[0], _eliminated(jaxpr, wanted, False)[1]
 
 
 def without_unused(jaxpr: Jaxpr, fixed: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:
     """The jaxpr less its dead code and its unused inputs, unless `fixed`; and which ones remain."""
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=list(fixed))
+    return _eliminated(jaxpr, [True] * len(jaxpr.outvars), fixed)
+
+
+def _eliminated(
+    jaxpr: Jaxpr, wanted: Sequence[bool], fixed: bool | Sequence[bool]
+) -> tuple[Jaxpr, list[bool]]:
+    smaller, used = partial_eval.dce_jaxpr(_own(jaxpr), wanted, instantiate=fixed)
+    return cast(Jaxpr, smaller), used
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[object], *arguments: object) -> list[Array]:
+    return jax.core.eval_jaxpr(_own(jaxpr), constants, *arguments)
+
+
+def _own(jaxpr: Jaxpr) -> core.Jaxpr:
+    return cast(core.Jaxpr, jaxpr)

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxrb._problem.simulator import compat, rewriting
 from jaxrb._problem.simulator.kernel import tracing
@@ -40,7 +40,9 @@ def has_reverse_mode(model: Model) -> bool:
     return "while" not in model.primitives or "custom_vjp_call" in model.primitives
 
 
-def jacobian(model: Model, function: Callable[[Array], Any], point: Array, outputs: int) -> Any:
+def jacobian(
+    model: Model, function: Callable[[Array], PyTree[Array]], point: Array, outputs: int
+) -> PyTree[Array]:
     """Of a function with about so many outputs."""
     is_wide = len(point) > max(FORWARD_VARIABLES, 4 * outputs - 4)
     # A custom VJP has no forward mode.
@@ -49,7 +51,7 @@ def jacobian(model: Model, function: Callable[[Array], Any], point: Array, outpu
     return jax.jacfwd(function)(point)
 
 
-def why_no_gradient(model: Model, size: int, dtype: Any) -> str | None:
+def why_no_gradient(model: Model, size: int, dtype: np.dtype) -> str | None:
     """JAX's reason, if the model has an operation that is known to lack one and it matters."""
     if not model.primitives & OPAQUE:
         return None

@@ -6,11 +6,11 @@ one of those threads. Once all of them wait, none is left to work. A small batch
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, PyTree
 
 from jaxrb._problem.simulator import compat, rewriting
 
@@ -26,7 +26,7 @@ RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
 MAX_CUBES = 200_000 // 32
 
 
-def lowered(function: Callable[..., Any], *arguments: Any) -> Any:
+def lowered(function: Callable[..., PyTree[Array]], *arguments: object) -> jax.stages.Lowered:
     """The function ready to compile, with loops over small batches in the place of large ones."""
     traced = jax.jit(function).trace(*arguments)
     equations = compat.equations(compat.opened(traced.jaxpr)[0])
@@ -35,7 +35,7 @@ def lowered(function: Callable[..., Any], *arguments: Any) -> Any:
     run = jaxpr_as_fun(rewriting.replaced(traced.jaxpr, _in_small_batches))
     results = jax.tree.structure(traced.out_info)
 
-    def rewritten(*inputs: Any) -> Any:
+    def rewritten(*inputs: PyTree[Array]) -> PyTree[Array]:
         return jax.tree.unflatten(results, run(*jax.tree.leaves(inputs)))
 
     return jax.jit(rewritten).lower(*arguments)
@@ -63,16 +63,16 @@ def _in_small_batches(equation: compat.Equation) -> list[compat.Equation]:
     steps = math.ceil(count / _safe_count(equation))
     size = math.ceil(count / steps)
 
-    def divided(operand: jax.Array) -> jax.Array:
+    def divided(operand: Array) -> Array:
         shape = operand.shape[len(batch) :]
         rows = operand.reshape(count, *shape)
         return jnp.concatenate([rows, rows[: steps * size - count]]).reshape(steps, size, *shape)
 
-    def joined(result: jax.Array) -> jax.Array:
+    def joined(result: Array) -> Array:
         shape = result.shape[2:]
         return result.reshape(steps * size, *shape)[:count].reshape(*batch, *shape)
 
-    def loop(*operands: jax.Array) -> list[jax.Array]:
+    def loop(*operands: Array) -> list[Array]:
         results = jax.lax.map(lambda x: compat.bind(equation, *x), list(map(divided, operands)))
         return list(map(joined, results))
 

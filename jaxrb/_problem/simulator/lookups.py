@@ -5,7 +5,6 @@ as with a delay, XLA then fetches each policy's entry by itself, which is up to 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ def by_rows(lookup: compat.Equation) -> compat.Equation:
     def for_policies(tables: Array, *starts: Array) -> Array:
         return jax.vmap(lambda table: plain(table, *starts))(tables)
 
-    def for_scenarios(count: int, is_batched: list[bool], tables: Array, *starts: Array) -> Any:
+    def for_scenarios(count: int, is_batched: list[bool], tables: Array, *starts: Array) -> Array:
         # The tables are turned over at each look-up, which only pays for short ones.
         if is_batched[0] or tables[0].size > count:
             return _mapped(for_policies, is_batched)(tables, *starts)
@@ -50,7 +49,7 @@ def _mapped(function: Callable[..., Array], is_batched: list[bool]) -> Callable[
     return jax.vmap(function, [0 if batched else None for batched in is_batched])
 
 
-def _with_rule(function: Callable[..., Array], rule: Callable[..., Array]) -> Any:
+def _with_rule(function: Callable[..., Array], rule: Callable[..., Array]) -> Callable[..., Array]:
     wrapped = jax.custom_batching.custom_vmap(function)
     wrapped.def_vmap(lambda *arguments: (rule(*arguments), True))
     return wrapped

@@ -49,7 +49,7 @@ class Model:
         return self.sampled[rule]
 
     def specialised(self, x64: bool) -> tuple["Model", bool]:
-        """With the work that needs no policy done; and whether custom derivatives survived."""
+        """Partially evaluated; and whether custom derivatives survived."""
         simulation = specialise(self.violations, self.scenarios, x64)
         others = [specialise(p, [], x64) if p else None for p in (self.constraints, *self.measures)]
         constraints, *measures = (found.program if found else None for found in others)

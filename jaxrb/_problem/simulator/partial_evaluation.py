@@ -1,19 +1,21 @@
-"""Work that needs no policy is done once, and its results become data.
+"""Partial evaluation: work that needs no policy is done once, and its results become data.
 
 Compiled twice, the same clock or random draw can come out differently, and a timer then fires a
-step apart. So the oracle and the proofs both run the staged program, and read the same tables.
+step apart. So the oracle and the proofs both run the residual program, and read the same tables.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, AnnotatedJaxpr, annotate
+from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, Block, annotate
 from jaxrb._problem.simulator.interpreters import Loader, Reader, TableIndex, Tables
 from jaxrb._problem.simulator.kernel import Kernel, tracing
 from jaxrb._problem.simulator.program import ComputationGraph, Program
@@ -23,104 +25,125 @@ SCENARIO_BLOCK = 4096
 # A program whose tables would be larger stays as it is.
 MAX_TABLE_BYTES = 2**29
 PURPOSE = "the work that needs no policy"
+Arrays = list[Array]
 # A program's constants and parameters, and the leaves of the scenarios.
-Data = tuple[list[Array], list[Array], list[Array]]
+Data = tuple[Arrays, Arrays, Arrays]
 
 
-class Staged(NamedTuple):
+class Residual(NamedTuple):
     program: Program
     """A function of (policy, *scenario, *that scenario's row of each table)."""
-    tables: list[Array]
+    tables: Arrays
     keeps_derivatives: bool
     """False if a function with a custom derivative had to be taken apart."""
 
 
-def specialise(program: Program, scenarios: list[Array], x64: bool) -> Staged:
-    """Stage a function of (policy, *scenario)."""
+def specialise(program: Program, scenarios: Arrays, x64: bool) -> Residual:
+    """What is left of a function of (policy, *scenario), once the scenarios are known."""
     analysis = _analysis(program.graph, len(scenarios), x64)
-    if not analysis.tabulation.steps:
-        return Staged(program, [], True)
+    if not analysis.index.operations:
+        return Residual(program, [], True)
     data, lengths = (program.constants, program.parameters, scenarios), {}
     if analysis.has_while:
         lengths = Kernel(_lengths, data, x64, PURPOSE, analysis=analysis).start()
-    split = _split(analysis, tuple((n, max(int(steps), 1)) for n, steps in lengths.items()), x64)
+    split = _split(analysis, tuple((n, max(int(steps), 1)) for n, (steps,) in lengths.items()), x64)
     count = len(scenarios[0]) if scenarios else 1
-    if not 0 < _bytes(split.shared) + count * _bytes(split.own) <= MAX_TABLE_BYTES:
-        return Staged(program, [], True)
+    if not 0 < split.shared_bytes + count * split.own_bytes <= MAX_TABLE_BYTES:
+        return Residual(program, [], True)
     shared, own = Kernel(_tables, data, x64, PURPOSE, split=split).start()
     parameters = [*program.constants, *program.parameters, *shared]
-    return Staged(Program(split.constants, parameters, split.graph), own, analysis.keeps_rules)
+    residual = Program(split.constants, parameters, split.graph)
+    return Residual(residual, own, analysis.keeps_derivatives)
 
 
 class _Analysis:
-    """The plan of a graph whose inputs are (*parameters, policy, *scenario)."""
+    """The binding times of a graph whose inputs are (*parameters, policy, *scenario)."""
 
     def __init__(self, graph: ComputationGraph, scenario_leaves: int) -> None:
         self.jaxpr = graph.jaxpr
         self.parameter_count = len(self.jaxpr.invars) - scenario_leaves - 1
         inputs = [0] * self.parameter_count + [POLICY] + [SCENARIO] * scenario_leaves
-        self.tabulation = TableIndex(annotate(self.jaxpr, inputs))
-        opened = {step.equation.primitive.name for step in self.tabulation.steps if step.inner}
+        self._block = annotate(self.jaxpr, inputs)
+        self.index = TableIndex(self._block)
+        opened = {op.equation.primitive.name for op in self.index.operations if op.inner}
         self.has_while = "while" in opened
-        self.keeps_rules = not opened & compat.CUSTOM_DERIVATIVES
-        # Under `vmap`, other generators draw for the whole batch from its first key.
+        self.keeps_derivatives = not opened & compat.CUSTOM_DERIVATIVES
         self.one_at_a_time = any(map(draws_by_batch, compat.equations(self.jaxpr)))
 
-    def plan(self, constants: list[Array]) -> AnnotatedJaxpr:
-        return dataclasses.replace(self.tabulation.plan, constants=constants)
+    def block(self, constants: Arrays) -> Block:
+        return dataclasses.replace(self._block, constants=constants)
 
-    def record(self, lengths: dict[int, int] | None, data: Data) -> Tables:
+    def load(self, lengths: dict[int, int] | None, data: Data) -> Tables:
         """What a `Loader` finds in one scenario."""
         constants, parameters, scenario = data
-        recorder = Loader(self.tabulation, lengths)
-        return recorder.run(self.plan(constants), [*parameters, None, *scenario])[1]
+        loader = Loader(self.index, lengths)
+        return loader.run(self.block(constants), [*parameters, None, *scenario])[1]
 
-    def record_all(self, lengths: dict[int, int] | None, data: Data) -> Tables:
-        """The same, with a leading axis for the scenarios."""
+    def in_each_scenario(self, load: Callable[[Data], PyTree[Array]], data: Data) -> PyTree[Array]:
+        """The results have a leading axis for the scenarios."""
         constants, parameters, scenarios = data
 
-        def record(scenario: list[Array]) -> Tables:
-            return self.record(lengths, (constants, parameters, scenario))
+        def in_one(scenario: Arrays) -> PyTree[Array]:
+            return load((constants, parameters, scenario))
 
         if not scenarios:
-            return jax.tree.map(lambda table: table[None], record([]))
+            return jax.tree.map(lambda table: table[None], in_one([]))
         if self.one_at_a_time:
-            return jax.lax.map(record, scenarios)
+            return jax.lax.map(in_one, scenarios)
         if len(scenarios[0]) > SCENARIO_BLOCK:
-            return jax.lax.map(record, scenarios, batch_size=SCENARIO_BLOCK)
-        return jax.vmap(record)(scenarios)
+            return jax.lax.map(in_one, scenarios, batch_size=SCENARIO_BLOCK)
+        return jax.vmap(in_one)(scenarios)
 
 
 class _Split:
-    """The staged graph for `while` loops of these lengths, and the tables that it reads.
+    """For `while` loops of these lengths: the residual graph, and the loader of its tables.
 
-    `shared` and `own` give each table's shape, by its step's number and its place in the results.
+    A table is a scenario's own, or else shared by all.
     """
 
-    def __init__(self, analysis: _Analysis, lengths: tuple[tuple[int, int], ...]) -> None:
-        self.analysis, self.lengths = analysis, dict(lengths)
-        constants, inputs = (
-            [variable.aval for variable in variables]
-            for variables in (analysis.jaxpr.constvars, analysis.jaxpr.invars)
+    def __init__(self, analysis: _Analysis, lengths: dict[int, int]) -> None:
+        def read(
+            constants: Arrays, parameters: Arrays, shared: Tables, arguments: Arrays, own: Tables
+        ) -> Arrays:
+            reader, block = Reader(analysis.index, lengths), analysis.block(constants)
+            return reader.run(block, shared | own, *parameters, *arguments)
+
+        constants = [variable.aval for variable in analysis.jaxpr.constvars]
+        inputs = [variable.aval for variable in analysis.jaxpr.invars]
+        parameters, arguments = (
+            inputs[: analysis.parameter_count],
+            inputs[analysis.parameter_count :],
         )
-        first = analysis.parameter_count
-        parameters, arguments = inputs[:first], inputs[first:]
-        record = functools.partial(analysis.record, self.lengths)
-        tables = jax.eval_shape(record, (constants, parameters, arguments[1:]))
-        own = analysis.tabulation.varying(tables, SCENARIO)
-        shared = {number: table for number, table in tables.items() if number not in own}
 
-        def replay(constants: Any, parameters: Any, shared: Any, arguments: Any, own: Any) -> Any:
-            player = Reader(analysis.tabulation, self.lengths)
-            return player.run(analysis.plan(constants), shared | own, *parameters, *arguments)
+        def load(data: Data) -> tuple[Tables, Tables]:
+            tables = analysis.load(lengths, data)
+            own = analysis.index.varying(tables, SCENARIO)
+            return {number: table for number, table in tables.items() if number not in own}, own
 
+        loader, (shared, own) = jax.make_jaxpr(load, return_shape=True)(
+            (constants, parameters, arguments[1:])
+        )
         everything = constants, parameters, shared, arguments, own
-        jaxpr, self.constants = compat.opened(jax.make_jaxpr(replay)(*everything))
+        jaxpr, self.constants = compat.opened(jax.make_jaxpr(read)(*everything))
         fixed = [isinstance(part, list) for part in everything for _ in jax.tree.leaves(part)]
         jaxpr, used = compat.without_unused(jaxpr, fixed)
-        self.graph = ComputationGraph(jaxpr)
-        _, _, shared_used, _, own_used = jax.tree.unflatten(jax.tree.structure(everything), used)
-        self.shared, self.own = _those_used(shared, shared_used), _those_used(own, own_used)
+        self.analysis, self.graph = analysis, ComputationGraph(jaxpr)
+
+        # Most tables only lead to others, so the loader is cut down to those that are read.
+        is_read = list(itertools.compress(used, (not x for x in fixed)))
+        jaxpr, self._loader_constants = compat.opened(loader)
+        self._loader = compat.keep_outputs(jaxpr, is_read)[0]
+        self._shared_count = sum(is_read[: len(jax.tree.leaves(shared))])
+        sizes = [table.aval.size * table.aval.dtype.itemsize for table in self._loader.outvars]
+        self.shared_bytes, self.own_bytes = (
+            sum(sizes[: self._shared_count]),
+            sum(sizes[self._shared_count :]),
+        )
+
+    def load(self, data: Data) -> tuple[Arrays, Arrays]:
+        """The shared tables, and one scenario's own."""
+        tables = compat.evaluate(self._loader, self._loader_constants, *jax.tree.leaves(data))
+        return tables[: self._shared_count], tables[self._shared_count :]
 
 
 @functools.lru_cache(maxsize=256)
@@ -132,32 +155,25 @@ def _analysis(graph: ComputationGraph, scenario_leaves: int, x64: bool) -> _Anal
 @functools.lru_cache(maxsize=256)
 def _split(analysis: _Analysis, lengths: tuple[tuple[int, int], ...], x64: bool) -> _Split:
     with tracing(x64, PURPOSE):
-        return _Split(analysis, lengths)
-
-
-def _those_used(tables: Tables, used: Tables) -> dict[tuple[int, int], Any]:
-    return {(n, i): tables[n][i] for n in sorted(tables) for i, yes in enumerate(used[n]) if yes}
-
-
-def _bytes(shapes: dict[tuple[int, int], Any]) -> int:
-    return sum(shape.size * shape.dtype.itemsize for shape in shapes.values())
+        return _Split(analysis, dict(lengths))
 
 
 def draws_by_batch(equation: compat.Equation) -> bool:
+    """Under `vmap`, generators other than Threefry draw for the whole batch from its first key."""
     kinds = {str(getattr(atom.aval, "dtype", "")) for atom in equation.invars}
     other_keys = any(kind.startswith("key<") and kind != "key<fry>" for kind in kinds)
     return other_keys or equation.primitive.name == "rng_bit_generator"
 
 
 def _lengths(data: Data, analysis: _Analysis) -> Tables:
-    return jax.tree.map(jnp.max, analysis.record_all(None, data))
+    load = functools.partial(analysis.load, None)
+    return jax.tree.map(jnp.max, analysis.in_each_scenario(load, data))
 
 
-def _tables(data: Data, split: _Split) -> tuple[list[Array], list[Array]]:
+def _tables(data: Data, split: _Split) -> tuple[Arrays, Arrays]:
     constants, parameters, scenarios = data
-    tables = first = split.analysis.record_all(split.lengths, data)
+    shared, own = split.analysis.in_each_scenario(split.load, data)
     if scenarios and (len(scenarios[0]) > SCENARIO_BLOCK or split.analysis.one_at_a_time):
         # A loop over the scenarios would stack the shared tables too.
-        alone = constants, parameters, [leaf[:1] for leaf in scenarios]
-        first = split.analysis.record_all(split.lengths, alone)
-    return [first[n][i][0] for n, i in split.shared], [tables[n][i] for n, i in split.own]
+        return split.load((constants, parameters, [leaf[0] for leaf in scenarios]))[0], own
+    return [table[0] for table in shared], own

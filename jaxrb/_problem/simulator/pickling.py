@@ -9,48 +9,39 @@ import contextlib
 import dis
 import functools
 import importlib
-import importlib.resources
 import io
 import marshal
-import os
 import pickle
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+import jax
+
+from jaxrb._problem.simulator.source_info import is_library
+
+T = TypeVar("T")
+Namespace = dict[str, object]
 _ATTRIBUTES = (
     *("__defaults__", "__kwdefaults__", "__dict__"),
     *("__name__", "__qualname__", "__module__", "__doc__"),
 )
 
 
-class Pickled:
+class Pickled(Generic[T]):
     """It can itself be pickled, also if the value holds lambdas and local functions."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: T) -> None:
         file = io.BytesIO()
         pickler = _Pickler(file)
         pickler.dump(value)
         # Classes are left to whatever pickles this object; joblib knows how to send a notebook's.
         self._bytes, self._classes = file.getvalue(), pickler.classes
 
-    def load(self) -> Any:
+    def load(self) -> T:
         """A new copy each time."""
         return _Unpickler(io.BytesIO(self._bytes), self._classes).load()
-
-
-def is_library(filename: str | None) -> bool:
-    """Whether a source file belongs to Python, to an installed package or to jaxrb."""
-    return filename is not None and filename.startswith(_library_folders())
-
-
-@functools.cache
-def _library_folders() -> tuple[str, ...]:
-    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return *folders, str(importlib.resources.files("jaxrb")) + os.sep
 
 
 class _Pickler(pickle.Pickler):
@@ -58,15 +49,17 @@ class _Pickler(pickle.Pickler):
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.classes: list[type] = []
         # Functions of one module go on sharing their globals.
-        self._namespaces: dict[int, dict[str, Any]] = {}
+        self._namespaces: dict[int, Namespace] = {}
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         if not isinstance(value, type) or library_name(value):
             return None
         self.classes.append(value)
         return len(self.classes) - 1
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, jax.Array):
+            return _in_its_own_precision, (pickle.dumps(value),)
         if isinstance(value, types.ModuleType):
             return _imported, (value.__name__, "")
         if isinstance(value, types.CodeType):
@@ -79,14 +72,12 @@ class _Pickler(pickle.Pickler):
             return _imported, name
         return NotImplemented
 
-    def _function(self, function: types.FunctionType) -> tuple[Any, ...]:
+    def _function(self, function: types.FunctionType) -> tuple[object, ...]:
         module, named = function.__globals__, {}
         if is_library(module.get("__file__")):
-            namespace: Any = module["__name__"]
+            namespace: str | Namespace = module["__name__"]
         else:
-            basics: dict[str, Any] = {
-                name: module[name] for name in ("__name__", "__package__") if name in module
-            }
+            basics = {name: x for name, x in module.items() if name in ("__name__", "__package__")}
             namespace = self._namespaces.setdefault(id(module), basics)
             named = {name: module[name] for name in _names(function.__code__) if name in module}
         attributes = {name: getattr(function, name) for name in _ATTRIBUTES}
@@ -104,7 +95,7 @@ class _Unpickler(pickle.Unpickler):
         return self._classes[number]
 
 
-def library_name(value: Any) -> tuple[str, str] | None:
+def library_name(value: object) -> tuple[str, str] | None:
     """The module and the name under which a library holds this very object."""
     module = getattr(value, "__module__", None)
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)
@@ -119,7 +110,13 @@ def library_name(value: Any) -> tuple[str, str] | None:
     return None
 
 
-def _imported(module: str, name: str) -> Any:
+def _in_its_own_precision(array: bytes) -> jax.Array:
+    """Otherwise JAX would cut an array of 64 bits down to the precision of the moment."""
+    with jax.enable_x64(True):
+        return pickle.loads(array)
+
+
+def _imported(module: str, name: str) -> object:
     return functools.reduce(getattr, filter(None, name.split(".")), importlib.import_module(module))
 
 
@@ -132,7 +129,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _contents(cell: types.CellType) -> list[Any]:
+def _contents(cell: types.CellType) -> list[object]:
     try:
         return [cell.cell_contents]
     except ValueError:
@@ -143,19 +140,21 @@ def _new_cell() -> types.CellType:
     return types.CellType()
 
 
-def _fill_cell(cell: types.CellType, contents: list[Any]) -> None:
+def _fill_cell(cell: types.CellType, contents: list[object]) -> None:
     if contents:
         (cell.cell_contents,) = contents
 
 
-def _new_function(code: types.CodeType, namespace: Any, cells: Any) -> types.FunctionType:
+def _new_function(
+    code: types.CodeType, namespace: str | Namespace, cells: tuple[types.CellType, ...] | None
+) -> types.FunctionType:
     if isinstance(namespace, str):
         namespace = vars(importlib.import_module(namespace))
     namespace.setdefault("__builtins__", builtins)
     return types.FunctionType(code, namespace, closure=cells)
 
 
-def _fill_function(function: types.FunctionType, state: tuple[dict[str, Any], ...]) -> None:
+def _fill_function(function: types.FunctionType, state: tuple[Namespace, ...]) -> None:
     named, attributes = state
     function.__globals__.update(named)
     for name, value in attributes.items():

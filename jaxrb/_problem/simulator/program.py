@@ -10,16 +10,18 @@ import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxrb._common import checks, labels
 from jaxrb._problem.simulator import compat, rewriting
 from jaxrb._problem.simulator.rewriting import is_key
+
+F = TypeVar("F")
 
 
 class ComputationGraph:
@@ -32,8 +34,7 @@ class ComputationGraph:
 
     @property
     def output_size(self) -> int:
-        outputs: list[Any] = self.jaxpr.outvars
-        return sum(output.aval.size for output in outputs)
+        return sum(output.aval.size for output in self.jaxpr.outvars)
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -44,8 +45,8 @@ class ComputationGraph:
         return ComputationGraph(rewriting.fenced(self.jaxpr))
 
     @functools.cached_property
-    def spelled_out(self) -> bytes:
-        return b"".join(map(_as_bytes, _spelled_out(self.jaxpr)))
+    def serialised(self) -> bytes:
+        return b"".join(map(_as_bytes, _serialised(self.jaxpr)))
 
     def only(self, outputs: tuple[int, ...]) -> "ComputationGraph":
         if outputs not in self._outputs:
@@ -68,7 +69,7 @@ class Program:
     by_position: bool = field(default=False, metadata={"static": True})
     """Whether it is the trace of a simulator whose outputs have no names of their own."""
 
-    def __call__(self, *arguments: Any) -> list[Array]:
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
         return compat.evaluate(self.graph.jaxpr, self.constants, *self.parameters, *arguments)
 
     def only(self, outputs: Sequence[int]) -> "Program":
@@ -85,32 +86,34 @@ class Program:
 
     def digest(self) -> str:
         """The same in any process for the same code and data, given the same release of JAX."""
-        return digest([*self.constants, *self.parameters, self.graph.spelled_out])
+        return digest([*self.constants, *self.parameters, self.graph.serialised])
 
 
-def trace(call: Callable[..., Any], function: Any, *arguments: Any) -> Program:
+def trace(
+    call: Callable[..., object], function: object, *arguments: jax.ShapeDtypeStruct
+) -> Program:
     """Trace `call(function, *arguments)`; arrays inside a pytree `function` stay data."""
     entries = jax.tree.flatten_with_path(function)[0]
     parameters = [parameter(path, leaf) for path, leaf in entries if eqx.is_array(leaf)]
 
-    def flat(parameters: list[Array], *arguments: Any) -> Any:
+    def flat(parameters: list[Array], *arguments: Array) -> object:
         return call(with_arrays(function, parameters), *arguments)
 
     # Accelerators default to short multiplications, which the rounding allowance does not cover.
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(flat)(parameters, *arguments)
-    jaxpr, constants = compat.opened(rewriting.sealed(closed))
+    jaxpr, constants = compat.opened(rewriting.with_private_arrays(closed))
     graph = _graphs.setdefault(_structure(jaxpr), ComputationGraph(jaxpr))
     return Program(constants, parameters, graph)
 
 
-def with_arrays(function: Any, arrays: Sequence[Any]) -> Any:
+def with_arrays(function: F, arrays: Sequence[Array]) -> F:
     """A pytree with these in the place of its own arrays."""
     (leaves, structure), new = jax.tree.flatten(function), iter(arrays)
     return jax.tree.unflatten(structure, [next(new) if eqx.is_array(x) else x for x in leaves])
 
 
-def parameter(path: Any, value: Any) -> Array:
+def parameter(path: jax.tree_util.KeyPath, value: ArrayLike) -> Array:
     if isinstance(value, np.ndarray | np.generic):
         name = f"the function's field {jax.tree_util.keystr(path)}"
         array = labels.unmasked(name, value)
@@ -118,7 +121,7 @@ def parameter(path: Any, value: Any) -> Array:
     return rewriting.private_copy(value)
 
 
-def digest(parts: Iterable[Any]) -> str:
+def digest(parts: Iterable[object]) -> str:
     """A hash of arrays and text."""
     total = hashlib.sha256()
     for part in parts:
@@ -126,14 +129,14 @@ def digest(parts: Iterable[Any]) -> str:
     return total.hexdigest()
 
 
-def _as_bytes(part: Any) -> bytes:
+def _as_bytes(part: object) -> bytes:
     return np.asarray(jax.random.key_data(part) if is_key(part) else part).tobytes()
 
 
-def _spelled_out(jaxpr: compat.Jaxpr) -> Iterator[Any]:
+def _serialised(jaxpr: compat.Jaxpr) -> Iterator[object]:
     numbers = {v: number for number, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def atoms(variables: Sequence[Any]) -> Iterator[Any]:
+    def atoms(variables: Sequence[compat.Atom]) -> Iterator[object]:
         for variable in variables:
             if isinstance(variable, compat.Literal):
                 yield variable.val
@@ -144,27 +147,27 @@ def _spelled_out(jaxpr: compat.Jaxpr) -> Iterator[Any]:
         yield equation.primitive.name
         yield from atoms([*equation.invars, *equation.outvars])
         for name in sorted(equation.params.keys() - {"name"}):
-            yield from _spelled_out_parameter(equation.params[name])
+            yield from _serialised_parameter(equation.params[name])
     yield from atoms(jaxpr.outvars)
 
 
-def _spelled_out_parameter(value: Any) -> Iterator[Any]:
+def _serialised_parameter(value: object) -> Iterator[object]:
     if compat.is_jaxpr(value):
         jaxpr, constants = compat.opened(value)
-        yield from (*constants, *_spelled_out(jaxpr))
+        yield from (*constants, *_serialised(jaxpr))
     elif isinstance(value, tuple):
         yield f"{len(value)} items"
         for item in value:
-            yield from _spelled_out_parameter(item)
+            yield from _serialised_parameter(item)
     elif isinstance(value, int | float | str | np.generic | np.dtype | enum.Enum | None):
         yield str(value)
 
 
 def _structure(jaxpr: compat.Jaxpr) -> Hashable:
     """A key that two jaxprs share only if they compute the same thing."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[compat.Atom, int] = {}
 
-    def atom(variable: Any) -> Hashable:
+    def atom(variable: compat.Atom) -> Hashable:
         if isinstance(variable, compat.Literal):
             return variable.aval, _value(np.asarray(variable.val))
         return variable.aval, numbers.setdefault(variable, len(numbers))
@@ -182,16 +185,17 @@ def _structure(jaxpr: compat.Jaxpr) -> Hashable:
     return inputs, equations, tuple(map(atom, jaxpr.outvars))
 
 
-def _value(value: Any) -> Hashable:
+def _value(value: object) -> Hashable:
     if compat.is_jaxpr(value):
         jaxpr, constants = compat.opened(value)
         return _structure(jaxpr), _value(constants)
-    if type(value) in (tuple, list):
+    if type(value) is tuple or type(value) is list:
         return tuple(map(_value, value))
     if hasattr(value, "shape") and hasattr(value, "__array__"):
         if is_key(value):
             return value.dtype, _value(jax.random.key_data(value))
-        return value.shape, value.dtype, np.asarray(value).tobytes()
+        array = np.asarray(value)
+        return array.shape, array.dtype, array.tobytes()
     try:
         hash(value)
     except TypeError:

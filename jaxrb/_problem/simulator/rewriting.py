@@ -2,14 +2,16 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import primitives
+from jaxtyping import Array, ArrayLike
 
 from jaxrb._problem.simulator import compat
+from jaxrb._problem.simulator.compat import Closed
 from jaxrb._problem.simulator.lookups import by_rows
 
 # XLA merges chains of these by the laws of real numbers: a / x / x becomes a / (x * x).
@@ -19,37 +21,39 @@ REARRANGED = {
 }
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> TypeGuard[Array]:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def private_copy(value: Any) -> Any:
+def private_copy(value: ArrayLike) -> Array:
     """On the device. Even a JAX array may share a NumPy array's memory, or be deleted later."""
-    if is_key(value) or not getattr(value, "is_fully_addressable", True):
+    if isinstance(value, jax.Array) and (
+        is_key(value) or not getattr(value, "is_fully_addressable", True)
+    ):
         return value.copy()
-    if getattr(value, "weak_type", False) and isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) and value.weak_type:
         return jax.device_put(value, may_alias=False)
     return jax.device_put(np.array(value))
 
 
-def sealed(jaxpr: Any) -> Any:
+def with_private_arrays(jaxpr: Closed) -> Closed:
     """The jaxpr with copies of all its arrays, those in nested calls and loops included."""
 
-    def atom(variable: Any) -> Any:
+    def atom(variable: compat.Atom) -> compat.Atom:
         if isinstance(variable, compat.Literal) and hasattr(variable.val, "__array__"):
             return compat.Literal(copy.deepcopy(variable.val), variable.aval)
         return variable
 
-    def seal(closed: Any, equations: list[compat.Equation]) -> Any:
+    def with_copies(closed: object, equations: list[compat.Equation]) -> object:
         inner, constants = compat.opened(closed)
         equations = [e.replace(invars=list(map(atom, e.invars))) for e in equations]
         outputs, constants = list(map(atom, inner.outvars)), list(map(private_copy, constants))
         return compat.rebuilt(closed, equations, outputs, constants)
 
-    return _inside_out(jaxpr, seal, {})
+    return _inside_out(jaxpr, with_copies, {})
 
 
-def fenced(jaxpr: Any) -> Any:
+def fenced(jaxpr: Closed) -> Closed:
     """The jaxpr with each arithmetic result rounded to the precision that it has anyway.
 
     That costs no instruction, but the compiler's algebra does not see through it. A rearranged
@@ -70,10 +74,10 @@ def fenced(jaxpr: Any) -> Any:
     return replaced(jaxpr, with_fence)
 
 
-def replaced(jaxpr: Any, new: Callable[[compat.Equation], list[compat.Equation]]) -> Any:
+def replaced(jaxpr: Closed, new: Callable[[compat.Equation], list[compat.Equation]]) -> Closed:
     """The jaxpr with others in the place of each equation, in nested calls and loops too."""
 
-    def edit(closed: Any, equations: list[compat.Equation]) -> Any:
+    def edit(closed: object, equations: list[compat.Equation]) -> object:
         inner, constants = compat.opened(closed)
         equations = [part for equation in equations for part in new(equation)]
         return compat.rebuilt(closed, equations, inner.outvars, constants)
@@ -89,12 +93,12 @@ def _is_slow_lookup(equation: compat.Equation) -> bool:
 
 
 def _inside_out(
-    value: Any, edit: Callable[[Any, list[compat.Equation]], Any], done: dict[int, Any]
-) -> Any:
+    value: Closed, edit: Callable[[object, list[compat.Equation]], object], done: dict[int, object]
+) -> Closed:
     """Apply `edit(jaxpr, equations)` to every jaxpr in a value, the innermost first."""
     if isinstance(value, tuple) and any(map(compat.is_jaxpr, value)):
         items = [_inside_out(item, edit, done) for item in value]
-        return getattr(type(value), "_make", tuple)(items)
+        return cast(Closed, getattr(type(value), "_make", tuple)(items))
     if not compat.is_jaxpr(value):
         return value
     if id(value) not in done:
@@ -103,4 +107,4 @@ def _inside_out(
             for e in compat.opened(value)[0].eqns
         ]
         done[id(value)] = edit(value, equations)
-    return done[id(value)]
+    return cast(Closed, done[id(value)])

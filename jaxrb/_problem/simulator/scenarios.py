@@ -3,13 +3,15 @@
 import copy
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxrb._common import checks, labels
 from jaxrb._common.checks import InputError
+from jaxrb._common.types import Scenarios
+from jaxrb._problem.simulator.compat import TreeDef
 from jaxrb._problem.simulator.program import digest
 from jaxrb._problem.simulator.rewriting import is_key, private_copy
 from jaxrb._problem.space import as_arrays
@@ -22,10 +24,14 @@ class ScenarioSet:
     In `leaves`, one of probability zero is replaced by another, so that it has no effect at all.
     """
 
-    structure: Any
+    structure: TreeDef
 
     def __init__(
-        self, tree: Any, dtype: np.dtype, probabilities: Any = None, rows: Any = None
+        self,
+        tree: Scenarios,
+        dtype: np.dtype,
+        probabilities: object = None,
+        rows: labels.Rows = None,
     ) -> None:
         """`rows` label the scenarios, if these have no labels of their own."""
         entries, self.structure = jax.tree.flatten_with_path(as_arrays(tree))
@@ -43,11 +49,13 @@ class ScenarioSet:
             probabilities = Weights.of(probabilities, self.count, rows if own is None else own)
         self.weights: Weights | None = probabilities
         if self.weights is not None and not self.weights.values.all():
-            chosen = self.weights.stand_ins
+            chosen = self.weights.substitutes
             arrays = {name: _taken(array, chosen) for name, array in arrays.items()}
         with jax.enable_x64(dtype == np.float64):
             self.leaves = [
-                private_copy(array if is_key(array) else _working(name, array, dtype))
+                private_copy(
+                    _working(name, array, dtype) if isinstance(array, np.ndarray) else array
+                )
                 for name, array in arrays.items()
             ]
             self._given = list(map(_copied, named.values()))
@@ -56,23 +64,23 @@ class ScenarioSet:
     def digest(self) -> str:
         return digest(self.leaves)
 
-    def as_given(self) -> Any:
+    def as_given(self) -> Scenarios:
         """A new copy each time."""
         with jax.enable_x64(self.dtype == np.float64):
             return self.structure.unflatten(map(_copied, self._given))
 
-    def others(self, tree: Any, probabilities: Any) -> "ScenarioSet":
+    def others(self, tree: Scenarios, probabilities: object) -> "ScenarioSet":
         """Scenarios whose labelled columns are laid out as these are. None keeps these."""
         ours = self.structure.unflatten(self._given)
         if tree is None:
             return ScenarioSet(ours, self.dtype, probabilities, self.weights and self.weights.rows)
         return ScenarioSet(_laid_out_like(ours, tree), self.dtype, probabilities)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ScenarioSet, (self.structure.unflatten(self._given), self.dtype, self.weights)
 
 
-def _taken(array: Any, rows: np.ndarray) -> Any:
+def _taken(array: np.ndarray | Array, rows: np.ndarray) -> np.ndarray | Array:
     if not is_key(array):
         return array[rows]
     # Indexing in JAX would have to be compiled.
@@ -80,11 +88,11 @@ def _taken(array: Any, rows: np.ndarray) -> Any:
     return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
 
 
-def _copied(leaf: Any) -> Any:
+def _copied(leaf: object) -> object:
     return private_copy(leaf) if isinstance(leaf, jax.Array) else copy.deepcopy(leaf)
 
 
-def _laid_out_like(ours: Any, theirs: Any) -> Any:
+def _laid_out_like(ours: Scenarios, theirs: Scenarios) -> Scenarios:
     if labels.is_frame(ours):
         if isinstance(theirs, Mapping):
             theirs = type(ours)(dict(theirs))
@@ -94,7 +102,7 @@ def _laid_out_like(ours: Any, theirs: Any) -> Any:
         table = labels.matched("scenarios", theirs, [list(ours)])
         return labels.as_mapping("scenarios", table)
     has_frames = any(map(labels.is_frame, jax.tree.leaves(ours)))
-    structure: Any = jax.tree.structure(ours)
+    structure: TreeDef = jax.tree.structure(ours)
     if has_frames and structure == jax.tree.structure(as_arrays(theirs)):
         return jax.tree.map(_laid_out_like, ours, as_arrays(theirs))
     return theirs

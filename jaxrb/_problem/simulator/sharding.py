@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 from jaxrb._problem.simulator.kernel import Kernel
+from jaxrb._problem.simulator.rewriting import is_key
 
 _ROWS, _WHOLE = PartitionSpec("batch"), PartitionSpec()
 
@@ -17,16 +18,22 @@ class ShardedKernel(Kernel):
     """A kernel that gives each device a batch, and every host all the results."""
 
     def __init__(
-        self, function: Callable[..., Any], data: Any, x64: bool, purpose: str, **settings: Hashable
+        self,
+        function: Callable[..., PyTree[Array]],
+        data: PyTree[Array],
+        x64: bool,
+        purpose: str,
+        **settings: Hashable,
     ) -> None:
         self._mesh = Mesh(np.array(jax.devices()), ("batch",))
         with jax.enable_x64(x64):
             data = jax.tree.map(lambda leaf: self._placed(leaf, _WHOLE), data)
-        inner = (function, tuple(settings.items()))
-        super().__init__(_on_each_device, data, x64, purpose, inner=inner, mesh=self._mesh)
+        super().__init__(
+            _on_each_device, data, x64, purpose, inner=function, mesh=self._mesh, **settings
+        )
 
-    def _placed(self, array: Any, layout: PartitionSpec) -> jax.Array:
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    def _placed(self, array: Array | np.ndarray, layout: PartitionSpec) -> Array:
+        if is_key(array):
             bits = self._placed(jax.random.key_data(array), layout)
             return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
         sharding = NamedSharding(self._mesh, layout)
@@ -35,7 +42,7 @@ class ShardedKernel(Kernel):
     def _sharding(self, is_data: bool) -> NamedSharding:
         return NamedSharding(self._mesh, _WHOLE if is_data else _ROWS)
 
-    def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[Any]:
+    def _run_batches(self, batches: Sequence[Sequence[np.ndarray]]) -> list[PyTree[np.ndarray]]:
         # Every host must start its collectives in the same order, so no threads here.
         executable = self.compiled(*batches[0])
         with jax.enable_x64(self._x64):
@@ -49,10 +56,15 @@ class ShardedKernel(Kernel):
         return self._mesh.size
 
 
-def _on_each_device(data: Any, *arrays: jax.Array, inner: tuple[Any, ...], mesh: Mesh) -> Any:
-    function, settings = inner
+def _on_each_device(
+    data: PyTree[Array],
+    *arrays: Array,
+    inner: Callable[..., PyTree[Array]],
+    mesh: Mesh,
+    **settings: Hashable,
+) -> PyTree[Array]:
     results = jax.shard_map(
-        functools.partial(function, **dict(settings)),
+        functools.partial(inner, **settings),
         mesh=mesh,
         in_specs=(_WHOLE, *[_ROWS] * len(arrays)),
         out_specs=_ROWS,

@@ -3,21 +3,22 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxrb._common.checks import InputError
+from jaxrb._common.types import ByRule, Constraints, Simulator
 from jaxrb._problem.outputs import by_name, named
+from jaxrb._problem.simulator.compat import TreeDef
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.program import Program, trace
 from jaxrb._problem.simulator.scenarios import ScenarioSet
 from jaxrb._problem.simulator.traced_function import TracedFunction
 from jaxrb._problem.space import PolicySpace
-from jaxrb._rules.measures import Mean, RiskMeasure, shares_of
+from jaxrb._rules.measures import RiskFunction, RiskMeasure, is_builtin, shares_of
 from jaxrb._rules.probabilities import Weights
 from jaxrb._rules.rule import Rule
 from jaxrb._rules.shares import Shares
@@ -31,7 +32,7 @@ class Signature:
     rules: tuple[Rule, ...]
     listed: tuple[str, ...]
     """The names of the outputs, if they come as a sequence."""
-    structure: Any
+    structure: TreeDef
     scenario: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
@@ -46,10 +47,10 @@ class Signature:
         one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios.leaves)
         return cls(space, bare, tuple(listed), scenarios.structure, one)
 
-    def trace(self, simulator: Any) -> Program:
+    def trace(self, simulator: Simulator) -> Program:
         by_position = False
 
-        def call(simulator: Any, policy: Array, *scenario: Array) -> list[Array]:
+        def call(simulator: Simulator, policy: Array, *scenario: Array) -> list[Array]:
             nonlocal by_position
             outputs = simulator(self.space.unflatten(policy), self.structure.unflatten(scenario))
             by_position = named(outputs) is None
@@ -58,7 +59,7 @@ class Signature:
         program = _trace(call, simulator, self.space.size, self.space.dtype, *self.scenario)
         return replace(program, by_position=by_position)
 
-    def _per_rule(self, outputs: Any) -> list[Array]:
+    def _per_rule(self, outputs: ByRule) -> list[Array]:
         needed = [name for rule in self.rules for name in rule.sources]
         scalars = {
             name: _scalar(f"violation {name!r}", value, self.space.dtype)
@@ -71,10 +72,10 @@ class Signature:
 class TracedMeasure:
     """A rule's risk measure, traced for so many samples, with these probabilities."""
 
-    given: Any
+    given: RiskFunction
     count: int
     probabilities: Weights | None
-    pinned: TracedFunction
+    traced: TracedFunction[RiskFunction]
     dual_weights: np.ndarray | None
     shares: Shares | None
     """These take the place of the dual weights where the probabilities matter."""
@@ -86,23 +87,24 @@ class TracedMeasure:
         count, probabilities, dtype = scenarios.count, scenarios.weights, scenarios.dtype
         if earlier and earlier.count == count and earlier.probabilities is probabilities:
             return earlier
-        name, risk = (
-            f"the risk measure of {rule.name!r}",
-            earlier.as_built() if earlier else rule.risk,
-        )
+        name = f"the risk measure of {rule.name!r}"
+        risk = earlier.as_built() if earlier else rule.risk
         try:
             shares = None if probabilities is None else shares_of(risk, probabilities, dtype)
         except InputError as error:
             raise InputError(f"rule {rule.name!r}: {error}") from None
         risk = risk if shares is None else shares.function()
-        pinned = TracedFunction(name, risk, functools.partial(_trace_measure, name, count, dtype))
+        if earlier and earlier.count == count and shares is not None:
+            traced = earlier.traced.replaced(risk)
+        else:
+            tracer = functools.partial(_trace_measure, name, count, dtype)
+            traced = TracedFunction(name, risk, tracer)
         weights = risk.dual_weights(count) if isinstance(risk, RiskMeasure) else None
         weights = None if weights is None else np.array(weights, float)
-        return cls(rule.risk, count, probabilities, pinned, weights, shares)
+        return cls(rule.risk, count, probabilities, traced, weights, shares)
 
-    def as_built(self) -> Any:
-        is_ours = type(self.given).__module__.startswith("jaxrb.")
-        return self.given if is_ours else self.pinned.as_built()
+    def as_built(self) -> RiskFunction:
+        return self.given if is_builtin(self.given) else self.traced.as_built()
 
 
 @dataclass(frozen=True)
@@ -110,16 +112,16 @@ class Simulation:
     """`measures[i]` is None where the risk is the violation itself."""
 
     signature: Signature
-    violations: TracedFunction
-    constraints: TracedFunction | None
+    violations: TracedFunction[Simulator]
+    constraints: TracedFunction[Constraints] | None
     measures: tuple[TracedMeasure | None, ...]
     scenarios: ScenarioSet
 
     @classmethod
     def of(
         cls,
-        simulator: Callable[[Any, Any], Any],
-        constraints: Callable[[Any], Any] | None,
+        simulator: Simulator,
+        constraints: Constraints | None,
         space: PolicySpace,
         rules: Sequence[Rule],
         listed: Sequence[str],
@@ -127,7 +129,7 @@ class Simulation:
     ) -> "Simulation":
         signature = Signature.of(space, rules, listed, scenarios)
         violations = TracedFunction("the simulator", simulator, signature.trace)
-        limits = None if constraints is None else _pinned_constraints(space, constraints)
+        limits = None if constraints is None else _traced_constraints(space, constraints)
         return cls(signature, violations, limits, (), scenarios)._measured(rules)
 
     def replaced(
@@ -135,8 +137,8 @@ class Simulation:
         rules: Sequence[Rule],
         listed: Sequence[str],
         scenarios: ScenarioSet,
-        simulator: Any,
-        constraints: Any,
+        simulator: Simulator | None,
+        constraints: Constraints | None,
     ) -> "Simulation":
         """Traces only what the change affects. None keeps the simulator, or the constraints."""
         space, violations, limits = self.signature.space, self.violations, self.constraints
@@ -150,8 +152,9 @@ class Simulation:
             if constraints is not None and limits is not None:
                 limits = limits.replaced(constraints)
             elif constraints is not None:
-                limits = _pinned_constraints(space, constraints)
-        return Simulation(signature, violations, limits, self.measures, scenarios)._measured(rules)
+                limits = _traced_constraints(space, constraints)
+            new = Simulation(signature, violations, limits, self.measures, scenarios)
+            return new._measured(rules)
 
     def _measured(self, rules: Sequence[Rule]) -> "Simulation":
         measures: list[TracedMeasure | None] = []
@@ -172,7 +175,7 @@ class Simulation:
     def model(self) -> Model:
         return Model(
             self.violations.program,
-            tuple(measure.pinned.program if measure else None for measure in self.measures),
+            tuple(measure.traced.program if measure else None for measure in self.measures),
             self.constraints.program if self.constraints else None,
             self.scenarios.leaves,
             self._sampled(),
@@ -181,26 +184,34 @@ class Simulation:
 
 @functools.lru_cache(maxsize=4096)
 def _bare(name: str, parts: Sequence[str], weights: Sequence[float] | None) -> Rule:
-    return Rule(name, Mean(), parts=parts, weights=weights)
+    return Rule(name, parts=parts, weights=weights)
 
 
-def _same(first: Any, second: Any) -> bool:
-    is_ours = type(first).__module__ == Mean.__module__
-    return first is second or (is_ours and first == second)
+def _same(first: RiskFunction, second: RiskFunction) -> bool:
+    """Equal objects of another class may read something that has changed in between."""
+    return first is second or (is_builtin(first) and bool(first == second))
 
 
-def _trace(call: Any, function: Any, size: int, dtype: np.dtype, *more: Any) -> Program:
+def _trace(
+    call: Callable[..., object],
+    function: object,
+    size: int,
+    dtype: np.dtype,
+    *more: jax.ShapeDtypeStruct,
+) -> Program:
     with jax.enable_x64(dtype == np.float64):
         return trace(call, function, jax.ShapeDtypeStruct((size,), dtype), *more)
 
 
-def _pinned_constraints(space: PolicySpace, constraints: Any) -> TracedFunction:
+def _traced_constraints(
+    space: PolicySpace, constraints: Constraints
+) -> TracedFunction[Constraints]:
     tracer = functools.partial(_trace_constraints, space)
     return TracedFunction("the constraint function", constraints, tracer)
 
 
-def _trace_constraints(space: PolicySpace, constraints: Any) -> Program:
-    def stacked(function: Any, policy: Array) -> Array:
+def _trace_constraints(space: PolicySpace, constraints: Constraints) -> Program:
+    def stacked(function: Constraints, policy: Array) -> Array:
         values = jax.tree.leaves(function(space.unflatten(policy)))
         if not values or any(jnp.result_type(value) == jnp.bool for value in values):
             raise InputError(f"constraints must return numbers that are <= 0, got {values}")
@@ -209,11 +220,11 @@ def _trace_constraints(space: PolicySpace, constraints: Any) -> Program:
     return _trace(stacked, constraints, space.size, space.dtype)
 
 
-def _trace_measure(name: str, count: int, dtype: np.dtype, risk: Any) -> Program:
+def _trace_measure(name: str, count: int, dtype: np.dtype, risk: RiskFunction) -> Program:
     return _trace(lambda risk, values: _scalar(name, risk(values), dtype), risk, count, dtype)
 
 
-def _scalar(name: str, value: Any, dtype: Any) -> Array:
+def _scalar(name: str, value: ArrayLike | None, dtype: np.dtype) -> Array:
     if value is None or isinstance(value, str) or jnp.size(jnp.asarray(value)) != 1:
         raise InputError(f"{name} must be one number, got {value!r}")
     return jnp.reshape(jnp.asarray(value), ()).astype(dtype)
