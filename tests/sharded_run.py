@@ -2,6 +2,7 @@
 
 import json
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 import jaxrb as rb
 
 
-def run():
+def run(methods=("paper", "default")):
     rulebook = rb.Rulebook([rb.Rule("miss", rb.CVaR(0.2), threshold=2.4), rb.Rule("effort")])
     problem = rb.Problem(
         lambda x, s: [jnp.abs(x - s).sum(), 1 + jnp.sum((x - 1) ** 2)],
@@ -20,18 +21,12 @@ def run():
         scenarios=np.random.default_rng(0).normal(size=(40, 2)) * 0.8,
         dtype="float64",
     )
-    results = [rb.solve(problem, method=m, evaluations=150) for m in ("paper", "default")]
+    results = {m: rb.solve(problem, method=m, evaluations=150) for m in methods}
     timed = rb.solve(problem, method="paper", seconds=0.3)
     return {
         "risks": problem.risks(np.random.default_rng(1).uniform(-1, 1, (37, 2))).tolist(),
-        "solves": [[*r.policy.tolist(), *r.lower_bounds, r.evaluations] for r in results],
+        "solves": {m: [*r.policy, *r.lower_bounds, r.evaluations] for m, r in results.items()},
         "timed": timed.evaluations,
-        "shards": [
-            len(s.device_set)
-            for k in problem.oracle._kernels.values()
-            for e in (compiling.result() for compiling in k._executables.values())
-            for s in e.input_shardings[0][1:]
-        ],
     }
 
 
@@ -47,4 +42,9 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
         )
-    print(json.dumps(run()))
+    with mock.patch("jax.make_array_from_callback", wraps=jax.make_array_from_callback) as placing:
+        # What the default method adds runs on one device, and only matters among hosts.
+        output = run() if processes > 1 else run(["paper"])
+    layouts = [call.args[1] for call in placing.call_args_list]
+    output["shards"] = [x.num_devices for x in layouts if not x.is_fully_replicated]
+    print(json.dumps(output))

@@ -18,22 +18,29 @@ def draws(count):
     return np.random.default_rng(count).normal(size=count).round(1)
 
 
+def at_each_tail(kind, samples):
+    return jax.jit(lambda x: [kind(tail=tail)(x) for tail in TAILS])(samples)
+
+
 @pytest.mark.parametrize("count", [1, 7, 100])
-@pytest.mark.parametrize("tail", TAILS)
-def test_cvar_is_the_rockafellar_uryasev_minimum(count, tail):
+def test_cvar_is_the_rockafellar_uryasev_minimum(count):
     samples = draws(count)
-    # The objective is convex and piecewise linear, with its kinks at the samples.
-    expected = min(t + np.maximum(samples - t, 0).mean() / tail for t in samples)
     with jax.enable_x64(True):
-        assert float(CVaR(tail=tail)(samples)) == pytest.approx(expected, abs=1e-12)
+        found = at_each_tail(CVaR, samples)
+    for tail, risk in zip(TAILS, found, strict=True):
+        # The objective is convex and piecewise linear, with its kinks at the samples.
+        expected = min(t + np.maximum(samples - t, 0).mean() / tail for t in samples)
+        assert float(risk) == pytest.approx(expected, abs=1e-12), tail
 
 
 @pytest.mark.parametrize("count", [1, 7, 100])
-@pytest.mark.parametrize("tail", TAILS)
-def test_var_is_the_least_sample_rarely_exceeded(count, tail):
+def test_var_is_the_least_sample_rarely_exceeded(count):
     samples = np.random.default_rng(count).permutation(count)
-    rare = [t for t in samples if Fraction(int((samples > t).sum()), count) <= Fraction(str(tail))]
-    assert VaR(tail=tail)(samples) == min(rare)
+    for tail, risk in zip(TAILS, at_each_tail(VaR, samples), strict=True):
+        rare = [
+            t for t in samples if Fraction(int((samples > t).sum()), count) <= Fraction(str(tail))
+        ]
+        assert float(risk) == min(rare), tail
 
 
 def test_pinned_values():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxrb as rb
 
@@ -23,31 +23,53 @@ COUNTS = np.random.default_rng(1).multinomial(100, np.random.default_rng(2).diri
 BOX = {"lower": [-2.0, -2.0], "upper": [2.0, 2.0]}
 
 
-def wavy(x, shift):
-    return 1 + jnp.abs(x[0] - shift) + (x[1] + shift) ** 2 + 0.5 * jnp.sin(3 * x[0] * x[1] + shift)
+def wavy(x, shift, xp=jnp):
+    distance = jnp.abs(x[0] - shift) if xp is jnp else np.sqrt((x[0] - shift) ** 2)
+    return 1 + distance + (x[1] + shift) ** 2 + 0.5 * xp.sin(3 * x[0] * x[1] + shift)
 
 
-def twins(simulator, rulebook, **options):
-    options = BOX | options
-    return (
-        rb.Problem(simulator, rulebook, scenarios=SHIFTS, probabilities=COUNTS, **options),
-        rb.Problem(simulator, rulebook, scenarios=np.repeat(SHIFTS, COUNTS), **options),
-    )
+def by_repeats(name, samples, tail=0.3):
+    """In NumPy, along the last axis. The tail holds a whole number of the 100 repeats."""
+    worst, size = np.sort(np.repeat(samples, COUNTS, -1))[..., ::-1], round(100 * tail)
+    kept = {
+        "mean": slice(None),
+        "worst": slice(1),
+        "var": slice(size, size + 1),
+        "cvar": slice(size),
+    }
+    return worst[..., kept[name]].mean(-1)
+
+
+def four_rules(**options):
+    rulebook = rb.Rulebook([rb.Rule(name, measure) for name, measure in MEASURES.items()])
+    return rb.Problem(lambda x, s: [wavy(x, s)] * 4, rulebook, **BOX | options)
+
+
+def twins(**options):
+    weighted = four_rules(scenarios=SHIFTS, probabilities=COUNTS, **options)
+    return weighted, four_rules(scenarios=np.repeat(SHIFTS, COUNTS), **options)
+
+
+def limited(name):
+    rulebook = rb.Rulebook([rb.Rule("limit", MEASURES[name]), rb.Rule("cost", MEASURES[name])])
+    options = BOX | {"scenarios": SHIFTS, "probabilities": COUNTS}
+    return rb.Problem(lambda x, s: [1.2 + 0.5 * s - x[0], wavy(x, s)], rulebook, **options)
 
 
 def one(measure, **options):
     return rb.Problem(wavy, rb.Rulebook([rb.Rule("cost", measure)]), **BOX | options)
 
 
-@pytest.mark.parametrize("tail", [0.01, 0.05, 0.1, 0.3, 0.37, 0.7, 1.0])
-def test_measures_agree_with_repeated_samples_also_where_the_tail_ends_between_two(tail):
+def test_measures_agree_with_repeated_samples_also_where_the_tail_ends_between_two():
+    tails = 0.01, 0.05, 0.1, 0.3, 0.37, 0.7, 1.0
+    measures = [rb.Mean(), rb.WorstCase(), *map(rb.VaR, tails), *map(rb.CVaR, tails)]
+    unweighted = jax.jit(lambda samples: [measure(samples) for measure in measures])
     rng = np.random.default_rng(0)
     samples = rng.integers(-20, 20, (200, 12)).astype(np.float32)
     for _ in range(3):
         counts = rng.multinomial(20, rng.dirichlet(np.ones(12)))
-        for measure in (rb.Mean(), rb.WorstCase(), rb.VaR(tail), rb.CVaR(tail)):
-            expected = measure(np.repeat(samples, counts, axis=1))
-            np.testing.assert_allclose(measure(samples, counts / 20), expected, atol=1e-5)
+        found = [measure(samples, counts / 20) for measure in measures]
+        np.testing.assert_allclose(found, unweighted(np.repeat(samples, counts, 1)), atol=1e-5)
 
 
 def test_tiny_probabilities_count_in_float32():
@@ -69,61 +91,75 @@ def test_a_tail_that_a_great_many_scenarios_could_each_fill():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_values_gradients_and_enclosures_agree_with_repeated_scenarios(dtype):
-    rulebook = rb.Rulebook([rb.Rule(name, measure) for name, measure in MEASURES.items()])
-    weighted, repeated = twins(lambda x, s: [wavy(x, s)] * 4, rulebook, dtype=dtype)
+    weighted, repeated = twins(dtype=dtype)
     x = np.random.default_rng(0).uniform(-2, 1.8, (32, 2))
     close = {"atol": 2000 * np.finfo(dtype).eps}
-    np.testing.assert_allclose(weighted.risks(x), repeated.risks(x), **close)
-    np.testing.assert_allclose(weighted.gradients(x), repeated.gradients(x), **close)
+    # A step of i h takes the derivative along with the value, and sorts by that value.
+    moved = (x[:, None] + 1e-30j * np.eye(2)).transpose(2, 0, 1)[..., None]
+    exact = np.stack([by_repeats(name, wavy(moved, SHIFTS, np)) for name in MEASURES], axis=1)
+    np.testing.assert_allclose(weighted.risks(x), exact[..., 0].real, **close)
+    np.testing.assert_allclose(weighted.gradients(x), exact.imag / 1e-30, **close)
     np.testing.assert_allclose(*(rb.enclose(p, x, x + 0.2) for p in (weighted, repeated)), **close)
 
 
 @pytest.mark.parametrize("name", MEASURES)
-def test_certificates_agree_with_repeated_scenarios_and_with_a_grid(name):
-    rulebook = rb.Rulebook(
-        [rb.Rule("limit", MEASURES[name], threshold=0.0), rb.Rule("cost", MEASURES[name])]
-    )
-    problems = twins(lambda x, s: [1.2 + 0.5 * s - x[0], wavy(x, s)], rulebook)
-    axis = np.linspace(-2, 2, 201)
-    grid = problems[1].risks(np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2))
-    least = grid[grid[:, 0] <= 0, 1].min()
-    weighted, repeated = (rb.solve(problem, tolerance=1e-3) for problem in problems)
-    assert weighted.evidence == ("proved", "proved") and weighted.gaps.max() <= 1e-3
-    assert weighted.lower_bounds[1] <= min(least, repeated.excess[1])
-    assert repeated.lower_bounds[1] <= weighted.excess[1] + 1e-6
+def test_certificates_agree_with_repeated_scenarios_on_a_grid(name):
+    def cost(first, second):
+        return by_repeats(name, wavy([first[..., None], second[..., None]], SHIFTS, np))
+
+    # The limit holds from this edge on, which is where the optimum lies.
+    edge = by_repeats(name, 1.2 + 0.5 * SHIFTS)
+    least = cost(*np.meshgrid(np.linspace(edge, 2, 21), np.linspace(-2, 2, 1001))).min()
+    result = rb.solve(limited(name), tolerance=1e-3)
+    assert result.evidence == ("proved", "proved") and result.gaps.max() <= 1e-3
+    assert result.policy[0] >= edge - 1e-6
+    assert result.excess[1] == pytest.approx(cost(*result.policy[:, None])[0], abs=1e-5)
+    assert result.lower_bounds[1] <= least + 1e-6
 
 
-def test_a_convex_problem_of_many_variables_closes_as_with_repeats():
+def test_a_convex_problem_of_many_variables_closes_on_its_optimum():
     def miss(x, shift):
         return jnp.abs(jnp.cumsum(x) - shift * jnp.linspace(0, 1, 30)).sum()
 
+    # By Jensen's inequality, the best cumulative sum is a multiple of the ramp, whose sum is 15.
+    least = optimize.minimize_scalar(
+        lambda slope: 15 * by_repeats("cvar", abs(slope - SHIFTS), tail=0.2), (-1, 1), tol=1e-10
+    ).fun
     rulebook = rb.Rulebook([rb.Rule("miss", rb.CVaR(tail=0.2))])
-    problems = twins(miss, rulebook, lower=[-1] * 30, upper=[1] * 30, dtype="float64")
-    weighted, repeated = (rb.solve(problem, tolerance=1e-3) for problem in problems)
-    assert weighted.stop_reason is rb.StopReason.TOLERANCE
-    assert weighted.excess == pytest.approx(repeated.excess, abs=1e-3)
-    assert weighted.lower_bounds <= repeated.excess
+    options = {"scenarios": SHIFTS, "probabilities": COUNTS, "dtype": "float64"}
+    problem = rb.Problem(miss, rulebook, lower=[-1] * 30, upper=[1] * 30, **options)
+    result = rb.solve(problem, tolerance=1e-3)
+    assert result.stop_reason is rb.StopReason.TOLERANCE
+    assert result.excess == pytest.approx(least, abs=1e-3) and result.lower_bounds <= least
 
 
-@pytest.mark.parametrize("name", MEASURES)
-def test_a_scenario_that_cannot_happen_has_no_effect(name):
-    problem = one(MEASURES[name], scenarios=[0.5, np.nan, 9.0, -0.5], probabilities=[1, 0, 0, 3])
-    without = one(MEASURES[name], scenarios=[0.5, -0.5, -0.5, -0.5])
+def test_a_scenario_that_cannot_happen_has_no_effect():
+    problem = four_rules(scenarios=[0.5, np.nan, 9.0, -0.5], probabilities=[1, 0, 0, 3])
+    without = four_rules(scenarios=[0.5, -0.5, -0.5, -0.5])
     x = [[0.3, 0.1]]
     np.testing.assert_allclose(problem.risks(x), without.risks(x), rtol=1e-6)
     np.testing.assert_allclose(problem.gradients(x), without.gradients(x), rtol=1e-5)
-    assert problem.samples(x, "cost")[0, 2] == pytest.approx(wavy(np.array(x[0]), 9.0))
-    assert np.isnan(problem.replace(probabilities=[1, 1e-30, 0, 3]).risks(x))
+    assert problem.samples(x, "cvar")[0, 2] == pytest.approx(wavy(np.array(x[0]), 9.0, np))
+    assert np.isnan(problem.replace(probabilities=[1, 1e-30, 0, 3]).risks(x)).all()
 
 
 def test_other_probabilities_compile_nothing_and_do_not_resume():
-    problem = one(rb.CVaR(0.3), scenarios=SHIFTS, probabilities=COUNTS).compile()
-    first = rb.solve(problem, evaluations=200)
+    problem = limited("cvar").compile(bounds=False)
+    first = rb.solve(problem, evaluations=20)
     other = problem.replace(probabilities=COUNTS + 1)
-    assert rb.solve(other, evaluations=200).compile_seconds == 0
+    assert rb.solve(other, evaluations=200, bounds="none").compile_seconds == 0
     with pytest.raises(rb.InputError, match="differs in its probabilities"):
         rb.solve(other, resume=first)
     assert rb.solve(pickle.loads(pickle.dumps(problem)), resume=first, evaluations=9).feasible
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_other_probabilities_give_their_own_risks_also_after_a_pickle(dtype):
+    first = four_rules(scenarios=SHIFTS, probabilities=COUNTS[::-1], dtype=dtype)
+    other, x = first.replace(probabilities=COUNTS), np.zeros((32, 2))
+    expected = [by_repeats(name, wavy(x[0], SHIFTS, np)) for name in MEASURES]
+    for problem in other, pickle.loads(pickle.dumps(other)):
+        np.testing.assert_allclose(problem.risks(x)[0], expected, 100 * np.finfo(dtype).eps)
 
 
 def test_probabilities_are_copied_and_matched_by_label():
@@ -201,8 +237,7 @@ def test_weighted_intervals_cover_rare_risks():
 
 
 def test_validation_of_a_weighted_problem_on_plain_scenarios():
-    rulebook = rb.Rulebook([rb.Rule(name, measure) for name, measure in MEASURES.items()])
-    weighted, repeated = twins(lambda x, s: [wavy(x, s)] * 4, rulebook)
+    weighted, repeated = twins()
     plain = rb.validate(repeated, [0.1, 0.2], repeated.scenarios)
     assert dict(rb.validate(weighted, [0.1, 0.2], repeated.scenarios)) == dict(plain)
     found = rb.validate(weighted, [0.1, 0.2], SHIFTS, probabilities=COUNTS)

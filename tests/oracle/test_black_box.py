@@ -46,12 +46,20 @@ def test_it_finds_the_optimum_and_counts_every_call():
     assert result.evidence == ("proved", "estimated")
 
 
-def test_every_way_of_answering_gives_the_same_search():
+def check_a_dead_worker(pool):
+    with pytest.raises(BrokenProcessPool) as caught:
+        rb.solve(make(fatal_bowl, executor=pool), evaluations=500)
+    earlier = caught.value.result
+    assert earlier.feasible
+    assert rb.solve(make(), resume=earlier, evaluations=300).excess[1] <= earlier.excess[1]
+
+
+def test_every_way_of_answering_gives_the_same_search_and_no_failure_loses_it():
     def table(points):
         return np.array([list(bowl(point).values()) for point in points])
 
     reference = rb.solve(make(), evaluations=120)
-    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(1, SPAWN) as processes:
         for problem in [
             make(lambda x: tuple(bowl(x).values())),
             make(table, batched=True),
@@ -63,6 +71,7 @@ def test_every_way_of_answering_gives_the_same_search():
             assert np.array_equal(result.policy, reference.policy)
             assert np.array_equal(result.lower_bounds, reference.lower_bounds)
         check_what_cannot_be_sent(processes)
+        check_a_dead_worker(processes)
 
 
 def test_a_failing_evaluation_carries_the_result_so_far():
@@ -83,14 +92,6 @@ def test_a_failing_evaluation_carries_the_result_so_far():
     assert not set(calls[:42]) & set(calls[43:])
 
 
-def test_a_dead_worker_carries_the_result_so_far():
-    with ProcessPoolExecutor(2, SPAWN) as pool, pytest.raises(BrokenProcessPool) as caught:
-        rb.solve(make(fatal_bowl, executor=pool), evaluations=500)
-    earlier = caught.value.result
-    assert earlier.feasible
-    assert rb.solve(make(), resume=earlier, evaluations=300).excess[1] <= earlier.excess[1]
-
-
 @pytest.mark.slow
 def test_a_dask_cluster(tmp_path):
     dask = pytest.importorskip("dask")
@@ -99,8 +100,8 @@ def test_a_dask_cluster(tmp_path):
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
+            n_workers=1,
+            threads_per_worker=2,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             **local,
         ) as cluster,

@@ -3,7 +3,7 @@
 import copy
 import pickle
 
-import jax
+import equinox as eqx
 import numpy as np
 import pytest
 
@@ -17,15 +17,20 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
+@eqx.filter_jit
+def simulate(simulator, policy, scenario):
+    return simulator(policy, scenario)
+
+
 def test_config_and_simulator(clone):
     config = MergeConfig().updated({"rear": {"position": -14}, "box": {"kind": "fitted"}})
     assert clone(config) == config
     simulator = driving.MergeSimulator(config)
     policy = np.array([20.0, 0.5, 28, 1.3, 37, 2.3, 45, 3.1])
     scenario = {name: x[0] for name, x in driving.sample_scenarios(config, 1).items()}
-    expected = jax.jit(simulator.__call__)(policy, scenario)
+    expected = simulate(simulator, policy, scenario)
     assert expected["headway_rear"] > 0
-    assert jax.jit(clone(simulator).__call__)(policy, scenario) == expected
+    assert simulate(clone(simulator), policy, scenario) == expected
 
 
 @pytest.mark.parametrize(

@@ -68,12 +68,17 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_the_staged_program_is_the_same_function_with_no_such_work_left(name):
+def test_the_residual_program_is_the_same_function_with_no_such_work_left(name):
     function, problem = PROGRAMS[name], make(PROGRAMS[name])
-    plain = jax.jit(function)
-    expected = [[plain(x, s) for s in SCENARIOS] for x in POLICIES]
-    np.testing.assert_allclose(problem.samples(POLICIES, "cost"), expected, rtol=1e-5, atol=1e-6)
-    slopes = jax.jacfwd(lambda x: jax.vmap(function, (None, 0))(x, SCENARIOS).max())(POLICIES[0])
+
+    def plain(x):
+        samples = jax.vmap(function, (None, 0))(x, jnp.asarray(SCENARIOS))
+        return samples.max(), samples
+
+    reference = jax.jit(jax.jacfwd(plain, has_aux=True))
+    (slopes, first), (_, second) = map(reference, POLICIES)
+    found = problem.samples(POLICIES, "cost")
+    np.testing.assert_allclose(found, [first, second], rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(problem.gradients(POLICIES, "cost")[0], slopes, rtol=1e-4, atol=1e-6)
     model = problem.oracle.model
     inputs = [0] * len(model.violations.parameters) + [POLICY] + [SCENARIO] * len(model.scenarios)
@@ -87,7 +92,8 @@ def test_new_scenarios_get_new_tables_and_compile_nothing():
     before = compilations.count
     found = problem.replace(scenarios=SCENARIOS / 2).risks(POLICIES)[:, 0]
     assert compilations.count == before
-    expected = [max(clocked(x, s / 2) for s in SCENARIOS) for x in POLICIES]
+    plain = jax.jit(clocked)
+    expected = [max(plain(x, s / 2) for s in SCENARIOS) for x in POLICIES]
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
@@ -131,6 +137,14 @@ def test_each_scenario_draws_from_its_own_key(generator):
 def test_arithmetic_is_done_in_the_order_written(function, expected):
     found = make(lambda x, _: function(x[0]), None).risks([[1, 0]] * 9)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_scenarios_in_blocks_get_the_same_tables(monkeypatch):
+    expected = make(clocked).risks(POLICIES)
+    monkeypatch.setattr(partial_evaluation, "SCENARIO_BLOCK", 3)
+    np.testing.assert_allclose(
+        make(clocked, SCENARIOS[[0, 1, 0, 2, 3]]).risks(POLICIES), expected, rtol=1e-5
+    )
 
 
 def test_a_guarded_callback_stays_behind_its_guard():

@@ -38,5 +38,6 @@ def test_the_same_result(devices, processes):
     for output in outputs:
         assert output == outputs[0]
         assert set(output["shards"]) == {devices * processes}
-        for key in ("risks", "solves"):
-            assert np.allclose(output[key], on_one_device()[key], rtol=0, atol=1e-12)
+        assert np.allclose(output["risks"], on_one_device()["risks"], rtol=0, atol=1e-12)
+        for method, found in output["solves"].items():
+            assert np.allclose(found, on_one_device()["solves"][method], rtol=0, atol=1e-12)

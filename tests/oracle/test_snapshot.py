@@ -1,10 +1,9 @@
 """Nothing that changes after a problem is built affects it, and it survives being copied."""
 
 import copy
-import multiprocessing
 import pickle
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import jax
@@ -103,6 +102,22 @@ def test_a_measure_keeps_its_closure():
     assert rb.validate(problem, [0], np.full(50, 4.0))["a"].estimate == 4
 
 
+class Tilted(rb.Mean):
+    def reduce(self, samples):
+        return GAIN * samples.mean(-1)
+
+
+def test_a_subclass_of_our_measure_is_not_ours_wherever_it_is_defined(monkeypatch):
+    monkeypatch.setattr(Tilted, "__module__", rb.Mean.__module__)
+    problem = rb.Problem(
+        lambda x, s: s, rb.Rulebook([rb.Rule("a", Tilted())]), scenarios=[1.0, 3.0], **BOX
+    )
+    monkeypatch.setitem(globals(), "GAIN", 3.0)
+    assert problem.replace(rulebook=rb.Rulebook([rb.Rule("a", Tilted())])).risks([[0]]) == 6
+    with pytest.raises(rb.InputError, match="no longer computes what it did"):
+        problem.replace(scenarios=[1.0, 2.0, 6.0])
+
+
 def test_a_custom_derivative_keeps_its_closure():
     slope = [2.0]
     step = jax.custom_jvp(lambda x: jnp.floor(x))
@@ -149,22 +164,37 @@ def network_problem():
     return rb.Problem(violations, rulebook, scenarios=keys, constraints=lambda x: x - 0.5, **BOX)
 
 
-def test_other_processes_compute_the_same(outdated):
+def test_another_process_computes_the_same_and_its_result_resumes_here(outdated):
+    def work(problem, pickled, policies):
+        risks = list(map(rb.Problem.risks, pickle.loads(pickled), policies))
+        return rb.solve(problem, evaluations=0), risks
+
+    network = network_problem()
     with ThreadPoolExecutor(1) as threads:
         rules = rb.Rulebook([rb.Rule("disc"), rb.Rule("slope")])
         box = rb.Problem.from_oracle(
             lambda x: bowl(x), rules, lower=[0, 0], upper=[1, 1], executor=threads
         )
-        problems = [outdated, network_problem(), merge_problem(), box]
-        policies = [[p.space.upper] for p in problems]
+        problems = [outdated, network, merge_problem(), box]
+        policies = [[p.upper] for p in problems]
         expected = list(map(rb.Problem.risks, problems, policies))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = list(pool.map(rb.Problem.risks, problems, policies))
+    # joblib sends its arguments with cloudpickle, and a process pool with plain pickle.
+    job = joblib.delayed(work)(network, pickle.dumps(problems), policies)
+    ((result, found),) = joblib.Parallel(n_jobs=2)([job])
     assert all(map(np.array_equal, found, expected))
+    assert rb.solve(network, resume=result, evaluations=0).risks == network.risks([[0.5]])[0]
 
 
-def test_joblib_solves_and_its_result_resumes_here():
-    problem = network_problem()
-    jobs = [joblib.delayed(rb.solve)(problem, evaluations=0)]
-    (result,) = joblib.Parallel(n_jobs=2)(jobs)
-    assert rb.solve(problem, resume=result, evaluations=0).risks == problem.risks([[0.5]])[0]
+class Gain(eqx.Module):
+    gain: jax.Array
+
+    def __call__(self, x, shift):
+        return self.gain * x[0] + shift
+
+
+def test_arrays_of_64_bits_keep_them_through_a_pickle():
+    with jax.enable_x64(True):
+        simulator, shifts = Gain(jnp.array(0.1, "float64")), jnp.full(2, 0.1)
+    first = rb.Problem(simulator, BOOK, scenarios=shifts, dtype="float64", **BOX)
+    for problem, risk in (first, 0.2), (first.replace(violations=Gain(np.array(0.3))), 0.4):
+        assert pickle.loads(pickle.dumps(problem)).risks([[1.0]]) == risk

@@ -162,9 +162,9 @@ def test_margin_is_well_behaved_in_float32(rng, measure):
             assert bound.dtype == jnp.float32
             assert np.isfinite(bound) and np.isfinite(gradient).all()
             assert bound >= risk(samples) if scale else bound == risk(samples)
-    assert abs(evaluate(1e4 + noise)[0] - 1e4 - evaluate(noise)[0]) < 0.01
-    assert evaluate(1e25 * noise)[0] > risk(1e25 * noise)
-    assert np.isnan(evaluate(np.append(noise[1:], np.float32("nan")))[0])
+        assert abs(float(evaluate(1e4 + noise)[0]) - 1e4 - float(evaluate(noise)[0])) < 0.01
+        assert evaluate(1e25 * noise)[0] > risk(1e25 * noise)
+        assert np.isnan(evaluate(np.append(noise[1:], np.float32("nan")))[0])
 
 
 @pytest.mark.parametrize(("measure", "needed"), [(Mean(), 5), (CVaR(0.05), 100), (VaR(0.05), 59)])

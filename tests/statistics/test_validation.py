@@ -31,10 +31,11 @@ def test_verdicts_against_a_known_cvar():
 def test_a_margin_makes_a_binding_rule_hold_out_of_sample():
     rules = [rb.Rule("risk", rb.CVaR(0.1), threshold=1.5), rb.Rule("gain")]
     true_cvar, held = 1 - np.log(0.1), {None: 0, 0.95: 0}
+    first = problem(rules, np.ones(200))
     for seed in range(40):
-        sampled = problem(rules, np.random.default_rng(seed).exponential(size=200))
+        sampled = first.replace(scenarios=np.random.default_rng(seed).exponential(size=200))
         for confidence in held:
-            result = rb.solve(sampled, confidence=confidence, iterations=1, bounds="lipschitz")
+            result = rb.solve(sampled, confidence=confidence, evaluations=12, bounds="none")
             assert result.risks[0] == pytest.approx(1.5, abs=0.01) and result.excess[0] == 0
             held[confidence] += result.policy[0] * true_cvar <= 1.5
     assert 10 <= held[None] <= 30 and held[0.95] >= 38
