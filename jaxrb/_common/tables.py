@@ -25,17 +25,10 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def html_table(
-    header: Sequence[str],
-    rows: Iterable[Sequence[str]],
-    caption: str = "",
-    notes: Sequence[str] = (),
-) -> str:
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """An HTML table in which all text is escaped."""
-    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
     body = "".join(_html_row("td", row) for row in rows)
-    table = f"<table>{title}<thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
-    return table + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f"<table><thead>{_html_row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def number(
@@ -68,7 +61,7 @@ def _html_row(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Lists, dictionaries and numbers for JSON, with None for what is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -93,7 +86,8 @@ class Report(abc.ABC):
         return "\n".join([text_table(*self.table()), "", *self.notes()])
 
     def _repr_html_(self) -> str:
-        return html_table(*self.table(), notes=self.notes())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
+        return html_table(*self.table()) + notes
 
 
 Row = TypeVar("Row")

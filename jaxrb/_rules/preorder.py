@@ -1,6 +1,6 @@
 """A preorder on names, built from strict priorities and groups of equal rank."""
 
-import heapq
+import graphlib
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -98,27 +98,19 @@ def _merge_groups(names: Sequence[str], equal: Iterable[Sequence[str]]) -> list[
 
 
 def _topological_order(groups: list[Rank], successors: list[set[int]]) -> list[int]:
-    """Repeatedly takes the first listed group that no remaining group outranks (Kahn, 1962)."""
-    waiting_for = [0] * len(groups)
-    for lower in itertools.chain.from_iterable(successors):
-        waiting_for[lower] += 1
-    ready = [group for group, count in enumerate(waiting_for) if count == 0]
-    order = []
-    while ready:
-        order.append(heapq.heappop(ready))
-        for lower in successors[order[-1]]:
-            waiting_for[lower] -= 1
-            if waiting_for[lower] == 0:
-                heapq.heappush(ready, lower)
-    if len(order) < len(groups):
-        cycle = _find_cycle(successors, [group for group, n in enumerate(waiting_for) if n])
-        raise InputError("priority cycle: " + " > ".join(" = ".join(groups[g]) for g in cycle))
+    """Repeatedly takes the first listed group that no remaining group outranks."""
+    sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(len(groups)), ()))
+    for higher, lower_ones in enumerate(successors):
+        for lower in lower_ones:
+            sorter.add(lower, higher)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        cycle = " > ".join(" = ".join(groups[group]) for group in error.args[1])
+        raise InputError(f"priority cycle: {cycle}") from None
+    order: list[int] = []
+    ready: list[int] = []
+    while ready := sorted([*ready, *sorter.get_ready()]):
+        order.append(ready.pop(0))
+        sorter.done(order[-1])
     return order
-
-
-def _find_cycle(successors: list[set[int]], stuck: list[int]) -> list[int]:
-    # Every stuck group is outranked by a stuck group, so climbing must come back on itself.
-    climb = [stuck[0]]
-    while climb[-1] not in climb[:-1]:
-        climb.append(next(group for group in stuck if climb[-1] in successors[group]))
-    return climb[climb.index(climb[-1]) :][::-1]

@@ -135,7 +135,9 @@ def as_call_of(equation: Equation, function: Callable[..., object]) -> Equation:
 
 def as_plain_call(equation: Equation) -> Equation:
     """A call without its custom derivative."""
-    return as_call_of(equation, jax.jit(core.jaxpr_as_fun(equation.params["call_jaxpr"])))
+    return as_call_of(
+        equation, jax.jit(core.jaxpr_as_fun(cast(core.ClosedJaxpr, called(equation))))
+    )
 
 
 def called(equation: Equation) -> core.ClosedJaxpr | None:

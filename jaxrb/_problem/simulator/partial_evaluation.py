@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxrb._problem.simulator import compat
-from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, Block, annotate
+from jaxrb._problem.simulator.binding_times import POLICY, SCENARIO, annotate
 from jaxrb._problem.simulator.interpreters import Loader, Reader, TableIndex, Tables
 from jaxrb._problem.simulator.kernel import Kernel, tracing
 from jaxrb._problem.simulator.program import ComputationGraph, Program
@@ -26,8 +26,8 @@ SCENARIO_BLOCK = 4096
 MAX_TABLE_BYTES = 2**29
 PURPOSE = "the work that needs no policy"
 Arrays = list[Array]
-# A program's constants and parameters, and the leaves of the scenarios.
-Data = tuple[Arrays, Arrays, Arrays]
+# A program's constants and parameters, which are common to all scenarios; and the scenarios.
+Data = tuple[Arrays, Arrays]
 
 
 class Residual(NamedTuple):
@@ -43,56 +43,46 @@ def specialise(program: Program, scenarios: Arrays, x64: bool) -> Residual:
     analysis = _analysis(program.graph, len(scenarios), x64)
     if not analysis.index.operations:
         return Residual(program, [], True)
-    data, lengths = (program.constants, program.parameters, scenarios), {}
+    common = [*program.constants, *program.parameters]
+    data, lengths = (common, scenarios), {}
     if analysis.has_while:
         lengths = Kernel(_lengths, data, x64, PURPOSE, analysis=analysis).start()
     split = _split(analysis, tuple((n, max(int(steps), 1)) for n, (steps,) in lengths.items()), x64)
-    count = len(scenarios[0]) if scenarios else 1
-    if not 0 < split.shared_bytes + count * split.own_bytes <= MAX_TABLE_BYTES:
+    if not 0 < split.table_bytes(len(scenarios[0]) if scenarios else 1) <= MAX_TABLE_BYTES:
         return Residual(program, [], True)
     shared, own = Kernel(_tables, data, x64, PURPOSE, split=split).start()
-    parameters = [*program.constants, *program.parameters, *shared]
-    residual = Program(split.constants, parameters, split.graph)
+    residual = Program(split.constants, [*common, *shared], split.graph)
     return Residual(residual, own, analysis.keeps_derivatives)
 
 
 class _Analysis:
-    """The binding times of a graph whose inputs are (*parameters, policy, *scenario)."""
+    """The binding times of a graph whose inputs are (*common, policy, *scenario)."""
 
     def __init__(self, graph: ComputationGraph, scenario_leaves: int) -> None:
-        self.jaxpr = graph.jaxpr
-        self.parameter_count = len(self.jaxpr.invars) - scenario_leaves - 1
-        inputs = [0] * self.parameter_count + [POLICY] + [SCENARIO] * scenario_leaves
-        self._block = annotate(self.jaxpr, inputs)
-        self.index = TableIndex(self._block)
+        jaxpr = graph.jaxpr
+        policy = len(jaxpr.invars) - scenario_leaves - 1
+        self.common = [variable.aval for variable in jaxpr.constvars + jaxpr.invars[:policy]]
+        self.arguments = [variable.aval for variable in jaxpr.invars[policy:]]
+        block = annotate(jaxpr, [0] * policy + [POLICY] + [SCENARIO] * scenario_leaves)
+        # The constants are data too, so they are passed with the other inputs.
+        self.block, self.index = dataclasses.replace(block, constants=[]), TableIndex(block)
         opened = {op.equation.primitive.name for op in self.index.operations if op.inner}
         self.has_while = "while" in opened
         self.keeps_derivatives = not opened & compat.CUSTOM_DERIVATIVES
-        self.one_at_a_time = any(map(draws_by_batch, compat.equations(self.jaxpr)))
+        self.one_at_a_time = any(map(draws_by_batch, compat.equations(jaxpr)))
 
-    def block(self, constants: Arrays) -> Block:
-        return dataclasses.replace(self._block, constants=constants)
+    def load(self, lengths: dict[int, int] | None, common: Arrays, scenario: Arrays) -> Tables:
+        return Loader(self.index, lengths).run(self.block, [*common, None, *scenario])[1]
 
-    def load(self, lengths: dict[int, int] | None, data: Data) -> Tables:
-        """What a `Loader` finds in one scenario."""
-        constants, parameters, scenario = data
-        loader = Loader(self.index, lengths)
-        return loader.run(self.block(constants), [*parameters, None, *scenario])[1]
-
-    def in_each_scenario(self, load: Callable[[Data], PyTree[Array]], data: Data) -> PyTree[Array]:
+    def in_each(self, load: Callable[[Arrays], PyTree[Array]], scenarios: Arrays) -> PyTree[Array]:
         """The results have a leading axis for the scenarios."""
-        constants, parameters, scenarios = data
-
-        def in_one(scenario: Arrays) -> PyTree[Array]:
-            return load((constants, parameters, scenario))
-
         if not scenarios:
-            return jax.tree.map(lambda table: table[None], in_one([]))
+            return jax.tree.map(lambda table: table[None], load([]))
         if self.one_at_a_time:
-            return jax.lax.map(in_one, scenarios)
+            return jax.lax.map(load, scenarios)
         if len(scenarios[0]) > SCENARIO_BLOCK:
-            return jax.lax.map(in_one, scenarios, batch_size=SCENARIO_BLOCK)
-        return jax.vmap(in_one)(scenarios)
+            return jax.lax.map(load, scenarios, batch_size=SCENARIO_BLOCK)
+        return jax.vmap(load)(scenarios)
 
 
 class _Split:
@@ -102,47 +92,36 @@ class _Split:
     """
 
     def __init__(self, analysis: _Analysis, lengths: dict[int, int]) -> None:
-        def read(
-            constants: Arrays, parameters: Arrays, shared: Tables, arguments: Arrays, own: Tables
-        ) -> Arrays:
-            reader, block = Reader(analysis.index, lengths), analysis.block(constants)
-            return reader.run(block, shared | own, *parameters, *arguments)
-
-        constants = [variable.aval for variable in analysis.jaxpr.constvars]
-        inputs = [variable.aval for variable in analysis.jaxpr.invars]
-        parameters, arguments = (
-            inputs[: analysis.parameter_count],
-            inputs[analysis.parameter_count :],
-        )
-
-        def load(data: Data) -> tuple[Tables, Tables]:
-            tables = analysis.load(lengths, data)
+        def load(common: Arrays, scenario: Arrays) -> tuple[Tables, Tables]:
+            tables = analysis.load(lengths, common, scenario)
             own = analysis.index.varying(tables, SCENARIO)
             return {number: table for number, table in tables.items() if number not in own}, own
 
-        loader, (shared, own) = jax.make_jaxpr(load, return_shape=True)(
-            (constants, parameters, arguments[1:])
-        )
-        everything = constants, parameters, shared, arguments, own
-        jaxpr, self.constants = compat.opened(jax.make_jaxpr(read)(*everything))
-        fixed = [isinstance(part, list) for part in everything for _ in jax.tree.leaves(part)]
-        jaxpr, used = compat.without_unused(jaxpr, fixed)
+        def read(common: Arrays, shared: Tables, arguments: Arrays, own: Tables) -> Arrays:
+            reader = Reader(analysis.index, lengths)
+            return reader.run(analysis.block, shared | own, *common, *arguments)
+
+        common, arguments = analysis.common, analysis.arguments
+        loader, (shared, own) = jax.make_jaxpr(load, return_shape=True)(common, arguments[1:])
+        inputs = common, shared, arguments, own
+        jaxpr, self.constants = compat.opened(jax.make_jaxpr(read)(*inputs))
+        is_table = [isinstance(part, dict) for part in inputs for _ in jax.tree.leaves(part)]
+        jaxpr, used = compat.without_unused(jaxpr, fixed=[not flag for flag in is_table])
         self.analysis, self.graph = analysis, ComputationGraph(jaxpr)
 
         # Most tables only lead to others, so the loader is cut down to those that are read.
-        is_read = list(itertools.compress(used, (not x for x in fixed)))
+        is_read = list(itertools.compress(used, is_table))
         jaxpr, self._loader_constants = compat.opened(loader)
         self._loader = compat.keep_outputs(jaxpr, is_read)[0]
         self._shared_count = sum(is_read[: len(jax.tree.leaves(shared))])
-        sizes = [table.aval.size * table.aval.dtype.itemsize for table in self._loader.outvars]
-        self.shared_bytes, self.own_bytes = (
-            sum(sizes[: self._shared_count]),
-            sum(sizes[self._shared_count :]),
-        )
 
-    def load(self, data: Data) -> tuple[Arrays, Arrays]:
+    def table_bytes(self, scenario_count: int) -> int:
+        sizes = [table.aval.size * table.aval.dtype.itemsize for table in self._loader.outvars]
+        return sum(sizes[: self._shared_count]) + scenario_count * sum(sizes[self._shared_count :])
+
+    def load(self, common: Arrays, scenario: Arrays) -> tuple[Arrays, Arrays]:
         """The shared tables, and one scenario's own."""
-        tables = compat.evaluate(self._loader, self._loader_constants, *jax.tree.leaves(data))
+        tables = compat.evaluate(self._loader, self._loader_constants, *common, *scenario)
         return tables[: self._shared_count], tables[self._shared_count :]
 
 
@@ -166,14 +145,15 @@ def draws_by_batch(equation: compat.Equation) -> bool:
 
 
 def _lengths(data: Data, analysis: _Analysis) -> Tables:
-    load = functools.partial(analysis.load, None)
-    return jax.tree.map(jnp.max, analysis.in_each_scenario(load, data))
+    common, scenarios = data
+    load = functools.partial(analysis.load, None, common)
+    return jax.tree.map(jnp.max, analysis.in_each(load, scenarios))
 
 
 def _tables(data: Data, split: _Split) -> tuple[Arrays, Arrays]:
-    constants, parameters, scenarios = data
-    shared, own = split.analysis.in_each_scenario(split.load, data)
+    common, scenarios = data
+    shared, own = split.analysis.in_each(functools.partial(split.load, common), scenarios)
     if scenarios and (len(scenarios[0]) > SCENARIO_BLOCK or split.analysis.one_at_a_time):
         # A loop over the scenarios would stack the shared tables too.
-        return split.load((constants, parameters, [leaf[0] for leaf in scenarios]))[0], own
+        return split.load(common, [leaf[0] for leaf in scenarios])[0], own
     return [table[0] for table in shared], own

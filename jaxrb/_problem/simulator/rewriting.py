@@ -27,12 +27,11 @@ def is_key(value: object) -> TypeGuard[Array]:
 
 def private_copy(value: ArrayLike) -> Array:
     """On the device. Even a JAX array may share a NumPy array's memory, or be deleted later."""
-    if isinstance(value, jax.Array) and (
-        is_key(value) or not getattr(value, "is_fully_addressable", True)
-    ):
-        return value.copy()
-    if isinstance(value, jax.Array) and value.weak_type:
-        return jax.device_put(value, may_alias=False)
+    if isinstance(value, jax.Array):
+        if is_key(value) or not getattr(value, "is_fully_addressable", True):
+            return value.copy()
+        if value.weak_type:
+            return jax.device_put(value, may_alias=False)
     return jax.device_put(np.array(value))
 
 
