@@ -55,6 +55,7 @@ def interval(
     `maximum` states that every possible sample lies in [0, maximum]. `seed` drives the bootstrap,
     which only serves measures other than the four built in. A NaN sample makes everything NaN.
 
+    >>> from jaxrb import Mean
     >>> no_collision = interval(Mean(), np.zeros(1000), 0.95, maximum=1.0)
     >>> no_collision.lower, round(no_collision.upper, 4), no_collision.asymptotic
     (0.0, 0.0044, False)
