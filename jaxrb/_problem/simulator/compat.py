@@ -19,6 +19,7 @@ class Aval(Hashable, Protocol):
     ndim: int
     size: int
     dtype: np.dtype
+    weak_type: bool
 
     def str_short(self) -> str: ...
 
