@@ -144,10 +144,10 @@ def test_a_scenario_that_cannot_happen_has_no_effect():
 
 
 def test_other_probabilities_compile_nothing_and_do_not_resume():
-    problem = limited("cvar").compile(bounds=False)
+    problem = limited("cvar").compile()
     first = rb.solve(problem, evaluations=20)
     other = problem.replace(probabilities=COUNTS + 1)
-    assert rb.solve(other, evaluations=200, bounds="none").compile_seconds == 0
+    assert rb.solve(other, evaluations=200).compile_seconds == 0
     with pytest.raises(rb.InputError, match="differs in its probabilities"):
         rb.solve(other, resume=first)
     assert rb.solve(pickle.loads(pickle.dumps(problem)), resume=first, evaluations=9).feasible

@@ -1,16 +1,27 @@
 """Lipschitz constants in use: given or estimated, and watched for contradictions."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb._results.findings import Refutation
+from jaxrb._common.types import Point
 from jaxrb._rules.rulebook import Rulebook
 
 # Estimates are lower bounds of the true constant, so the paper inflates them. It gives no factor.
 INFLATION = 1.5
 # An evaluation is taken to be within this many eps of the function that the constant describes.
 NOISE_ULPS = 16
+
+
+class Refutation(NamedTuple):
+    """Two flat policies between which a rule's risk changes faster than its given constant."""
+
+    rule: str
+    constant: float
+    slope: float
+    first: Point
+    second: Point
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """The result of a search as plain data, its tables and its file.
 
-result      `Result` and `load`. `stopping`, `findings` and `trade_offs` are parts of it
+result      `Result` and `load`. `stopping`, `contradiction` and `trade_offs` are parts of it
 snapshot    what a search needs in order to go on
 wording     the verdict, the table and the notes
 storage     the file, of format 4. Format 3 added `errors`, and 4 `unranked` and `used_up_budget`;

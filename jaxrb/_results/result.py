@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 from jaxrb._common.tables import Report, plain
 from jaxrb._common.types import PerRule, Points, Policy
 from jaxrb._files.text import FilePath
+from jaxrb._lipschitz.constants import Refutation
 from jaxrb._results import storage, wording
-from jaxrb._results.findings import Contradiction, Refutation
+from jaxrb._results.contradiction import Contradiction
 from jaxrb._results.snapshot import Snapshot
 from jaxrb._results.stopping import StopReason
 from jaxrb._results.trade_offs import TradeOff, trade_offs

@@ -15,8 +15,9 @@ from jaxrb._common.types import Policy
 from jaxrb._files.arrays import read_arrays
 from jaxrb._files.atomic import write_atomically
 from jaxrb._files.text import FilePath
+from jaxrb._lipschitz.constants import Refutation
 from jaxrb._results import first_version
-from jaxrb._results.findings import Contradiction, Refutation
+from jaxrb._results.contradiction import Contradiction
 from jaxrb._results.snapshot import Evaluations, LevelCover, Snapshot, reach_of
 from jaxrb._results.stopping import StopReason
 

@@ -59,7 +59,7 @@ def test_every_way_of_answering_gives_the_same_search_and_no_failure_loses_it():
         return np.array([list(bowl(point).values()) for point in points])
 
     reference = rb.solve(make(), evaluations=120)
-    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(1, SPAWN) as processes:
+    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
         for problem in [
             make(lambda x: tuple(bowl(x).values())),
             make(table, batched=True),
@@ -100,8 +100,8 @@ def test_a_dask_cluster(tmp_path):
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
+            n_workers=2,
+            threads_per_worker=1,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             **local,
         ) as cluster,

@@ -69,7 +69,7 @@ def factorisations(x, noise, xp=jnp):
     return [sum((part**2).sum() for part in parts)]
 
 
-def compare_with_numpy(with_gradients):
+def compare_with_numpy():
     """Left to itself, jaxlib 0.10 hangs in the first call."""
     rng = np.random.default_rng(0)
     noise, policies = rng.normal(size=(200, 8)), rng.uniform(-1, 1, (32, 2))
@@ -84,8 +84,7 @@ def compare_with_numpy(with_gradients):
     slopes = [(risk(policies[0] + h) - risk(policies[0] - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     for _ in range(2):
         assert problem.risks(policies)[-1, 0] == pytest.approx(risk(policies[-1]))
-    if with_gradients:
-        assert problem.gradients(policies)[0, 0] == pytest.approx(slopes, rel=1e-5)
+    assert problem.gradients(policies)[0, 0] == pytest.approx(slopes, rel=1e-5)
 
 
 @pytest.mark.parametrize("devices", [1, 2])
@@ -96,6 +95,6 @@ def test_a_simulator_full_of_linear_algebra_finishes(devices):
 import os; os.environ["PJRT_NPROC"] = "2"
 import jax; jax.config.update("jax_num_cpu_devices", {devices})
 from {__name__} import compare_with_numpy
-compare_with_numpy(with_gradients={devices > 1})
+compare_with_numpy()
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, timeout=120)

@@ -189,6 +189,14 @@ def test_margin_wraps_only_measures_whose_error_it_knows(measure, name):
         UpperConfidence(measure, 0.95)
 
 
+def test_a_subclass_that_keeps_the_formula_gets_its_margin():
+    class Renamed(CVaR):
+        pass
+
+    samples = np.arange(200.0)
+    assert UpperConfidence(Renamed(0.1), 0.95)(samples) == UpperConfidence(CVaR(0.1), 0.95)(samples)
+
+
 def test_a_subclass_is_not_taken_for_its_base():
     result = interval(Doubled(), np.arange(50.0), 0.9)
     assert result.lower < result.estimate == 49 < result.upper

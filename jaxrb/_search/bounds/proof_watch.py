@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb._results.findings import Contradiction
+from jaxrb._results.contradiction import Contradiction
 from jaxrb._search.bounds.locating import containing
 from jaxrb._search.boxes import Boxes
 from jaxrb._search.parts import BoundsWithdrawn

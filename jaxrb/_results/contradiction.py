@@ -1,19 +1,9 @@
-"""Evaluations that contradicted a given constant, or a proof."""
+"""An evaluation that contradicted a proof."""
 
 import math
 from typing import NamedTuple
 
 from jaxrb._common.types import Point
-
-
-class Refutation(NamedTuple):
-    """Two flat policies between which a rule's risk changes faster than its given constant."""
-
-    rule: str
-    constant: float
-    slope: float
-    first: Point
-    second: Point
 
 
 class Contradiction(NamedTuple):
