@@ -14,9 +14,6 @@ from jaxrb._search.bounds.criteria import Criteria
 from jaxrb._search.bounds.proof_watch import ProofWatch
 from jaxrb._search.state import State
 
-# A box has gained if its bound rises by this share of the way to the cutoff.
-GAIN = 0.1
-
 
 class ByLogarithms:
     def __init__(self, state: State, watch: ProofWatch) -> None:
@@ -77,6 +74,4 @@ class ByLogarithms:
         found.upper[rows] = np.minimum(upper, policies(again.upper, 1))
         found.low[rows] = np.maximum(low, again.low)
         found.points[rows[is_higher]] = policies(again.points).clip(lower, upper)[is_higher]
-        with np.errstate(invalid="ignore"):
-            is_slight = (again.low - low < GAIN * (cutoff - low)) & (cutoff < np.inf)
-        throttle.record(is_higher & ~is_slight)
+        throttle.record(is_higher)

@@ -24,9 +24,6 @@ from jaxrb._search.state import State
 SCREENED, TRIED = 16, 4
 # To test the proofs, the oracle also tries this share of the root of a batch's size.
 PROBED = 0.1
-# A limit binds if it raises a bound by this share of the way to the cutoff. So little is enough,
-# since it then also shrinks the box.
-BINDING = 1e-3
 
 
 class ByProofs:
@@ -107,9 +104,7 @@ class ByProofs:
         # A sample shows what this gains. The others are solved once all levels are in.
         chosen = chosen[:: max(len(chosen) // (4 * LANES), 1)]
         relaxation.solve(np.isin(np.arange(len(before)), chosen))
-        with np.errstate(invalid="ignore"):
-            raised = relaxation.low - before > BINDING * (relaxation.cutoff - before)
-        pays.record((raised | ~relaxation.open)[chosen])
+        pays.record(((relaxation.low > before) | ~relaxation.open)[chosen])
 
     @property
     def are_at_rounding(self) -> bool:
