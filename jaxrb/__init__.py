@@ -1,10 +1,5 @@
 """Risk-aware optimal control with rulebooks."""
 
-from jaxrb._applications.learning.demonstrations import learn_thresholds
-from jaxrb._applications.learning.preferences import Learned, learn_rulebook
-from jaxrb._applications.surrogates.fitting import fit_surrogate
-from jaxrb._applications.surrogates.surrogate import Surrogate
-from jaxrb._applications.sweep import Sweep, sweep_threshold
 from jaxrb._common.checks import InputError
 from jaxrb._common.version import __version__
 from jaxrb._lipschitz.audit import Audit, audit_lipschitz
@@ -18,6 +13,14 @@ from jaxrb._rules.rulebook import Rulebook
 from jaxrb._search.budget import Budget
 from jaxrb._solve.solve import solve
 from jaxrb.statistics._validation import Validation, validate
+
+# isort: split
+# These are built on the names above.
+from jaxrb._applications.learning.demonstrations import learn_thresholds
+from jaxrb._applications.learning.preferences import Learned, learn_rulebook
+from jaxrb._applications.surrogates.fitting import fit_surrogate
+from jaxrb._applications.surrogates.surrogate import Surrogate
+from jaxrb._applications.sweep import Sweep, sweep_threshold
 
 __all__ = [
     "Audit",

@@ -80,6 +80,7 @@ def test_lipschitz(capsys, tmp_path):
         (["merge", "--seconds", "-1"], "seconds must be at least 0"),
         (["merge", "--seed", "-1"], "--seed must be at least 0"),
         (["merge", "--validate", "0"], "--validate must be at least 1"),
+        (["merge", "--method", "papr"], "did you mean 'paper'"),
         (["merge", "--confidence", "95"], "confidence"),
         (["merge", "--plot", "page.doc"], "--plot format"),
         (["evaluate", "a.csv", "-o", "a.csv"], "overwrite"),

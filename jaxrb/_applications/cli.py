@@ -6,9 +6,9 @@ import json
 import os
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import jax
 import numpy as np
@@ -18,7 +18,6 @@ from jaxrb import driving
 from jaxrb._common import checks
 from jaxrb._files.atomic import write_atomically
 from jaxrb._files.policies import read_policies
-from jaxrb._solve.methods import METHODS
 from jaxrb.driving._merge.box import constant_speed_box
 from jaxrb.driving._merge.config import Box
 
@@ -49,7 +48,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxrb {rb.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Any, summary: str) -> Any:
+    def command(
+        name: str, run: Callable[[argparse.Namespace], int], summary: str
+    ) -> Callable[..., argparse.Action]:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.set_defaults(run=run)
         if name == "evaluate":
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=float, metavar="S", help="oracle and search time (default: 10)")
     add("--evaluations", type=int, metavar="N", help="a limit on the policies evaluated")
     add("--tolerance", type=float, metavar="T", help="stop once every gap is at most this")
-    add("--method", choices=list(METHODS), default="default", help="paper: Algorithm 1 as printed")
+    add("--method", default="default", help="cover, paper (Algorithm 1), thresholded or classical")
     add("--bounds", choices=["auto", "proved", "lipschitz", "none"], default="auto")
     add("--confidence", type=float, metavar="C", help="keep a margin for sampling error, e.g. 0.95")
     add("--validate", type=int, metavar="N", help="measure the policy again on N fresh scenarios")
@@ -183,13 +184,11 @@ def _evaluate(options: argparse.Namespace) -> int:
     table = np.column_stack(
         [policies, inside & problem.feasible(policies), problem.risks(policies)]
     )
-    style = {
-        "fmt": ["%s"] * len(columns) + ["%d"] + ["%.17g" if options.float64 else "%.9g"] * 4,
-        "header": ",".join([*columns, "feasible", *problem.rulebook.names]),
-    }
+    formats = ["%s"] * len(columns) + ["%d"] + ["%.17g" if options.float64 else "%.9g"] * 4
+    header = ",".join([*columns, "feasible", *problem.rulebook.names])
 
-    def write(file: Any) -> None:
-        np.savetxt(file, table, delimiter=",", comments="", **style)  # type: ignore[arg-type]
+    def write(file: IO[str] | IO[bytes]) -> None:
+        np.savetxt(file, table, formats, delimiter=",", header=header, comments="")
 
     if options.output:
         write_atomically(options.output, write)

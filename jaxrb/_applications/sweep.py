@@ -1,23 +1,20 @@
 """`sweep_threshold`: what a rule costs the rules below it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxrb import InputError, Problem, Result, Rulebook, StopReason, solve
 from jaxrb._common import checks
-from jaxrb._common.checks import InputError
 from jaxrb._common.tables import EVIDENCE, Report, excess_and_gap, number
-from jaxrb._problem.problem import Problem
-from jaxrb._results.result import Result
-from jaxrb._results.stopping import StopReason
-from jaxrb._rules.rulebook import Rulebook
-from jaxrb._solve.solve import solve
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Report):
-    """A result for each threshold of one rule, the tightest first. Arrays are (thresholds, rules).
+    """A result for each threshold of one rule, the tightest first.
 
     Where `is_exact`, a rule's least possible excess lies between `lower_bounds` and `excess`. It
     cannot rise with the threshold, so up to the next threshold it stays between this `excess` and
@@ -29,7 +26,7 @@ class Sweep(Report):
     results: tuple[Result, ...]
 
     @property
-    def thresholds(self) -> np.ndarray:
+    def thresholds(self) -> Float[np.ndarray, " thresholds"]:
         return self._stacked("thresholds")[:, self.rulebook.names.index(self.rule)]
 
     @property
@@ -37,21 +34,21 @@ class Sweep(Report):
         return self.rulebook.names[self.rulebook.names.index(self.rule) + 1 :]
 
     @property
-    def excess(self) -> np.ndarray:
+    def excess(self) -> Float[np.ndarray, "thresholds rules"]:
         return self._stacked("excess")
 
     @property
-    def lower_bounds(self) -> np.ndarray:
+    def lower_bounds(self) -> Float[np.ndarray, "thresholds rules"]:
         return self._stacked("lower_bounds")
 
     @property
-    def gains(self) -> np.ndarray:
+    def gains(self) -> Float[np.ndarray, "thresholds rules"]:
         """By how much the excess is below that at the tightest threshold."""
         with np.errstate(invalid="ignore"):
             return self.excess[:1] - self.excess
 
     @property
-    def is_exact(self) -> np.ndarray:
+    def is_exact(self) -> Bool[np.ndarray, "thresholds rules"]:
         """Whether all earlier rules are satisfied. If not, bounds are those of a wider domain."""
         unsatisfied = self.excess > 0
         return (np.cumsum(unsatisfied, axis=1) == unsatisfied) & np.isfinite(self.excess)
@@ -62,7 +59,7 @@ class Sweep(Report):
         found = (x for result in self.results for x in result.evidence[-len(self.lower_rules) :])
         return max(found, key=EVIDENCE.index, default="proved")
 
-    def _stacked(self, field: str) -> np.ndarray:
+    def _stacked(self, field: str) -> Float[np.ndarray, "thresholds rules"]:
         return np.array([getattr(x, field) for x in self.results]).reshape(-1, len(self.rulebook))
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -89,7 +86,9 @@ class Sweep(Report):
         return notes
 
 
-def sweep_threshold(problem: Problem, rule: str, thresholds: Any, **options: Any) -> Sweep:
+def sweep_threshold(
+    problem: Problem, rule: str, thresholds: Iterable[float], **options: Any
+) -> Sweep:
     """Solve for each threshold of a rule, each time from the policy of the next tighter one.
 
     `options` go to every `solve`, so a budget is for each threshold. Ctrl-C returns the sweep so

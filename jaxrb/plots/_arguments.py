@@ -1,14 +1,11 @@
 """Checks of what is to be drawn, made before a figure is opened."""
 
-from typing import Any
-
-import numpy as np
-
 from jaxrb import InputError, Problem, Result
+from jaxrb._common.types import Point, Policy
 from jaxrb._solve.fingerprint import require_variables
 
 
-def require(name: str, value: Any, kind: type) -> None:
+def require(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
 
@@ -26,7 +23,7 @@ def require_result_of(problem: Problem, result: Result) -> None:
     require_variables(result, problem, "the result is of another problem")
 
 
-def flat_policy(problem: Problem, policy: Any) -> np.ndarray:
+def flat_policy(problem: Problem, policy: Policy) -> Point:
     require("problem", problem, Problem)
     if policy is None:
         raise InputError("there is no policy to draw: the search found no feasible one")

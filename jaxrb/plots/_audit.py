@@ -5,8 +5,9 @@ from matplotlib.axes import Axes
 
 from jaxrb import Audit, Problem
 from jaxrb._common import checks
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require
+from jaxrb.plots._axes import axes_or_new, legend_above, literal, with_unit
+from jaxrb.plots._colours import BLACK, BLUE, ORANGE, VERMILION
 
 
 def lipschitz_audit(problem: Problem, audit: Audit, rule: str, *, ax: Axes | None = None) -> Axes:
@@ -18,26 +19,26 @@ def lipschitz_audit(problem: Problem, audit: Audit, rule: str, *, ax: Axes | Non
     require("problem", problem, Problem)
     require("audit", audit, Audit)
     unit, found = problem.rulebook[rule].unit, audit[checks.one_of("audited rule", rule, audit)]
-    ax, pairs = style.axes(ax), np.arange(1, len(found.by_pairs) + 1)
+    ax, pairs = axes_or_new(ax), np.arange(1, len(found.by_pairs) + 1)
     ax.step(
         pairs,
         found.by_pairs,
         where="post",
-        color=style.BLUE,
+        color=BLUE,
         marker="o",
         markevery=[-1],
         label=f"random pairs: {found.sampled:.3g}",
     )
     of_risk = np.fmax(found.climbed_risk_gradient, found.close_pairs)
     for name, slope, colour, dashes in (
-        ("given constant" if found.given else "estimated constant", found.in_use, style.BLACK, "-"),
-        ("steepest scenario", found.gradient, style.ORANGE, "--"),
-        ("steepest risk", of_risk, style.VERMILION, ":"),
+        ("given constant" if found.given else "estimated constant", found.in_use, BLACK, "-"),
+        ("steepest scenario", found.gradient, ORANGE, "--"),
+        ("steepest risk", of_risk, VERMILION, ":"),
     ):
         if np.isfinite(slope):
             ax.axhline(slope, color=colour, linestyle=dashes, label=f"{name}: {slope:.3g}")
     top = np.nanmax([found.sampled, found.in_use, found.gradient, of_risk]) or 1
     ax.set(xscale="log", xlabel="random pairs of policies", ylim=(-0.04 * top, 1.08 * top))
-    ax.set_ylabel(style.with_unit("slope", f"{unit} per policy unit".strip()))
-    style.legend_above(ax, 2, title=style.literal(f"{rule}: {found.verdict}"), alignment="left")
+    ax.set_ylabel(with_unit("slope", f"{unit} per policy unit".strip()))
+    legend_above(ax, 2, title=literal(f"{rule}: {found.verdict}"), alignment="left")
     return ax

@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgba
 
 from jaxrb import InputError, Problem, Result, Rule
 from jaxrb._common import checks
-from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require_result_of
+from jaxrb.plots._axes import axes_or_new, legend_above, literal, with_unit
+from jaxrb.plots._colours import BLACK, BLUE, GREY, SKY, VERMILION
 
 CONTOUR_POINTS, CURVE_POINTS = 121, 2001
 # Beyond this many boxes, vector formats get an image of them instead of each outline.
@@ -45,15 +45,15 @@ def cover(
         raise InputError(f"labels must name all {space.size} variables, got {labels!r}")
     if rule is not None and space.size > 2:
         raise InputError(f"a rule's risk can be drawn over 1 or 2 variables, not {space.size}")
-    if rule is None and space.size <= 2 and isinstance(problem.oracle, JaxOracle):
+    if rule is None and space.size <= 2 and not _is_black_box(problem):
         rule = names[int(np.argmax(result.excess > 0)) if result.excess.any() else -1]
     drawn = None if rule is None else problem.rulebook[rule]
 
-    ax = style.axes(ax, (5.2, 4.4))
+    ax = axes_or_new(ax, (5.2, 4.4))
     _draw_boxes(
         ax, result, shown, space.integers, "cover" if space.size <= 2 else "cover, projected"
     )
-    ax.set_xlabel(style.literal(labels[shown[0]]))
+    ax.set_xlabel(literal(labels[shown[0]]))
     best = space.flatten("policy", result.policy)[shown] if result.feasible else None
     if space.size == 1:
         ax.update_datalim([(space.lower[0], 0), (space.upper[0], 0)], updatey=False)
@@ -62,7 +62,7 @@ def cover(
         if best is not None:
             best = np.append(best, result.risks[names.index(drawn.name)] if drawn else 0)
     else:
-        ax.set_ylabel(style.literal(labels[shown[1]]))
+        ax.set_ylabel(literal(labels[shown[1]]))
         pad = INTEGER_PAD * space.integers
         ax.update_datalim(np.array([space.lower - pad, space.upper + pad])[:, shown])
         ax.margins(0)
@@ -72,7 +72,7 @@ def cover(
         ax.plot(
             *best,
             "*",
-            color=style.VERMILION,
+            color=VERMILION,
             ms=13,
             mec="w",
             clip_on=False,
@@ -82,8 +82,17 @@ def cover(
     ax.set_xmargin(0)
     ax.locator_params(nbins=5)
     ax.autoscale_view()
-    style.legend_above(ax, 2)
+    legend_above(ax, 2)
     return ax
+
+
+def _is_black_box(problem: Problem) -> bool:
+    """Only a black box refuses to show its samples. Asking about no policy costs nothing."""
+    try:
+        problem.samples(np.empty((0, problem.space.size)), problem.rulebook.names[0])
+    except InputError:
+        return True
+    return False
 
 
 def _checked_pair(coordinates: Sequence[int], size: int) -> list[int]:
@@ -95,19 +104,16 @@ def _checked_pair(coordinates: Sequence[int], size: int) -> list[int]:
 def _draw_boxes(
     ax: Axes, result: Result, shown: list[int], integers: np.ndarray, label: str
 ) -> None:
-    lower, upper = (
-        result.cover.lower - INTEGER_PAD * integers,
-        result.cover.upper + INTEGER_PAD * integers,
-    )
-    lower, upper = lower[:, shown], upper[:, shown]
+    pad = INTEGER_PAD * integers
+    lower, upper = (result.cover.lower - pad)[:, shown], (result.cover.upper + pad)[:, shown]
     if len(shown) == 1:
         lower, upper = np.insert(lower, 1, 0, axis=1), np.insert(upper, 1, 1, axis=1)
     # Many boxes share one projection.
     corners = np.unique(np.hstack([lower, upper]), axis=0)
     boxes = PolyCollection(
         list(corners[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]),
-        facecolor=to_rgba(style.SKY, 0.3),
-        edgecolor=style.BLUE if len(shown) == 2 else style.SKY,
+        facecolor=to_rgba(SKY, 0.3),
+        edgecolor=BLUE if len(shown) == 2 else SKY,
         linewidth=0.3,
         rasterized=len(corners) > VECTOR_BOXES,
         transform=ax.transData if len(shown) == 2 else ax.get_xaxis_transform(),
@@ -119,17 +125,16 @@ def _draw_boxes(
 def _draw_curve(ax: Axes, problem: Problem, rule: Rule) -> None:
     ticks = np.linspace(problem.space.lower, problem.space.upper, CURVE_POINTS)
     points = problem.space.rounded(ticks)
-    ax.plot(ticks[:, 0], problem.risks(points, rule.name), color=style.BLACK, linewidth=1)
-    ax.axhline(rule.threshold, color=style.BLACK, linestyle="--", linewidth=1, label="threshold")
-    ax.set_ylabel(style.with_unit(f"risk of {rule.name}", rule.unit))
+    ax.plot(ticks[:, 0], problem.risks(points, rule.name), color=BLACK, linewidth=1)
+    ax.axhline(rule.threshold, color=BLACK, linestyle="--", linewidth=1, label="threshold")
+    ax.set_ylabel(with_unit(f"risk of {rule.name}", rule.unit))
 
 
 def _draw_contours(ax: Axes, problem: Problem, rule: Rule, shown: list[int]) -> None:
     ticks = np.linspace(problem.space.lower, problem.space.upper, CONTOUR_POINTS)
     grid = np.stack(np.meshgrid(*ticks.T), axis=-1)
-    risks = problem.risks(problem.space.rounded(grid.reshape(-1, 2)), rule.name).reshape(
-        grid.shape[:2]
-    )
+    points = problem.space.rounded(grid.reshape(-1, 2))
+    risks = problem.risks(points, rule.name).reshape(grid.shape[:2])
     finite = risks[np.isfinite(risks)]
     if not len(finite) or finite.min() == finite.max():
         return
@@ -139,10 +144,10 @@ def _draw_contours(ax: Axes, problem: Problem, rule: Rule, shown: list[int]) -> 
     levels = np.unique([float(f"{value:.3g}") for value in quantiles])
     # A contour along the edge of a plateau would only trace the grid.
     levels = levels[levels > finite.min()]
-    lines = ax.contour(*surface, levels, colors=style.GREY, linewidths=0.7, linestyles="-")
-    ax.clabel(lines, fmt="%g", fontsize="x-small", colors=style.BLACK)
-    label = style.with_unit(f"risk of {rule.name}", rule.unit)
-    ax.plot([], [], color=style.GREY, linewidth=0.7, label=label)
+    lines = ax.contour(*surface, levels, colors=GREY, linewidths=0.7, linestyles="-")
+    ax.clabel(lines, fmt="%g", fontsize="x-small", colors=BLACK)
+    label = with_unit(f"risk of {rule.name}", rule.unit)
+    ax.plot([], [], color=GREY, linewidth=0.7, label=label)
     if finite.min() < rule.threshold < finite.max():
-        ax.contour(*surface, [rule.threshold], colors=style.BLACK, linestyles="--")
-        ax.plot([], [], "--", color=style.BLACK, label=f"threshold {rule.threshold:g}")
+        ax.contour(*surface, [rule.threshold], colors=BLACK, linestyles="--")
+        ax.plot([], [], "--", color=BLACK, label=f"threshold {rule.threshold:g}")

@@ -4,10 +4,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import FancyArrowPatch
 
-from jaxrb import Rule, Rulebook
-from jaxrb._rules.measures import TailMeasure
-from jaxrb.plots import _style as style
+from jaxrb import CVaR, Rule, Rulebook, VaR
 from jaxrb.plots._arguments import require
+from jaxrb.plots._axes import axes_or_new, literal
+from jaxrb.plots._colours import BLACK, BLUE, SKY
 
 
 def rulebook_graph(rulebook: Rulebook, *, ax: Axes | None = None) -> Axes:
@@ -22,9 +22,9 @@ def rulebook_graph(rulebook: Rulebook, *, ax: Axes | None = None) -> Axes:
     columns = max(map(len, rows))
     node_width = 0.6 + 0.075 * max(len(line) for text in texts for line in text.splitlines())
     row_height = 0.45 + 0.32 * max(map(len, rulebook.ranks))
-    ax = style.axes(ax, ((columns + 0.4) * node_width, len(rows) * row_height))
+    ax = axes_or_new(ax, ((columns + 0.4) * node_width, len(rows) * row_height))
 
-    box = {"boxstyle": "round,pad=0.4", "fc": to_rgba(style.SKY, 0.25), "ec": style.BLUE}
+    box = {"boxstyle": "round,pad=0.4", "fc": to_rgba(SKY, 0.25), "ec": BLUE}
     nodes = []
     for rank, (text, depth) in enumerate(zip(texts, depths, strict=True)):
         x = rows[depth].index(rank) - (len(rows[depth]) - 1) / 2
@@ -41,7 +41,7 @@ def rulebook_graph(rulebook: Rulebook, *, ax: Axes | None = None) -> Axes:
             arrowstyle="-|>",
             connectionstyle=f"arc3,rad={bend}",
             mutation_scale=12,
-            color=style.BLACK,
+            color=BLACK,
             # A node's outline is known only once its text is drawn.
             zorder=nodes[higher].get_zorder() + 1,
             in_layout=False,
@@ -54,6 +54,6 @@ def rulebook_graph(rulebook: Rulebook, *, ax: Axes | None = None) -> Axes:
 
 def _describe(rule: Rule) -> str:
     measure = getattr(rule.risk, "__name__", type(rule.risk).__name__)
-    if isinstance(rule.risk, TailMeasure):
+    if isinstance(rule.risk, VaR | CVaR):
         measure += f"({rule.risk.tail:g})"
-    return style.literal(f"{rule.name}\n{measure} ≤ {rule.threshold:g} {rule.unit}".rstrip())
+    return literal(f"{rule.name}\n{measure} ≤ {rule.threshold:g} {rule.unit}".rstrip())

@@ -8,8 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxrb import Problem, Result
 from jaxrb._common import checks
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require, require_result_of
+from jaxrb.plots._axes import axes_or_new, legend_above, with_unit
+from jaxrb.plots._colours import BLACK, COLOURS, MARKERS
 
 Clock = Literal["seconds", "search_seconds", "evaluations", "iterations"]
 CLOCK_LABELS = {
@@ -39,18 +40,18 @@ def certificates(
             np.where(active & np.isfinite(values), values, np.nan)
             for values in (trace.lower, trace.upper)
         )
-        colour = style.COLOURS[level % len(style.COLOURS)]
+        colour = COLOURS[level % len(COLOURS)]
         ax.step(
             clock,
             upper,
             where="post",
             color=colour,
-            marker=style.MARKERS[level % len(style.MARKERS)],
+            marker=MARKERS[level % len(MARKERS)],
             markevery=np.flatnonzero(active & ~np.append(active[1:], False)).tolist(),
             # Satisfied levels often end on one spot; hollow markers of unlike size all show.
             markersize=11 - 2 * (level % 4),
             markerfacecolor="none",
-            label=style.with_unit(f"{level + 1}. {rule.name}", rule.unit),
+            label=with_unit(f"{level + 1}. {rule.name}", rule.unit),
         )
         ax.step(clock, lower, where="post", color=colour, linestyle="--")
         ax.fill_between(clock, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
@@ -58,9 +59,9 @@ def certificates(
         ax.set_ylim(-0.05, 1)
     ax.set_ymargin(0.08)
     unit = units.pop() if len(units) == 1 else "rule's unit"
-    ax.set_ylabel("bounds on excess\n" + style.with_unit("risk", unit))
+    ax.set_ylabel("bounds on excess\n" + with_unit("risk", unit))
     if len(clock):
-        style.legend_above(ax, 4 if ax.bbox.width > 5.5 * ax.figure.dpi else 2)
+        legend_above(ax, 4 if ax.bbox.width > 5.5 * ax.figure.dpi else 2)
     return ax
 
 
@@ -68,7 +69,7 @@ def incumbents(result: Result, *, against: Clock = "seconds", ax: Axes | None = 
     """The size of the incumbent set, which each finished level filters."""
     require("result", result, Result)
     ax, clock = _timeline(result, against, ax)
-    ax.step(clock, result.trace.incumbents, where="post", color=style.BLACK)
+    ax.step(clock, result.trace.incumbents, where="post", color=BLACK)
     ax.set_ylabel("incumbents (policies)")
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -77,7 +78,7 @@ def incumbents(result: Result, *, against: Clock = "seconds", ax: Axes | None = 
 
 def _timeline(result: Result, against: str, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     label = CLOCK_LABELS[checks.one_of("clock", against, CLOCK_LABELS)]
-    ax, clock = style.axes(ax), getattr(result.trace, against)
+    ax, clock = axes_or_new(ax), getattr(result.trace, against)
     ax.set_xlabel(label)
     ax.update_datalim([(0, 0)], updatey=False)
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=clock.dtype.kind == "i"))

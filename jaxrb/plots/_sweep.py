@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrb import InputError, Sweep
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require
+from jaxrb.plots._axes import axes_or_new, legend_above, with_unit
+from jaxrb.plots._colours import COLOURS, GREY, MARKERS
 
 
 def threshold_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
@@ -17,20 +18,20 @@ def threshold_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
     require("sweep", sweep, Sweep)
     if not np.isfinite(sweep.excess).any():
         raise InputError("there is nothing to draw: the sweep found no feasible policy")
-    ax, ticks = style.axes(ax), sweep.thresholds
+    ax, ticks = axes_or_new(ax), sweep.thresholds
     for number, name in enumerate(sweep.lower_rules):
-        level, colour = sweep.rulebook.names.index(name), style.COLOURS[number % len(style.COLOURS)]
+        level, colour = sweep.rulebook.names.index(name), COLOURS[number % len(COLOURS)]
         excess, lower = sweep.excess[:, level], sweep.lower_bounds[:, level]
-        exact, marker = sweep.is_exact[:, level], style.MARKERS[number % len(style.MARKERS)]
-        label = style.with_unit(name, sweep.rulebook[name].unit)
+        exact, marker = sweep.is_exact[:, level], MARKERS[number % len(MARKERS)]
+        label = with_unit(name, sweep.rulebook[name].unit)
         ax.plot(ticks, excess, color=colour, marker=marker, markerfacecolor="w", label=label)
         ax.plot(ticks[exact], excess[exact], marker, color=colour)
         ax.vlines(ticks, lower, excess, color=colour)
         for i in np.flatnonzero(exact[:-1]):
             band = ticks[i : i + 2], lower[i + 1], excess[i]
             ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
-    ax.fill_between([], [], color=style.GREY, alpha=0.3, label=f"the optimum ({sweep.evidence})")
-    ax.set_xlabel(style.with_unit(f"threshold of {sweep.rule}", sweep.rulebook[sweep.rule].unit))
+    ax.fill_between([], [], color=GREY, alpha=0.3, label=f"the optimum ({sweep.evidence})")
+    ax.set_xlabel(with_unit(f"threshold of {sweep.rule}", sweep.rulebook[sweep.rule].unit))
     ax.set_ylabel("excess risk")
-    style.legend_above(ax, 3)
+    legend_above(ax, 3)
     return ax

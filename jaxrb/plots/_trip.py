@@ -1,11 +1,12 @@
 """A drive from above, still or moving. The view follows the ego and turns with its route."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
@@ -17,14 +18,16 @@ from jaxrb.driving._planning.curves import HORIZON
 from jaxrb.driving._planning.futures import FAR_AWAY
 from jaxrb.driving._planning.replanning import Plan
 from jaxrb.driving._scenes.shapes import as_pairs
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require
+from jaxrb.plots._axes import animation, axes_or_new, legend_above, literal
+from jaxrb.plots._colours import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION
 
 # Metres behind and ahead of the ego, and to each side.
 BEHIND, AHEAD, ASIDE = 30, 70, 14
 PATHS_SHOWN = 20
 # The view turns with the route's mean heading within so many metres.
 TURNING = 25
+Drawn = TypeVar("Drawn", bound=Collection)
 
 
 def trip_step(trip: Trip, step: int, *, ax: Axes | None = None) -> Axes:
@@ -43,38 +46,33 @@ def trip_animation(trip: Trip, *, ax: Axes | None = None) -> FuncAnimation:
     """
     require("trip", trip, Trip)
     view = _View(trip, ax)
-    figure: Any = view.ax.figure.figure
     view.show(0)
-    return FuncAnimation(
-        figure, view.show, len(trip.states), interval=round(1000 * trip.scene.step)
-    )
+    return animation(view.ax, view.show, len(trip.states), trip.scene.step)
 
 
 class _View:
     def __init__(self, trip: Trip, ax: Axes | None) -> None:
-        self.trip, self.ax, self.camera = trip, style.axes(ax, (9, 3.6)), Affine2D()
+        self.trip, self.ax, self.camera = trip, axes_or_new(ax, (9, 3.6)), Affine2D()
         ax, scene = self.ax, trip.scene
         lanes = [as_pairs(lane.outline) for lane in scene.lanes.values()]
         goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
         self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
-        self._add(PolyCollection(goals, facecolors=to_rgba(style.GREEN, 0.35)))
-        self.futures = self._add(LineCollection([], colors=style.ORANGE, linewidths=0.4, alpha=0.1))
-        (self.ends,) = ax.plot([], [], ".", color=style.ORANGE, markersize=3, alpha=0.5, zorder=3.5)
+        self._add(PolyCollection(goals, facecolors=to_rgba(GREEN, 0.35)))
+        self.futures = self._add(LineCollection([], colors=ORANGE, linewidths=0.4, alpha=0.1))
+        (self.ends,) = ax.plot([], [], ".", color=ORANGE, markersize=3, alpha=0.5, zorder=3.5)
         self.ends.set_transform(self.camera + ax.transData)
-        self.ghost = self._add(
-            PolyCollection([], facecolors="none", edgecolors=style.BLUE, zorder=4)
-        )
-        self.others = self._add(PolyCollection([], facecolors=style.GREY, zorder=3, gid="others"))
-        self.plan = self._add(LineCollection([], colors=style.BLUE, linewidths=1, zorder=4))
-        self.ego = self._add(PolyCollection([], facecolors=style.BLUE, zorder=5, gid="ego"))
+        self.ghost = self._add(PolyCollection([], facecolors="none", edgecolors=BLUE, zorder=4))
+        self.others = self._add(PolyCollection([], facecolors=GREY, zorder=3, gid="others"))
+        self.plan = self._add(LineCollection([], colors=BLUE, linewidths=1, zorder=4))
+        self.ego = self._add(PolyCollection([], facecolors=BLUE, zorder=5, gid="ego"))
         ax.set(xlim=(-BEHIND, AHEAD), ylim=(-ASIDE, ASIDE), aspect="equal", xticks=[], yticks=[])
         futures = "recorded future" if trip.settings.known_future else "sampled futures"
         keys = {
-            f"ego, and its plan for {HORIZON:g} s": style.BLUE,
-            "other road users": style.GREY,
-            f"their {futures} in {HORIZON:g} s": style.ORANGE,
-        } | ({"goal": to_rgba(style.GREEN, 0.35)} if goals else {})
-        style.legend_above(ax, 4, handles=[Patch(color=c, label=key) for key, c in keys.items()])
+            f"ego, and its plan for {HORIZON:g} s": BLUE,
+            "other road users": GREY,
+            f"their {futures} in {HORIZON:g} s": ORANGE,
+        } | ({"goal": to_rgba(GREEN, 0.35)} if goals else {})
+        legend_above(ax, 4, handles=[Patch(color=c, label=key) for key, c in keys.items()])
         self.clock = ax.text(0.01, 0.97, "", transform=ax.transAxes, va="top", zorder=6)
         self.clock.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1})
         self.rules = trip.settings.rulebook.refine()
@@ -91,11 +89,12 @@ class _View:
             for i in range(len(self.rules))
         ]
 
-    def _add(self, collection: Any) -> Any:
+    def _add(self, collection: Drawn) -> Drawn:
         collection.set_transform(self.camera + self.ax.transData)
-        return self.ax.add_collection(collection, autolim=False)
+        self.ax.add_collection(collection, autolim=False)
+        return collection
 
-    def show(self, step: int) -> list[Any]:
+    def show(self, step: int) -> list[Artist]:
         trip = self.trip
         state, users = trip.states[step], trip.moments[step].users
         plan = trip.plans[step] if step < len(trip.plans) else None
@@ -104,9 +103,8 @@ class _View:
         heading = trip.course.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
         self.camera.clear().translate(-state.position.real, -state.position.imag).rotate(-heading)
         self.ego.set_verts([as_pairs(vehicle.corners(state.position, state.heading))])
-        self.others.set_verts(
-            as_pairs(vehicle.corners(users.position, users.heading, users.length, users.width))
-        )
+        corners = vehicle.corners(users.position, users.heading, users.length, users.width)
+        self.others.set_verts(list(as_pairs(corners)))
         self._show_plan(plan)
         status = (
             trip.outcome if plan is None else "no feasible plan: braking" * (plan.policy is None)
@@ -126,16 +124,16 @@ class _View:
             self.ghost.set_verts([as_pairs(last)])
             paths = origin + (futures.x + 1j * futures.y).astype(complex)
             paths = np.where(futures.x == FAR_AWAY, np.nan, paths).transpose(0, 2, 1)
-            self.futures.set_segments(as_pairs(np.concatenate(paths[:PATHS_SHOWN])))
+            self.futures.set_segments(list(as_pairs(np.concatenate(paths[:PATHS_SHOWN]))))
             self.ends.set(markersize=3 if len(paths) > 1 else 9)
             self.futures.set(alpha=max(1 / len(paths), 0.1))
             self.ends.set_data(*as_pairs(paths[..., -1].ravel()).T)
 
     def _show_risks(self, plan: Plan | None) -> None:
         for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
-            lines, colour = [rule.name, " ", " "], style.BLACK
+            lines, colour = [rule.name, " ", " "], BLACK
             if plan and plan.risks is not None:
                 lines[1] = f"{plan.risks[level]:.2f} of {rule.threshold:g} {rule.unit}"
                 if rule.name in plan.giving_way:
-                    lines[2], colour = "giving way", style.VERMILION
-            label.set(text=style.literal("\n".join(lines)), color=colour)
+                    lines[2], colour = "giving way", VERMILION
+            label.set(text=literal("\n".join(lines)), color=colour)

@@ -15,17 +15,17 @@ from matplotlib.figure import Figure
 import jaxrb as rb
 from jaxrb import plots
 from jaxrb._common.tables import number, text_table
-from jaxrb.plots import _style as style
+from jaxrb.plots._colours import BLUE, GREEN, GREY, ORANGE, VERMILION
 
 THRESHOLDS = 0.0, 0.05
 ITERATIONS, GRID_SIDE, LIPSCHITZ, AREA = 900, 30, 11.0, 4.0
 # Each method's name in figures, colour and dashes.
 METHODS = {
-    "paper": ("Algorithm 1", style.BLUE, "-"),
-    "classical": ("best-first, classical", style.ORANGE, "-"),
-    "thresholded": ("best-first, thresholded", style.GREEN, "--"),
-    "grid": ("grid (true error)", style.GREY, ":"),
-    "proved": ("proved bounds", style.VERMILION, "-."),
+    "paper": ("Algorithm 1", BLUE, "-"),
+    "classical": ("best-first, classical", ORANGE, "-"),
+    "thresholded": ("best-first, thresholded", GREEN, "--"),
+    "grid": ("grid (true error)", GREY, ":"),
+    "proved": ("proved bounds", VERMILION, "-."),
 }
 # A logarithmic axis has no place for a gap of zero, so it turns linear below this.
 SMALLEST_GAP = 1e-8

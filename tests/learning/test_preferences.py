@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxrb as rb
-from jaxrb._applications.learning import exact
+from jaxrb._applications.learning import branch_and_bound
 from jaxrb._applications.learning.pairs import Pairs
 
 
@@ -68,7 +68,7 @@ def test_the_best_fit_is_that_of_brute_force(seed):
     said = verdicts(learned.best_fit, better, worse)
     assert learned.is_exact and said.count("better") - said.count("worse") == best
     pairs = Pairs(better, worse)
-    assert pairs.score(exact.best_fit(pairs, pairs.silent)[0]) == best
+    assert pairs.score(branch_and_bound.best_fit(pairs, pairs.abstaining)[0]) == best
 
 
 def test_rules_that_never_conflict_stay_open_and_an_idle_one_keeps_its_threshold():
@@ -87,7 +87,7 @@ def test_rules_that_never_conflict_stay_open_and_an_idle_one_keeps_its_threshold
     assert learned.training_accuracy == pytest.approx(expected)
 
 
-def test_coin_tosses_give_no_priorities():
+def test_random_preferences_give_no_priorities():
     found = []
     for seed in range(8):
         better, worse = np.random.default_rng(seed).random((2, 200, 3))
@@ -101,9 +101,9 @@ def test_a_group_is_held_out_as_a_whole():
     pairs = planted((0, 1), np.zeros(2), 200, 0)
     for side in pairs.values():
         side[:, 1], side[100:, 0], side[:100, 1] = side[:, 0].copy(), 0, 0
-    silent = rb.Rulebook([rb.Rule("a", threshold=5), rb.Rule("b", threshold=5)])
-    assert rb.learn_rulebook(silent, **pairs).accuracy > 0.98
-    apart = rb.learn_rulebook(silent, **pairs, groups=["Ada"] * 100 + ["Bo"] * 100)
+    abstaining = rb.Rulebook([rb.Rule("a", threshold=5), rb.Rule("b", threshold=5)])
+    assert rb.learn_rulebook(abstaining, **pairs).accuracy > 0.98
+    apart = rb.learn_rulebook(abstaining, **pairs, groups=["Ada"] * 100 + ["Bo"] * 100)
     assert apart.accuracy == 0.5 and apart.undecided == 1
 
 

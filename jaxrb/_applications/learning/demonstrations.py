@@ -1,15 +1,13 @@
 """`learn_thresholds`: the risk that demonstrators accepted."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from jaxrb._applications.learning.outcomes import by_rule
-from jaxrb._rules.rulebook import Rulebook
+from jaxrb import Rulebook
+from jaxrb._applications.learning.outcomes import Outcomes, by_rule
 
 
-def learn_thresholds(rulebook: Rulebook, demonstrations: Any) -> Rulebook:
+def learn_thresholds(rulebook: Rulebook, demonstrations: Outcomes) -> Rulebook:
     """Set each threshold to the rule's own risk measure of the demonstrated violations.
 
     A policy then satisfies a rule if it is no riskier there than the demonstrators were.

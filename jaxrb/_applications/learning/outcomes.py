@@ -1,20 +1,24 @@
 """Reading a table of outcomes, with a column for each rule."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
+from jaxrb import InputError, Rulebook
 from jaxrb._common import checks, labels
-from jaxrb._common.checks import InputError
-from jaxrb._rules.rulebook import Rulebook
+
+Numbers: TypeAlias = Float[ArrayLike, " _"] | Sequence[float]
+Outcomes: TypeAlias = Float[ArrayLike, "n rules"] | Sequence[Numbers] | Mapping[str, Numbers]
+"""In listing order, or columns by name. A DataFrame is either."""
 
 
-def by_rule(name: str, outcomes: Any, rulebook: Rulebook) -> dict[str, np.ndarray]:
-    """Finite columns, from (n, rules) in listing order, or by name. A DataFrame may have others."""
+def by_rule(name: str, outcomes: Outcomes, rulebook: Rulebook) -> dict[str, np.ndarray]:
+    """Finite columns. A DataFrame may have others."""
     if not isinstance(rulebook, Rulebook):
         raise InputError(f"rulebook must be a Rulebook, got {rulebook!r}")
-    if labels.is_frame(outcomes) and labels.are_names(list(outcomes.columns)):
+    if labels.is_frame(outcomes) and labels.are_names(labels.axes_of(outcomes)[-1]):
         columns = labels.as_mapping(name, outcomes)
         outcomes = {key: x for key, x in columns.items() if key in rulebook.names} or columns
     if not isinstance(outcomes, Mapping):
@@ -47,7 +51,7 @@ def with_rows_matched(**tables: Any) -> list[Any]:
     ]
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: object) -> np.ndarray:
     try:
         return labels.unmasked(name, values).astype(float)
     except InputError:

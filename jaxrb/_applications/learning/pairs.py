@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb._common.types import Risks
+
 
 class Fit(NamedTuple):
     order: tuple[int, ...]
@@ -18,7 +20,7 @@ class Fit(NamedTuple):
 
 
 class Pairs:
-    def __init__(self, better: np.ndarray, worse: np.ndarray) -> None:
+    def __init__(self, better: Risks, worse: Risks) -> None:
         self.count, self.rules = better.shape
         # (rules, pairs): 1 for the preferred outcome, -1 for the other, and 0 for a tie.
         self.votes = (worse > better).T.astype(np.int8) - (worse < better).T
@@ -31,12 +33,11 @@ class Pairs:
         self.places = np.where(self.votes != 0, places, -1)
 
     @property
-    def silent(self) -> Fit:
+    def abstaining(self) -> Fit:
         """One that decides nothing."""
         return Fit(tuple(range(self.rules)), np.array([len(levels) for levels in self.levels]))
 
-    def tossed(self, rng: np.random.Generator) -> "Pairs":
-        """The same outcomes, with a coin's preferences."""
+    def with_random_preferences(self, rng: np.random.Generator) -> "Pairs":
         new = copy.copy(self)
         new.votes = self.votes * rng.choice(np.array([-1, 1], np.int8), self.count)
         return new

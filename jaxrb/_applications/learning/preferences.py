@@ -2,17 +2,17 @@
 
 import dataclasses
 import itertools
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxrb._applications.learning import climbing, evidence, exact
-from jaxrb._applications.learning.outcomes import by_rule, with_rows_matched
+from jaxrb import InputError, Rulebook
+from jaxrb._applications.learning import branch_and_bound, local_search, significance
+from jaxrb._applications.learning.outcomes import Outcomes, by_rule, with_rows_matched
 from jaxrb._applications.learning.pairs import Fit, Pairs
 from jaxrb._common import checks, labels
-from jaxrb._common.checks import InputError
 from jaxrb._common.tables import Report, number
-from jaxrb._rules.rulebook import Rulebook
+from jaxrb._common.types import Risks
 from jaxrb.statistics.intervals import check_confidence
 
 # Testing every priority takes time as the cube of the number of rules.
@@ -81,9 +81,9 @@ class Learned(Report):
 def learn_rulebook(
     rulebook: Rulebook,
     *,
-    better: Any,
-    worse: Any,
-    groups: Any = None,
+    better: Outcomes,
+    worse: Outcomes,
+    groups: Sequence[Hashable] | np.ndarray | None = None,
     folds: int = 5,
     confidence: float = 0.95,
     seed: int = 0,
@@ -112,23 +112,25 @@ def learn_rulebook(
     better, worse = _checked_pairs(rulebook, better, worse)
     confidence = check_confidence(confidence)
     rng = np.random.default_rng(checks.whole_number("seed", seed))
-    parts = _parts(len(better), groups, checks.whole_number("folds", folds), rng.spawn(1)[0])
+    parts = _folds(len(better), groups, checks.whole_number("folds", folds), rng.spawn(1)[0])
 
     pairs, names = Pairs(better, worse), rulebook.names
-    fit, is_exact = exact.best_fit(pairs, climbing.climbed(pairs, rng))
+    fit, is_exact = branch_and_bound.best_fit(pairs, local_search.iterated_local_search(pairs, rng))
     fit, learned, contested = _supported(rulebook, pairs, fit, confidence, rng)
     held_out = []
     for part in parts:
         rest = Pairs(better[~part], worse[~part])
-        trial = _supported(rulebook, rest, climbing.climbed(rest, rng), confidence, rng)[1]
-        held_out += _verdicts(trial, better[part], worse[part])
+        trial = _supported(
+            rulebook, rest, local_search.iterated_local_search(rest, rng), confidence, rng
+        )[1]
+        held_out += _agreements(trial, better[part], worse[part])
     counts = np.bincount(pairs.decisions(fit)[0], minlength=len(names))
     return Learned(
         rulebook=learned,
         best_fit=Rulebook(learned.rules, itertools.pairwise(names[i] for i in fit.order)),
         accuracy=float(np.mean(held_out)) if held_out else np.nan,
         undecided=held_out.count(0.5) / len(held_out) if held_out else np.nan,
-        training_accuracy=float(np.mean(_verdicts(learned, better, worse))),
+        training_accuracy=float(np.mean(_agreements(learned, better, worse))),
         contested=tuple((names[higher], names[lower]) for higher, lower in contested),
         decided={name: int(counts[fit.order.index(i)]) for i, name in enumerate(names)},
         is_exact=is_exact,
@@ -137,20 +139,20 @@ def learn_rulebook(
 
 def _supported(
     rulebook: Rulebook, pairs: Pairs, fit: Fit, confidence: float, rng: np.random.Generator
-) -> tuple[Fit, Rulebook, list[evidence.Link]]:
+) -> tuple[Fit, Rulebook, list[significance.Priority]]:
     """The fit at its final thresholds, what the pairs support of it, and what they contest."""
-    fit, thresholds = evidence.thresholds(pairs, fit, rulebook.thresholds)
+    fit, thresholds = significance.thresholds(pairs, fit, rulebook.thresholds)
     rules = [
         dataclasses.replace(rule, threshold=x) for rule, x in zip(rulebook, thresholds, strict=True)
     ]
-    if not evidence.beats_coins(pairs, fit, rng):
+    if not significance.passes_randomisation_test(pairs, fit, rng):
         return fit, Rulebook(rules, priorities=[]), []
-    outranks, contested = evidence.priorities(pairs, fit, confidence)
+    outranks, contested = significance.priorities(pairs, fit, confidence)
     kept = [(rules[higher].name, rules[lower].name) for higher, lower in np.argwhere(outranks)]
     return fit, Rulebook(rules, kept), contested
 
 
-def _verdicts(rulebook: Rulebook, better: np.ndarray, worse: np.ndarray) -> list[float]:
+def _agreements(rulebook: Rulebook, better: Risks, worse: Risks) -> list[float]:
     """`Rulebook.compare` for all pairs at once: 1 for better, 0 for worse, and otherwise a half."""
     names, thresholds = rulebook.names, rulebook.thresholds
     outranks = np.array([[rulebook.relation(a, b) == "higher" for b in names] for a in names])
@@ -160,7 +162,7 @@ def _verdicts(rulebook: Rulebook, better: np.ndarray, worse: np.ndarray) -> list
     return ((1 + wins - losses) / 2).tolist()
 
 
-def _checked_pairs(rulebook: Rulebook, better: Any, worse: Any) -> list[np.ndarray]:
+def _checked_pairs(rulebook: Rulebook, better: Outcomes, worse: Outcomes) -> list[Risks]:
     tables = []
     for side, outcomes in ("better", better), ("worse", worse):
         columns = by_rule(side, outcomes, rulebook)
@@ -175,7 +177,7 @@ def _checked_pairs(rulebook: Rulebook, better: Any, worse: Any) -> list[np.ndarr
     return tables
 
 
-def _parts(count: int, groups: Any, folds: int, rng: np.random.Generator) -> list[np.ndarray]:
+def _folds(count: int, groups: object, folds: int, rng: np.random.Generator) -> list[np.ndarray]:
     """For each fold, which pairs it holds out. With fewer groups than folds, each is one."""
     if folds == 1:
         raise InputError("folds must be 0, or at least 2, got 1")

@@ -1,38 +1,37 @@
 """The evaluations that a surrogate learns from: reused ones, and fresh ones all over the box."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
+from jaxrb import InputError, Problem, Result
+from jaxrb._applications.surrogates import core_access
 from jaxrb._common import labels
-from jaxrb._common.checks import InputError
 from jaxrb._common.progress import Display
-from jaxrb._lipschitz.slopes import probes
-from jaxrb._problem.batch import Batch
-from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._results.result import Result
-from jaxrb._solve import fingerprint, rechecking
+from jaxrb._common.types import Points, Policies, Risks
 
 # So many random policies are tried for each feasible one that is wanted.
 MAX_TRIES = 200
-BATCH_OF_SIMULATOR, BATCHES_A_WORKER = 1024, 4
 # A box is listed in full if it has at most so many policies, or so many times those wanted.
 LISTED, LISTED_PER_WANTED = 4096, 4
 
 
 class Evaluated(NamedTuple):
-    """Flat policies (n, d), and their risks (n, rules) as `problem.risks` gives them."""
+    """Flat policies, and their risks as `problem.risks` gives them."""
 
-    policies: np.ndarray
-    risks: np.ndarray
+    policies: Points
+    risks: Risks
 
     def take(self, rows: np.ndarray) -> "Evaluated":
         return Evaluated(self.policies[rows], self.risks[rows])
 
 
-def reused(problem: Problem, source: Any) -> Evaluated:
+Reusable = Result | tuple[Policies, Float[ArrayLike, "n rules"]]
+
+
+def reused(problem: Problem, source: Reusable | None) -> Evaluated:
     """Those in the problem's box, if a few of them give the same risks again."""
     space, names = problem.space, problem.rulebook.names
     if source is None:
@@ -42,27 +41,25 @@ def reused(problem: Problem, source: Any) -> Evaluated:
             raise InputError(f"cannot reuse a search with the rules {source.rules} for {names}")
         if source.confidence is not None:
             raise InputError("cannot reuse a search with confidence=: it has bounds, not risks")
-        fingerprint.require_variables(source, problem, "cannot reuse a search of another problem")
+        core_access.require_same_variables(problem, source)
         stored = source.snapshot.evaluated
         source = stored.policies, stored.risks[:, list(map(source.rules.index, names))]
     if not isinstance(source, tuple) or len(source) != 2:
         raise InputError(
             f"reuse must be a Result, as rb.load gives, or (policies, risks), got {source!r}"
         )
-    rows = source[0].index if labels.is_frame(source[0]) else None
+    rows = labels.rows_of(source[:1]) if labels.is_frame(source[0]) else None
     risks = labels.matched("risks", labels.in_row_order("risks", source[1], rows), [names])
     found = Evaluated(space.rows(source[0]), np.asarray(risks, float))
     if found.risks.shape != (shape := (len(found.policies), len(names))):
         raise InputError(f"the risks to reuse must have shape {shape}, got {found.risks.shape}")
     moved = np.abs(space.snap(found.policies) - found.policies)
     found = found.take((moved <= np.finfo(space.dtype).eps * np.abs(found.policies)).all(axis=1))
-    if len(found.policies):
-        limits = problem.oracle.infeasibility(found.policies)
-        rechecking.repeat_evaluations(problem, *found, limits, None, "reuse the evaluations of")
+    core_access.require_same_risks(problem, *found)
     return found
 
 
-def all_policies(problem: Problem, wanted: int) -> np.ndarray | None:
+def all_policies(problem: Problem, wanted: int) -> Points | None:
     """Every feasible policy, if the box has few: its variables are whole numbers, or pinned."""
     space = problem.space
     counts = [int(width) + 1 for width in space.width]
@@ -74,21 +71,25 @@ def all_policies(problem: Problem, wanted: int) -> np.ndarray | None:
     return policies[problem.feasible(policies)]
 
 
-def unevaluated(problem: Problem, known: Evaluated, policies: np.ndarray) -> np.ndarray:
+def unevaluated(problem: Problem, known: Evaluated, policies: Points) -> Points:
     seen = {row.tobytes() for row in problem.space.snap(known.policies)}
     return policies[np.array([row.tobytes() not in seen for row in policies], bool)]
 
 
 def new_policies(
     problem: Problem, known: Evaluated, count: int, rng: np.random.Generator
-) -> np.ndarray:
+) -> Points:
     """Feasible ones, since only there a surrogate has to be right. Some lie on faces, as optima do.
 
     They are fewer than `count` if the box has no more.
     """
     seen, found, feasible = {row.tobytes() for row in known.policies}, [], 0
+    space = problem.space
     for _ in range(MAX_TRIES):
-        tried = rng.permutation(probes(problem.space, count, rng))
+        shares = rng.random((count, space.size))
+        # A quarter come from a box three times as wide, and are clipped to the faces.
+        shares[: count // 4] = 3 * shares[: count // 4] - 1
+        tried = rng.permutation(space.snap(space.lower + space.width * shares))
         for row in tried[problem.feasible(tried)]:
             feasible += 1
             if row.tobytes() not in seen:
@@ -101,28 +102,18 @@ def new_policies(
             f"only {feasible:,} of {MAX_TRIES * count:,} random policies are feasible, too few for "
             f"{count:,} evaluations; shrink the box with problem.replace(lower=, upper=)"
         )
-    return np.reshape(found[:count], (-1, problem.space.size))
+    return np.reshape(found[:count], (-1, space.size))
 
 
-def extended(
-    problem: Problem, known: Evaluated, policies: np.ndarray, display: Display
-) -> Evaluated:
+def extended(problem: Problem, known: Evaluated, policies: Points, display: Display) -> Evaluated:
     """Ctrl-C ends this early. Any other exception has all that is known as its `evaluated`."""
-    oracle = problem.oracle
-    batches: list[Batch] = []
-    size = (
-        BATCH_OF_SIMULATOR if isinstance(oracle, JaxOracle) else BATCHES_A_WORKER * oracle.workers
-    )
+    parts: list[tuple[Points, Risks]] = [known]
 
     def so_far() -> Evaluated:
-        new = (Evaluated(batch.points, batch.risks).take(batch.done) for batch in batches)
-        return Evaluated(*map(np.vstack, zip(known, *new, strict=True)))
+        return Evaluated(*map(np.vstack, zip(*parts, strict=True)))
 
     try:
-        for start in range(0, len(policies), size):
-            display.show("evaluating random policies", start / len(policies))
-            batches.append(Batch(policies[start : start + size], len(problem.rulebook)))
-            oracle.fill(batches[-1])
+        core_access.evaluate(problem, policies, parts, display)
     except KeyboardInterrupt:
         pass
     except BaseException as error:
@@ -130,7 +121,7 @@ def extended(
     return so_far()
 
 
-def keeping(error: Any, evaluated: Evaluated) -> BaseException:
-    error.evaluated = evaluated
+def keeping(error: BaseException, evaluated: Evaluated) -> BaseException:
+    error.evaluated = evaluated  # type: ignore[attr-defined]
     error.add_note("jaxrb: fit_surrogate(problem, reuse=error.evaluated) keeps the evaluations.")
     return error

@@ -1,18 +1,15 @@
 """`fit_surrogate`: evaluate, train, measure the error, and wrap the network as a problem."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxrb._applications.surrogates import data, network
+from jaxrb import InputError, Mean, Problem
+from jaxrb._applications.surrogates import core_access, data, network
 from jaxrb._applications.surrogates.surrogate import Surrogate, errors_from
 from jaxrb._common import checks
-from jaxrb._common.checks import InputError
 from jaxrb._common.progress import Display, compilations
-from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._rules.measures import Mean
+from jaxrb._common.types import PerRule
 
 HELD_OUT_SHARE, FEWEST_POLICIES = 0.2, 10
 
@@ -21,7 +18,7 @@ def fit_surrogate(
     problem: Problem,
     *,
     evaluations: int = 200,
-    reuse: Any = None,
+    reuse: data.Reusable | None = None,
     width: int = 64,
     depth: int = 3,
     steps: int = 5000,
@@ -67,8 +64,7 @@ def fit_surrogate(
             cut = int((1 - HELD_OUT_SHARE) * len(rows))
             training, measured = map(known.take, np.split(rows, [cut]) if spare else [rows, rows])
             with compilations.timed("training the network"):
-                names, seed = problem.rulebook.names, int(rng.integers(2**31))
-                fitted = network.trained(problem.space, names, training, seed=seed, **sizes)
+                fitted = network.trained(problem, training, seed=int(rng.integers(2**31)), **sizes)
             stand_in = stand_in.replace(violations=fitted)
             misses = stand_in.risks(measured.policies) - measured.risks
             stand_in = _with_errors(stand_in, problem, errors_from(misses))
@@ -77,7 +73,7 @@ def fit_surrogate(
     return Surrogate(stand_in, problem, known, misses, is_exhaustive=not spare)
 
 
-def _with_errors(stand_in: Problem, problem: Problem, errors: np.ndarray) -> Problem:
+def _with_errors(stand_in: Problem, problem: Problem, errors: PerRule) -> Problem:
     rulebook = stand_in.listed_rulebook
     for rule, error in zip(problem.rulebook, errors, strict=True):
         rulebook = rulebook.with_rule(rule.name, error=rule.error + error, error_is_estimated=True)
@@ -86,13 +82,11 @@ def _with_errors(stand_in: Problem, problem: Problem, errors: np.ndarray) -> Pro
 
 def _stand_in(problem: Problem) -> Problem:
     """All of the surrogate's problem but the network, so that it fails before any evaluation."""
-    rulebook, constraints = problem.listed_rulebook, problem.constraints
+    rulebook, constraints = problem.listed_rulebook, core_access.constraints_as_built(problem)
     for rule in problem.rulebook:
         rulebook = rulebook.with_rule(
             rule.name, risk=Mean(), parts=(), weights=None, lipschitz=None
         )
-    if isinstance(problem.oracle, JaxOracle) and problem.oracle.simulation.constraints:
-        constraints = problem.oracle.simulation.constraints.as_built()
     space, count = problem.space, len(rulebook)
     bare = Problem(
         lambda policy, _: [0.0] * count,

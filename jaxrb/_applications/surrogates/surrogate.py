@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb import InputError, Problem, Result, solve
 from jaxrb._applications.surrogates.data import Evaluated
-from jaxrb._common.checks import InputError
 from jaxrb._common.tables import Report, number
-from jaxrb._lipschitz.constants import INFLATION, NOISE_ULPS
-from jaxrb._problem.problem import Problem
-from jaxrb._results.result import Result
-from jaxrb._solve.solve import solve
+from jaxrb._common.types import PerRule, Policy, Risks, Simulator
+
+# The largest miss that was seen is only a lower bound of the largest that there is.
+SAFETY_FACTOR = 1.5
+# Another size of batch rounds differently, by up to so many eps.
+ROUNDING_ULPS = 16
 
 
-def errors_from(misses: np.ndarray) -> np.ndarray:
-    """Like a sampled slope, the largest miss that was seen is only a lower bound."""
-    return INFLATION * np.abs(misses).max(axis=0)
+def errors_from(misses: Risks) -> PerRule:
+    return SAFETY_FACTOR * np.abs(misses).max(axis=0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,11 +32,11 @@ class Checked(Report):
     """
 
     result: Result
-    risks: np.ndarray
-    excess: np.ndarray
+    risks: PerRule
+    excess: PerRule
 
     @property
-    def policy(self) -> Any:
+    def policy(self) -> Policy | None:
         return self.result.policy
 
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -72,16 +73,16 @@ class Surrogate(Report):
     problem: Problem
     original: Problem
     evaluated: Evaluated
-    misses: np.ndarray
+    misses: Risks
     is_exhaustive: bool = False
 
     @property
-    def network(self) -> Any:
+    def network(self) -> Simulator:
         """An Equinox module, from a policy to its risks by name."""
         return self.problem.violations
 
     @property
-    def errors(self) -> np.ndarray:
+    def errors(self) -> PerRule:
         """By rule: 1.5 times its largest miss."""
         return errors_from(self.misses)
 
@@ -106,8 +107,8 @@ class Surrogate(Report):
         policy = self.original.space.flatten("policy", result.policy)
         risks = self.original.risks(policy[None])[0].astype(float)
         misses, own = np.abs(risks - result.risks), [x.error for x in self.original.rulebook]
-        # Another size of batch rounds differently.
-        allowed = self.errors + NOISE_ULPS * np.finfo(self.problem.space.dtype).eps * np.abs(risks)
+        rounding = ROUNDING_ULPS * np.finfo(self.problem.space.dtype).eps
+        allowed = self.errors + rounding * np.abs(risks)
         for level in np.flatnonzero(~(misses <= allowed))[:1].tolist():
             evidence = result.evidence[:level] + ("refuted",) * (len(risks) - level)
             result = dataclasses.replace(result, evidence=evidence)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrb._common.checks import InputError
+from jaxrb import InputError
 from jaxrb.driving._closed_loop.referee import seen_from
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning import rules

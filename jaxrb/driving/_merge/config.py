@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb import InputError
 from jaxrb._common import checks
-from jaxrb._common.checks import InputError
 from jaxrb._files.text import error_at, line_of, parse_toml, read_text
 
 Range = tuple[float, float]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrb import InputError
 from jaxrb._common import checks, labels
-from jaxrb._common.checks import InputError
 from jaxrb._files.arrays import read_arrays
 from jaxrb.driving._merge.config import Driver, MergeConfig
 

@@ -1,30 +1,35 @@
 """Trajectories of the merge, as NumPy arrays to draw."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxrb import InputError, Problem
 from jaxrb._common import checks
+from jaxrb._common.types import Policy, Scenario
 from jaxrb.driving._geometry.flatness import Motion
 from jaxrb.driving._merge.simulator import MergeSimulator, Rollout
 from jaxrb.plots._arguments import flat_policy, require
+
+Output = TypeVar("Output")
 
 
 class Replay:
     """One policy of a merge problem."""
 
-    def __init__(self, problem: Problem, policy: Any) -> None:
+    def __init__(self, problem: Problem, policy: Policy) -> None:
         require("problem", problem, Problem)
         simulator = getattr(problem, "violations", None)
         if not isinstance(simulator, MergeSimulator):
             raise InputError(f"this plot needs a problem from merge_problem, got {problem!r}")
+        # Not public: its numbers as they were, whatever has been done to `violations` since.
         simulator = problem.simulator("this plot").simulation.violations.as_built()
         self.problem, self.simulator, self.numbers = problem, simulator, simulator.numbers
         self.policy = flat_policy(problem, policy).astype(problem.space.dtype)
 
-    def control_points(self) -> tuple[np.ndarray, np.ndarray]:
+    def control_points(self) -> tuple[jax.Array, jax.Array]:
         return self._run(MergeSimulator.control_points)
 
     def motion(self) -> Motion:
@@ -49,7 +54,7 @@ class Replay:
         caption = f"Scenario {index}, the worst for {name} ({amount})"
         return self._run(MergeSimulator.rollout, scenario), caption
 
-    def _run(self, method: Any, *arguments: Any) -> Any:
+    def _run(self, method: Callable[..., Output], *arguments: Scenario) -> Output:
         dtype = self.policy.dtype
         inputs = jax.tree.map(
             lambda x: np.asarray(x, dtype), (self.simulator, self.policy, *arguments)

@@ -1,7 +1,5 @@
 """The merge from above, still or moving."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
@@ -11,20 +9,22 @@ from matplotlib.patches import Polygon
 
 from jaxrb import Problem
 from jaxrb._common import checks
+from jaxrb._common.types import Policy
 from jaxrb.driving._geometry.vehicle import corners
 from jaxrb.driving._merge.simulator import Rollout
 from jaxrb.driving._scenes.shapes import as_pairs
-from jaxrb.plots import _style as style
+from jaxrb.plots._axes import animation, axes_or_new, legend_above, literal
+from jaxrb.plots._colours import BLACK, BLUE, GREEN, GREY, ORANGE
 from jaxrb.plots._merge.replay import Replay
 
-CAR_COLOURS = {"ego": style.BLUE, "front": style.GREEN, "rear": style.ORANGE}
+CAR_COLOURS = {"ego": BLUE, "front": GREEN, "rear": ORANGE}
 # Where each car's times are written, in lane widths; apart, since the cars share the road.
 TIME_ROWS = {"ego": -0.72, "front": 1.68, "rear": 1.95}
 
 
 def merge_road(
     problem: Problem,
-    policy: Any,
+    policy: Policy,
     *,
     rule: str | None = None,
     snapshots: int = 6,
@@ -49,12 +49,12 @@ def merge_road(
             ax.text(*place, label, color=colour, ha="center", va="center", size="small")
     ax.set_ylim(-0.95 * lane, 2.2 * lane)
     caption += ". Outlines are the cars at earlier times."
-    style.legend_above(ax, 5, title=style.literal(caption), alignment="left")
+    legend_above(ax, 5, title=literal(caption), alignment="left")
     return ax
 
 
 def merge_animation(
-    problem: Problem, policy: Any, *, rule: str | None = None, ax: Axes | None = None
+    problem: Problem, policy: Policy, *, rule: str | None = None, ax: Axes | None = None
 ) -> FuncAnimation:
     """The scenario of `merge_road` in real time, one frame for each grid time.
 
@@ -66,7 +66,7 @@ def merge_animation(
     ax = _draw_road(replay, rollout, outlines, ax)
     cars = {car: _add_car(ax, car, outlines[car][0], current=True) for car in CAR_COLOURS}
     clock = ax.text(0.99, 0.15, "", transform=ax.transAxes, ha="right", family="monospace")
-    style.legend_above(ax, 5, title=style.literal(caption), alignment="left")
+    legend_above(ax, 5, title=literal(caption), alignment="left")
 
     def show(step: int) -> list[Artist]:
         for car, patch in cars.items():
@@ -74,8 +74,7 @@ def merge_animation(
         clock.set_text(f"{time[step]:.2f} s")
         return [*cars.values(), clock]
 
-    figure: Any = ax.figure.figure
-    return FuncAnimation(figure, show, len(time), interval=round(1000 * float(time[1])))
+    return animation(ax, show, len(time), float(time[1]))
 
 
 def _footprints(replay: Replay, rollout: Rollout) -> dict[str, np.ndarray]:
@@ -94,12 +93,12 @@ def _footprints(replay: Replay, rollout: Rollout) -> dict[str, np.ndarray]:
 def _draw_road(
     replay: Replay, rollout: Rollout, outlines: dict[str, np.ndarray], ax: Axes | None
 ) -> Axes:
-    ax, lane = style.axes(ax, (9, 2.6)), float(replay.numbers["road"]["lane_width"])
-    ax.axhspan(-lane / 2, 3 * lane / 2, facecolor="#F2F2F2", edgecolor=style.GREY, zorder=0)
-    ax.axhline(lane / 2, color=style.GREY, linestyle=(0, (8, 8)), linewidth=0.8, zorder=0.5)
-    ax.plot(rollout.ego.x, rollout.ego.y, color=style.BLUE, label="rear axle's path")
+    ax, lane = axes_or_new(ax, (9, 2.6)), float(replay.numbers["road"]["lane_width"])
+    ax.axhspan(-lane / 2, 3 * lane / 2, facecolor="#F2F2F2", edgecolor=GREY, zorder=0)
+    ax.axhline(lane / 2, color=GREY, linestyle=(0, (8, 8)), linewidth=0.8, zorder=0.5)
+    ax.plot(rollout.ego.x, rollout.ego.y, color=BLUE, label="rear axle's path")
     x, y = replay.control_points()
-    ax.plot(x, y, "o:", color=style.BLACK, markersize=3.5, linewidth=0.7, label="control points")
+    ax.plot(x, y, "o:", color=BLACK, markersize=3.5, linewidth=0.7, label="control points")
     along = np.concatenate([outline[..., 0].ravel() for outline in outlines.values()])
     ax.set(xlim=(along.min() - 3, along.max() + 3), ylim=(-0.7 * lane, 1.7 * lane))
     ax.set(xlabel="along the road (m)", ylabel="across (m)")

@@ -8,13 +8,16 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxrb import Problem, Result
-from jaxrb.plots import _style as style
 from jaxrb.plots._arguments import require_result_of
+from jaxrb.plots._axes import literal, with_unit
 from jaxrb.plots._histogram import violation_histogram
 from jaxrb.plots._merge.limits import UNITS, merge_limits
 from jaxrb.plots._merge.replay import Replay
 from jaxrb.plots._merge.road import merge_road
 from jaxrb.plots._progress import certificates
+
+# These outputs of the simulator are the same in every scenario.
+OF_EGO_ALONE = {"comfort_acceleration", "comfort_curvature"}
 
 
 def merge_summary(problem: Problem, result: Result) -> Figure:
@@ -22,7 +25,7 @@ def merge_summary(problem: Problem, result: Result) -> Figure:
     require_result_of(problem, result)
     policy = Replay(problem, result.policy).policy
     figure = plt.figure(figsize=(11.7, 10), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.07))
-    figure.suptitle(style.literal(textwrap.fill(result.verdict, 120)))
+    figure.suptitle(literal(textwrap.fill(result.verdict, 120)))
     rows = figure.add_gridspec(4, 1, height_ratios=[1, 1.1, 0.9, 1])
     top, road, motion, spread = (figure.add_subfigure(rows[row]) for row in range(4))
     table, progress = top.subplots(1, 2, width_ratios=[1.25, 1])
@@ -31,8 +34,7 @@ def merge_summary(problem: Problem, result: Result) -> Figure:
     merge_road(problem, policy, ax=road.subplots())
     for quantity, ax in zip(UNITS, motion.subplots(1, len(UNITS)), strict=True):
         merge_limits(problem, policy, quantity, ax=ax)
-    model = problem.simulator("merge_summary").model
-    sampled = [name for level, name in enumerate(result.rules) if model.is_sampled(level)]
+    sampled = [rule.name for rule in problem.rulebook if not OF_EGO_ALONE.issuperset(rule.sources)]
     for index, name in enumerate(sampled):
         violation_histogram(
             problem, policy, name, ax=spread.add_subplot(1, len(sampled), index + 1)
@@ -43,7 +45,7 @@ def merge_summary(problem: Problem, result: Result) -> Figure:
 def _draw_table(ax: Axes, problem: Problem, result: Result) -> None:
     risk = "risk" if result.confidence is None else "risk bound"
     rows = [
-        [style.with_unit(rule.name, rule.unit), *cells]
+        [with_unit(rule.name, rule.unit), *cells]
         for rule, (_, *cells) in zip(problem.rulebook, result.table()[1], strict=True)
     ]
     table = ax.table(

@@ -1,21 +1,30 @@
-"""What the pairs really say of a fit: which of its priorities, and which thresholds."""
+"""What the pairs really say of a fit: which of its priorities, and which thresholds.
+
+The whole fit gets a Monte Carlo randomisation test (Barnard, 1963), and each priority a sign test.
+"""
 
 import numpy as np
+from jaxtyping import Bool
 
-from jaxrb._applications.learning.climbing import summit
+from jaxrb._applications.learning.local_search import local_optimum
 from jaxrb._applications.learning.pairs import Fit, Pairs, moved
+from jaxrb._common.types import PerRule
 
-Link = tuple[int, int]
-TOSSES = 19
+Priority = tuple[int, int]
+# To beat all of these by chance has a probability of 5%.
+RANDOMISATIONS = 19
 
 
-def beats_coins(pairs: Pairs, fit: Fit, rng: np.random.Generator) -> bool:
+def passes_randomisation_test(pairs: Pairs, fit: Fit, rng: np.random.Generator) -> bool:
     """Whether it fits better than a search does on random preferences, where it finds order too."""
-    score, tosses = pairs.score(fit), (pairs.tossed(rng) for _ in range(TOSSES))
-    return all(x.score(summit(x, fit, rng)) < score for x in tosses)
+    score = pairs.score(fit)
+    randomised = (pairs.with_random_preferences(rng) for _ in range(RANDOMISATIONS))
+    return all(x.score(local_optimum(x, fit, rng)) < score for x in randomised)
 
 
-def priorities(pairs: Pairs, fit: Fit, confidence: float) -> tuple[np.ndarray, list[Link]]:
+def priorities(
+    pairs: Pairs, fit: Fit, confidence: float
+) -> tuple[Bool[np.ndarray, "rules rules"], list[Priority]]:
     """(higher, lower): whether the pairs establish that priority, or others that imply it. Then
     those of them that only hold at these thresholds.
 
@@ -25,7 +34,7 @@ def priorities(pairs: Pairs, fit: Fit, confidence: float) -> tuple[np.ndarray, l
     contested = []
 
     def beats(rival: Fit) -> bool:
-        return _chance(ours, pairs.decisions(rival)[1]) <= 1 - confidence
+        return _sign_test(ours, pairs.decisions(rival)[1]) <= 1 - confidence
 
     for distance in range(1, pairs.rules):
         for start in range(pairs.rules - distance):
@@ -54,14 +63,14 @@ def _refitted(pairs: Pairs, fit: Fit, rules: tuple[int, ...]) -> Fit:
     return fit
 
 
-def _chance(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """The sign test: that a coin would favour us as much, on the pairs where the two differ."""
+def _sign_test(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The one-sided p-value, on the pairs where the two differ."""
     from scipy.special import bdtr
 
     return float(bdtr(np.sum(ours < theirs), np.sum(ours != theirs), 0.5))
 
 
-def thresholds(pairs: Pairs, fit: Fit, given: np.ndarray) -> tuple[Fit, np.ndarray]:
+def thresholds(pairs: Pairs, fit: Fit, given: PerRule) -> tuple[Fit, PerRule]:
     """Of those that fit equally well: the given one if it is among them, else the middle."""
     found = given.copy()
     for place, rule in enumerate(fit.order):

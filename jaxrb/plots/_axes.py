@@ -1,26 +1,29 @@
-"""What all plots share: colours, labels and new axes."""
+"""What all plots share: new axes, labels and legends."""
 
-from typing import Any
+from collections.abc import Callable
 
 import matplotlib.pyplot as plt
+from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxrb._common.checks import InputError
-
-# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
-VERMILION, SKY, GREY, BLACK = "#D55E00", "#56B4E9", "#777777", "#000000"
-COLOURS = BLUE, ORANGE, GREEN, PURPLE, VERMILION, SKY
-MARKERS = "o", "s", "^", "D", "v"
+from jaxrb import InputError
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
     """The caller's axes, or those of a new figure of this size in inches."""
     if ax is None:
         return plt.subplots(figsize=size, layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one Matplotlib Axes, got a {type(ax).__name__}")
     return ax
+
+
+def animation(
+    ax: Axes, show: Callable[[int], list[Artist]], frames: int, seconds: float
+) -> FuncAnimation:
+    """In real time, for frames that are so many seconds apart."""
+    return FuncAnimation(ax.figure.figure, show, frames, interval=round(1000 * seconds))
 
 
 def literal(text: str) -> str:
@@ -32,7 +35,7 @@ def with_unit(quantity: str, unit: str) -> str:
     return literal(f"{quantity} ({unit})" if unit else quantity)
 
 
-def legend_above(ax: Axes, columns: int, **options: Any) -> None:
+def legend_above(ax: Axes, columns: int, **options: object) -> None:
     """A legend in the title's place, where no data can run under it."""
     ax.legend(
         loc="lower left",
