@@ -15,7 +15,7 @@ from jaxrb._common import checks
 from jaxrb.driving._closed_loop.trip import Trip
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning.curves import HORIZON
-from jaxrb.driving._planning.futures import FAR_AWAY
+from jaxrb.driving._planning.prediction import FAR_AWAY
 from jaxrb.driving._planning.replanning import Plan
 from jaxrb.driving._scenes.shapes import as_pairs
 from jaxrb.plots._arguments import require
@@ -99,8 +99,8 @@ class _View:
         state, users = trip.states[step], trip.moments[step].users
         plan = trip.plans[step] if step < len(trip.plans) else None
         latest = plan or (trip.plans[-1] if trip.plans else None)
-        station = latest.ego.station[0] if latest else trip.course.first_station
-        heading = trip.course.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
+        station = latest.ego.station[0] if latest else trip.mission.first_station
+        heading = trip.mission.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
         self.camera.clear().translate(-state.position.real, -state.position.imag).rotate(-heading)
         self.ego.set_verts([as_pairs(vehicle.corners(state.position, state.heading))])
         corners = vehicle.corners(users.position, users.heading, users.length, users.width)

@@ -83,7 +83,7 @@ def main() -> None:
                     row.append("refused")
                     continue
                 trip.write_solution(solution)
-                row[1] = "time" if trip.course.goal.is_only_time else "place"
+                row[1] = "time" if trip.mission.goal.is_only_time else "place"
                 row.append(verdict(file, solution))
                 seconds[name] += trip.plan_seconds.tolist()
                 driven[name].append([trip.outputs["headway"], trip.outputs["forced_braking"]])

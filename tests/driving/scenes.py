@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._scenes.recording import Recording, Track
-from jaxrb.driving._scenes.scene import Goal, Lane, Scene
+from jaxrb.driving._scenes.scene import GoalRegion, Lane, Scene
 from jaxrb.driving._scenes.shapes import headings
 
 STEP, WIDTH = 0.2, 3.5
@@ -64,8 +64,8 @@ def parked(number, position, size=(4.5, 1.8)):
 
 
 def scene(lanes, goal, *tracks, speed=10.0, position=0j, heading=0.0, **more):
-    goal = Goal((goal, goal)) if isinstance(goal, int) else goal
-    start = State(position, heading, speed)
+    goal = GoalRegion((goal, goal)) if isinstance(goal, int) else goal
+    start = VehicleState(position, heading, speed)
     return Scene("test", STEP, lanes, start, (goal,), Recording(tracks), **more)
 
 

@@ -6,11 +6,11 @@ import shapely
 
 import jaxrb as rb
 from jaxrb import driving
-from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._planning.course import course_of
 from jaxrb.driving._planning.curves import LATER
-from jaxrb.driving._planning.futures import Predictor
+from jaxrb.driving._planning.mission import mission_of
+from jaxrb.driving._planning.prediction import Predictor
 from jaxrb.driving._scenes import covering
 from jaxrb.driving._scenes.scene import Moment
 from jaxrb.driving._scenes.shapes import as_pairs
@@ -149,8 +149,8 @@ def test_the_rectangles_of_one_road_user_are_all_judged():
     scene = read(building(rectangle(center=xy(10 + 5j)) + rectangle(center=xy(15)) + TWO[1]))
     states = [scene.start, scene.start._replace(position=11)]
     moments = [Moment(scene.traffic.at(step)) for step in (0, 1)]
-    assert referee.collision(states, moments, 1) == (1, 5, True, "front")
-    outputs = referee.as_driven(course_of(scene), states, moments, False, ())
+    assert metrics.collision(states, moments, 1) == (1, 5, True, "front")
+    outputs = metrics.as_driven(mission_of(scene), states, moments, False, ())
     assert outputs["collision"] == pytest.approx(0.3 + 11 + vehicle.LENGTH / 2 - 13)
 
 
@@ -230,9 +230,9 @@ def test_two_way_lanelets_have_a_route_against_their_direction():
     two_way = scene({"userBidirectional": "car"})
     links = {key: lane.successors for key, lane in two_way.lanes.items()}
     assert links == {1: (2,), 2: (), ~2: (~1,), ~1: ()}
-    assert np.cos(course_of(two_way).path.heading) == pytest.approx(-1)
+    assert np.cos(mission_of(two_way).path.heading) == pytest.approx(-1)
     with pytest.raises(rb.InputError, match="no route"):
-        course_of(scene({"userOneWay": "car"}))
+        mission_of(scene({"userOneWay": "car"}))
 
 
 def test_a_predecessor_alone_links_lanelets_that_meet():
@@ -273,9 +273,14 @@ def test_goals_of_every_kind():
     )
     shapes, lane = scene.goals
     places = 51.99, 52.01, 70 + 3.9j, 71
-    assert [shapes.holds(vehicle.State(x, 0, 9), 1) for x in places] == [True, False, True, False]
+    assert [shapes.holds(vehicle.VehicleState(x, 0, 9), 1) for x in places] == [
+        True,
+        False,
+        True,
+        False,
+    ]
     states = (150, -3, 2), (150, 0, 2), (150, -3, 4), (150 + 3j, -3, 2)
-    assert [lane.holds(vehicle.State(*x), 5) for x in states] == [True, False, False, False]
+    assert [lane.holds(vehicle.VehicleState(*x), 5) for x in states] == [True, False, False, False]
     assert "left out: goal 3" in scene.unmodelled[0]
 
 

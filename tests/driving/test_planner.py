@@ -9,7 +9,7 @@ import jaxrb as rb
 from jaxrb import driving, plots
 from jaxrb._common.progress import compilations
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._scenes.scene import Goal
+from jaxrb.driving._scenes.scene import GoalRegion
 from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
 
@@ -44,7 +44,7 @@ def test_an_empty_road_is_driven_straight_and_steadily():
 
 
 def test_two_lane_changes_into_a_small_timed_goal():
-    goal = Goal((38, 42), box(95 + 7j, 3, 1.6), speed=(11, 15), heading=(-0.1, 0.1))
+    goal = GoalRegion((38, 42), box(95 + 7j, 3, 1.6), speed=(11, 15), heading=(-0.1, 0.1))
     trip = drive(scene(road(3), goal, car(1, -4 + 3.5j, 9), car(2, 40 + 7j, 13)))
     end = trip.states[-1]
     assert abs(end.position - 95 - 7j) < 1.8 and 11 <= end.speed <= 15 and len(trip.plans) >= 38
@@ -52,7 +52,9 @@ def test_two_lane_changes_into_a_small_timed_goal():
 
 def test_a_turn_is_taken_slowly_and_after_oncoming_traffic():
     oncoming = car(1, 50 + 3.5j, 10, heading=np.pi)
-    trip = drive(scene(junction(), Goal((0, 90), box(9 + 35j, 3, 10)), oncoming, position=-35 + 0j))
+    trip = drive(
+        scene(junction(), GoalRegion((0, 90), box(9 + 35j, 3, 10)), oncoming, position=-35 + 0j)
+    )
     assert trip.states[-1].heading == pytest.approx(np.pi / 2, abs=0.1)
     assert (column(trip, "speed") ** 2 * np.abs(column(trip, "curvature"))).max() < 5
 
@@ -65,7 +67,7 @@ def test_stop_and_go():
 
 
 def test_starting_from_a_standstill_behind_a_parked_car():
-    drive(scene(road(2), Goal((0, 70), box(55)), parked(1, 16), speed=0.0))
+    drive(scene(road(2), GoalRegion((0, 70), box(55)), parked(1, 16), speed=0.0))
 
 
 def test_a_queue_is_not_passed_on_the_oncoming_lane_but_a_parked_car_is():
@@ -79,14 +81,14 @@ def test_a_queue_is_not_passed_on_the_oncoming_lane_but_a_parked_car_is():
 def test_it_waits_with_straight_wheels_and_room_to_steer_until_it_can_pass(seed):
     lanes = {0: lane(straight(-60, 300)), 1: lane(straight(300, -60) + 1j * WIDTH)}
     stream = [car(i, 20 * i + 3.5j, 10, heading=np.pi) for i in range(2, 8)]
-    blocked = scene(lanes, Goal((0, 150), box(70)), parked(1, 35), *stream)
+    blocked = scene(lanes, GoalRegion((0, 150), box(70)), parked(1, 35), *stream)
     trip = drive(blocked, driving.Planner(seed=seed))
     is_waiting = column(trip, "speed") < 1
     assert is_waiting.any() and np.abs(column(trip, "steering")[is_waiting]).max() < 0.15
 
 
 def test_a_goal_at_a_standstill():
-    trip = drive(scene(road(), Goal((55, 60), box(40, 2.5, 2), speed=(0, 0.5))))
+    trip = drive(scene(road(), GoalRegion((55, 60), box(40, 2.5, 2), speed=(0, 0.5))))
     assert abs(trip.states[-1].position - 40) < 1.3
 
 
@@ -95,7 +97,13 @@ def test_far_from_the_origin():
     lanes = {0: lane(far + 1j * straight(-60, 200))}
     leader = car(1, far + 30j, 5, heading=np.pi / 2)
     drive(
-        scene(lanes, Goal((0, 60), box(far + 50j, 3, 6)), leader, position=far, heading=np.pi / 2)
+        scene(
+            lanes,
+            GoalRegion((0, 60), box(far + 50j, 3, 6)),
+            leader,
+            position=far,
+            heading=np.pi / 2,
+        )
     )
 
 
@@ -148,7 +156,7 @@ def test_a_collision_is_reported_with_who_ran_into_whom(other, text):
 
 
 def test_a_goal_out_of_reach_is_missed():
-    trip = PLANNER.drive(scene(road(), Goal((5, 10), box(100))))
+    trip = PLANNER.drive(scene(road(), GoalRegion((5, 10), box(100))))
     assert trip.outcome == "goal missed" and trip.violations["goal"] > 60
     assert all("goal" in plan.giving_way for plan in trip.plans)
 
@@ -162,7 +170,7 @@ def test_the_order_of_the_rules_decides(tmp_path):
     rules = driving.driving_rulebook().with_rule("headway", threshold=0.1)
     order = "collision", "road", "goal", "headway", "forced_braking", "comfort"
     rb.Rulebook([rules[name] for name in order]).to_file(tmp_path / "hasty.toml")
-    close = scene(road(), Goal((30, 30), box(75, 4)), car(1, 22, 10))
+    close = scene(road(), GoalRegion((30, 30), box(75, 4)), car(1, 22, 10))
     assert PLANNER.drive(close).succeeded
     assert driving.Planner(rules).drive(close).outcome == "goal missed"
     hasty = driving.Planner(rb.Rulebook.from_file(tmp_path / "hasty.toml")).drive(close)
@@ -214,7 +222,7 @@ def test_enclosures_of_every_rule_hold_on_a_bend():
     trip = driving.Planner(futures=10, road_users=2).drive(
         scene(
             junction(),
-            Goal((0, 2), box(9 + 35j, 3, 10)),
+            GoalRegion((0, 2), box(9 + 35j, 3, 10)),
             car(1, 2, 4),
             car(2, -20, 12),
             position=-10 + 0j,
@@ -252,8 +260,8 @@ def test_the_picture_shows_the_cars_and_the_rule_that_gives_way(cut_off):
         (lambda: driving.Planner(futures=10_000, road_users=1000), "10,000 futures of 1,000"),
         (lambda: PLANNER.drive("scene.xml"), "read_scene"),
         (lambda: driving.Planner(known_future=True).drive(driving.builtin_scene()), "react"),
-        (lambda: PLANNER.drive(scene(road(), Goal((0, 9), box(-40)))), "no route"),
-        (lambda: PLANNER.drive(scene(road(), Goal((0, 9), box(50 + 30j)))), "no route"),
+        (lambda: PLANNER.drive(scene(road(), GoalRegion((0, 9), box(-40)))), "no route"),
+        (lambda: PLANNER.drive(scene(road(), GoalRegion((0, 9), box(50 + 30j)))), "no route"),
         (lambda: PLANNER.drive(scene(road(), 9, heading=np.pi)), "no route"),
         (lambda: PLANNER.drive(scene(road(), 2)).problem(2), "step must be at most 1"),
         (lambda: PLANNER.drive(scene(road(), 2)).write_solution("x.xml"), "only a CommonRoad"),

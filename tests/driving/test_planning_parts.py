@@ -8,19 +8,19 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
 import jaxrb as rb
-from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.bezier import Spline
 from jaxrb.driving._geometry.rectangles import penetration
-from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning import curves
 from jaxrb.driving._planning.candidates import best_of
-from jaxrb.driving._planning.course import course_of
 from jaxrb.driving._planning.curves import TIMES
-from jaxrb.driving._planning.futures import Predictor
-from jaxrb.driving._scenes.reacting import Driver, ReactingDrivers
+from jaxrb.driving._planning.mission import mission_of
+from jaxrb.driving._planning.prediction import Predictor
+from jaxrb.driving._scenes.idm import IDMDriver, IDMTraffic
 from jaxrb.driving._scenes.recording import Recording
-from jaxrb.driving._scenes.scene import Goal, Moment
+from jaxrb.driving._scenes.scene import GoalRegion, Moment
 from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.scenes import STEP, box, car, junction, lane, parked, road, scene, straight
 
@@ -53,7 +53,7 @@ def test_the_vehicle_is_a_bicycle_within_its_limits():
     for _ in range(30):
         speed = rng.uniform(0, 45)
         steering = rng.uniform(-1, 1) * min(0.9, np.arctan(9 * vehicle.WHEELBASE / speed**2))
-        before = State(3 + 4j, rng.uniform(-4, 4), speed, steering)
+        before = VehicleState(3 + 4j, rng.uniform(-4, 4), speed, steering)
         after = vehicle.advance(before, speed + rng.normal(0, 2), rng.normal(), STEP)
         rate = (after.steering - steering) / STEP
 
@@ -70,10 +70,10 @@ def test_the_vehicle_is_a_bicycle_within_its_limits():
 
 
 def test_a_plan_on_a_bend_starts_at_the_ego_and_moves_as_a_car_does():
-    course = course_of(scene(junction(25), Goal((0, 50), box(25 + 60j)), position=-20 + 0j))
-    state = State(3.5 + 0.9j, 0.2, 8.0, 0.07)
-    start = curves.start_of(course.path, state, *course.path.project(state.rear_axle, 0, 200))
-    stretch = course.path.stretch(curves.window(start), 0j)
+    mission = mission_of(scene(junction(25), GoalRegion((0, 50), box(25 + 60j)), position=-20 + 0j))
+    state = VehicleState(3.5 + 0.9j, 0.2, 8.0, 0.07)
+    start = curves.frenet_state(mission.path, state, *mission.path.project(state.rear_axle, 0, 200))
+    stretch = mission.path.window(curves.visible_stations(start), 0j)
     policy = np.array([1.0, -1, 0, 0.8, 0.4, -0.3, -0.8, -1], np.float32)
     ego = jax.tree.map(np.asarray, jax.jit(curves.motion)(policy, start, stretch, 0.0))
     facing = ego.cos + 1j * ego.sin
@@ -94,7 +94,7 @@ def test_a_plan_on_a_bend_starts_at_the_ego_and_moves_as_a_car_does():
 
 def test_the_roads_edges_are_never_beyond_the_lanes():
     lanes = road(2, 100) | {2: lane(straight(-60, 30.4) - 3.5j)}
-    path = course_of(scene(lanes, 10)).path
+    path = mission_of(scene(lanes, 10)).path
     x = path.points.real
     np.testing.assert_allclose(path.left[(x > -50) & (x < 90)], 5.2, atol=0.11)
     assert (path.right[(x > -50) & (x < 24)] < -5.1).all()
@@ -105,7 +105,7 @@ def test_the_roads_edges_are_never_beyond_the_lanes():
 def test_a_route_changes_lanes_before_the_turn_that_needs_it():
     lanes = junction() | {4: lane(straight(-50, 0) - 3.5j, neighbours=(0,))}
     lanes[5] = lane(straight(-120, -50) - 3.5j, successors=(4,))
-    path = course_of(scene(lanes, Goal((0, 99), box(9 + 40j)), position=-100 - 3.5j)).path
+    path = mission_of(scene(lanes, GoalRegion((0, 99), box(9 + 40j)), position=-100 - 3.5j)).path
     for place in (-100 - 3.5j, -5 + 0j, 9 + 40j):
         assert abs(path.project(place, 0, path.end)[1]) < 0.3
 
@@ -133,9 +133,11 @@ def test_a_recorded_future_is_interpolated_and_goes_on_after_its_end():
 
 def test_a_driver_brakes_for_the_ego_only_after_its_delay():
     def run(ego_y):
-        drivers = ReactingDrivers([straight(0, 300)], [Driver(0, 10, 10, 10, delay=0.7)])
+        drivers = IDMTraffic([straight(0, 300)], [IDMDriver(0, 10, 10, 10, delay=0.7)])
         traffic = drivers.unfold(0, STEP)
-        return [next(traffic)] + [traffic.send(State(45 + 1j * ego_y, 0, 0)) for _ in range(60)]
+        return [next(traffic)] + [
+            traffic.send(VehicleState(45 + 1j * ego_y, 0, 0)) for _ in range(60)
+        ]
 
     beside, blocked = run(3.5), run(0)
     assert all(m.forced_braking == 0 and m.users.speed[0] == 10 for m in beside + blocked[:4])
@@ -144,10 +146,10 @@ def test_a_driver_brakes_for_the_ego_only_after_its_delay():
 
 
 def test_violations_as_driven_have_their_closed_forms():
-    course = course_of(scene(road(), 1))
+    mission = mission_of(scene(road(), 1))
     traffic = Recording([car(1, 10.504, 10), car(2, -25.504, 16)])
-    states = [State(0.9j, 0, 10), State(2 + 0.9j, 0, 10)]
-    found = referee.as_driven(course, states, [Moment(traffic.at(k)) for k in (0, 1)], True, ())
+    states = [VehicleState(0.9j, 0, 10), VehicleState(2 + 0.9j, 0, 10)]
+    found = metrics.as_driven(mission, states, [Moment(traffic.at(k)) for k in (0, 1)], True, ())
     expected = {"collision": 0, "headway": 1 - 6 / 10, "forced_braking": 6**2 / (2 * 18.8)}
     assert found == pytest.approx(expected | {"road": 0.205, "goal": 0, "comfort": 0}, abs=2e-3)
 
@@ -156,9 +158,9 @@ def test_violations_as_driven_have_their_closed_forms():
 def test_a_standing_ego_is_not_blamed_when_a_turning_car_sweeps_its_front(speed):
     passing = car(1, 3.7 + 0.9j, 3.6, heading=-0.83, steps=2, size=(5, 2))
     traffic = Recording([passing._replace(heading=np.array([-0.83, -0.3]))])
-    moments, states = [Moment(traffic.at(k)) for k in (0, 1)], [State(0j, 0.0, speed)] * 2
-    assert referee.collision(states[:1], moments[:1], 0) is None
-    assert str(referee.collision(states, moments, 1)).startswith("road user 1 ran into the ego's")
+    moments, states = [Moment(traffic.at(k)) for k in (0, 1)], [VehicleState(0j, 0.0, speed)] * 2
+    assert metrics.collision(states[:1], moments[:1], 0) is None
+    assert str(metrics.collision(states, moments, 1)).startswith("road user 1 ran into the ego's")
 
 
 def test_the_best_policy_is_best_by_the_rulebook():

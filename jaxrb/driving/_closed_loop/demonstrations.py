@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb import InputError
-from jaxrb.driving._closed_loop.referee import seen_from
+from jaxrb.driving._closed_loop.metrics import seen_from
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning import rules
 from jaxrb.driving._scenes.recording import Recording

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxrb import InputError, Rulebook
 from jaxrb._common import checks
-from jaxrb.driving._closed_loop import referee
+from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._closed_loop.trip import Trip
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._planning.course import course_of
 from jaxrb.driving._planning.curves import TIMES
+from jaxrb.driving._planning.mission import mission_of
 from jaxrb.driving._planning.replanning import Plan, Replanner, Settings
 from jaxrb.driving._planning.rules import driving_rulebook
 from jaxrb.driving._planning.simulator import OwnRule
@@ -68,37 +68,37 @@ class Planner:
             raise InputError(f"scene must be a Scene, got {scene!r}; read_scene(path) reads one")
         if self.settings.known_future and not isinstance(scene.traffic, Recording):
             raise InputError(f"the drivers of {scene.name} react, so it has no known future")
-        began, step, course = time.perf_counter(), scene.first_step, course_of(scene)
+        began, step, mission = time.perf_counter(), scene.first_step, mission_of(scene)
         traffic, replanner = (
             scene.traffic.unfold(step, scene.step),
-            Replanner(self.settings, course),
+            Replanner(self.settings, mission),
         )
         states, moments, plans = [scene.start], [next(traffic)], []
-        replanner.rehearse(moments[0].users)
+        replanner.warm_up(moments[0].users)
         setup_seconds = time.perf_counter() - began
         # A scene may start the ego with a corner beyond the edge of its map.
-        excused, ending = referee.corners_off_road(scene, scene.start), None
-        collision = referee.collision(states, moments, step)
+        excused, ending = metrics.corners_off_road(scene, scene.start), None
+        collision = metrics.collision(states, moments, step)
         while not (ending or collision):
             plans.append(replanner.plan(states[-1], moments[-1].users, step))
             moments.append(traffic.send(states[-1]))
             states.append(_followed(plans[-1], states[-1], scene.step))
             step += 1
-            collision = referee.collision(states, moments, step)
-            are_off = referee.corners_off_road(scene, states[-1])
+            collision = metrics.collision(states, moments, step)
+            are_off = metrics.corners_off_road(scene, states[-1])
             excused &= are_off
             if (are_off & ~excused).any():
-                ending = referee.OFF_ROAD
-            elif referee.has_arrived(scene, states[-1], step):
-                ending = referee.REACHED
+                ending = metrics.OFF_ROAD
+            elif metrics.has_arrived(scene, states[-1], step):
+                ending = metrics.REACHED
             elif step >= scene.last_step:
-                ending = referee.MISSED
-        outcome = referee.COLLISION if collision else str(ending)
+                ending = metrics.MISSED
+        outcome = metrics.COLLISION if collision else str(ending)
         driven = tuple(states), tuple(moments), tuple(plans)
-        return Trip(course, self.settings, outcome, collision, *driven, setup_seconds)
+        return Trip(mission, self.settings, outcome, collision, *driven, setup_seconds)
 
 
-def _followed(plan: Plan, state: vehicle.State, seconds: float) -> vehicle.State:
+def _followed(plan: Plan, state: vehicle.VehicleState, seconds: float) -> vehicle.VehicleState:
     speed, curvature = (np.interp(seconds, TIMES, x) for x in (plan.ego.speed, plan.ego.curvature))
     steering = float(np.arctan(vehicle.WHEELBASE * curvature))
     return vehicle.advance(state, 0 if plan.policy is None else float(speed), steering, seconds)

@@ -10,9 +10,9 @@ from jaxrb import Problem, Rulebook
 from jaxrb._common import checks
 from jaxrb._common.tables import Report, number, plain
 from jaxrb._files.text import FilePath
-from jaxrb.driving._closed_loop import referee
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._planning.course import Course
+from jaxrb.driving._closed_loop import metrics
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._planning.mission import Mission
 from jaxrb.driving._planning.replanning import Plan, Settings
 from jaxrb.driving._scenes.commonroad.solution import write_solution
 from jaxrb.driving._scenes.scene import Moment, Scene
@@ -30,22 +30,22 @@ class Trip(Report):
         setup_seconds: for the route, and for compiling. No plan's time includes it.
     """
 
-    course: Course
+    mission: Mission
     settings: Settings
     outcome: str
-    collision: referee.Collision | None
-    states: tuple[State, ...]
+    collision: metrics.Collision | None
+    states: tuple[VehicleState, ...]
     moments: tuple[Moment, ...]
     plans: tuple[Plan, ...]
     setup_seconds: float
 
     @property
     def scene(self) -> Scene:
-        return self.course.scene
+        return self.mission.scene
 
     @property
     def succeeded(self) -> bool:
-        return self.outcome == referee.REACHED
+        return self.outcome == metrics.REACHED
 
     @property
     def distance(self) -> float:
@@ -65,7 +65,7 @@ class Trip(Report):
     def outputs(self) -> dict[str, float]:
         """As driven, for the built-in rules and your own, whether the rulebook has them or not."""
         own = self.settings.own_rules
-        return referee.as_driven(self.course, self.states, self.moments, self.succeeded, own)
+        return metrics.as_driven(self.mission, self.states, self.moments, self.succeeded, own)
 
     @property
     def violations(self) -> dict[str, float]:

@@ -20,7 +20,7 @@ GRIP, MAX_BRAKING, MAX_ACCELERATION = 10.0, 9.0, 4.0
 SUBSTEPS = 10
 
 
-class State(NamedTuple):
+class VehicleState(NamedTuple):
     position: complex
     """Of the centre."""
     heading: float
@@ -37,7 +37,7 @@ class State(NamedTuple):
         return math.tan(self.steering) / WHEELBASE
 
 
-def advance(state: State, speed: float, steering: float, step: float) -> State:
+def advance(state: VehicleState, speed: float, steering: float, step: float) -> VehicleState:
     """One step toward this speed and steering angle, at constant rates within the car's limits."""
     spare_grip = math.sqrt(max(GRIP**2 - (state.speed**2 * state.curvature) ** 2, 0))
     most = min(MAX_ACCELERATION, POWER / (state.speed + MAX_ACCELERATION * step), spare_grip)
@@ -53,7 +53,7 @@ def advance(state: State, speed: float, steering: float, step: float) -> State:
     directions = np.exp(1j * (state.heading + np.cumsum(turns) - turns / 2))
     heading = state.heading + float(turns.sum())
     position = state.rear_axle + complex(distances @ directions) + cmath.rect(CENTRE, heading)
-    return State(position, heading, speed, state.steering + turn, acceleration)
+    return VehicleState(position, heading, speed, state.steering + turn, acceleration)
 
 
 def corners(position: Any, heading: Any, length: Any = LENGTH, width: Any = WIDTH) -> np.ndarray:

@@ -37,7 +37,7 @@ class Road:
 
 
 @dataclass(frozen=True)
-class Ego:
+class BoundaryStates:
     """Boundary states of the rear axle. `end_y` defaults to the target lane's centre."""
 
     start_x: float = _signed(0.0)
@@ -179,7 +179,7 @@ class MergeConfig:
 
     time: Time = Time()
     road: Road = Road()
-    ego: Ego = Ego()
+    ego: BoundaryStates = BoundaryStates()
     vehicle: Vehicle = Vehicle()
     limits: Limits = Limits()
     safety: Safety = Safety()

@@ -13,13 +13,13 @@ from jaxtyping import Array
 from jaxrb.driving._geometry.flatness import CRAWL, Motion, flat_motion
 from jaxrb.driving._geometry.rectangles import penetration, signed_distance
 from jaxrb.driving._merge.config import MergeConfig
-from jaxrb.driving._merge.traffic import Car, Responder, Signals
+from jaxrb.driving._merge.traffic import Car, CarFollower, Signals
 
 # The curve's ends lie exactly on the corridor's edge, so rounding must not put them outside.
 CORRIDOR_TOLERANCE = 1e-5
 
 
-class Traffic(NamedTuple):
+class CarTrajectory(NamedTuple):
     """Another car's centre, speed and acceleration at each grid time."""
 
     position: Array
@@ -31,8 +31,8 @@ class Rollout(NamedTuple):
     """The trajectories of the three cars, and the violations of the seven rules."""
 
     ego: Motion
-    front: Traffic
-    rear: Traffic
+    front: CarTrajectory
+    rear: CarTrajectory
     violations: dict[str, Array]
 
 
@@ -140,7 +140,7 @@ class MergeSimulator(eqx.Module):
 
     def _respond(
         self, side: str, ego: Motion, scenario: Mapping[str, Array]
-    ) -> tuple[Traffic, dict[str, Array]]:
+    ) -> tuple[CarTrajectory, dict[str, Array]]:
         vehicle, safety = self.numbers["vehicle"], self.numbers["safety"]
         length, width = vehicle["length"], vehicle["width"]
         lane = self.numbers["road"]["lane_width"]
@@ -148,13 +148,13 @@ class MergeSimulator(eqx.Module):
         centre_y = ego.y + vehicle["centre_offset"] * ego.sin_heading
         overlap = jnp.clip((centre_y - (lane - width) / 2) / width, 0, 1)
         signals = Signals(centre_x, ego.speed, overlap)
-        responder = Responder(side, self.numbers[side], scenario, self.numbers["time"]["step"])
+        follower = CarFollower(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 
-        def step(state: tuple[Car, Any], now: tuple[Any, ...]) -> tuple[Any, Traffic]:
+        def step(state: tuple[Car, Any], now: tuple[Any, ...]) -> tuple[Any, CarTrajectory]:
             car, worst = state
             index, disturbance, here, dy, cos, sin = now
-            seen = responder.perceive(signals, index)
-            acceleration = responder.acceleration(car, seen, disturbance, length)
+            seen = follower.perceive(signals, index)
+            acceleration = follower.acceleration(car, seen, disturbance, length)
             # Otherwise XLA repeats the lookups and the response for each use of the result.
             acceleration = jax.lax.optimization_barrier(acceleration)
             dx = car.position - here.x
@@ -170,15 +170,15 @@ class MergeSimulator(eqx.Module):
                 "headway": here.overlap * shortfall,
             }
             worst = jax.tree.map(jnp.maximum, worst, now_violated)
-            return (responder.advance(car, acceleration), worst), Traffic(*car, acceleration)
+            return (follower.advance(car, acceleration), worst), CarTrajectory(*car, acceleration)
 
-        start = responder.start()
+        start = follower.start()
         start = Car(*(value.astype(ego.x.dtype) for value in start))
         # Starting the maxima at zero takes the positive part that each rule asks for.
         worst = dict.fromkeys(("collision", "braking", "headway"), jnp.zeros((), ego.x.dtype))
         grid = (
             jnp.arange(self.steps + 1, dtype=jnp.int32),
-            responder.traits["disturbance"],
+            follower.traits["disturbance"],
             signals,
             lane - centre_y,
             ego.cos_heading,

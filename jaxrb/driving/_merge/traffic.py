@@ -22,7 +22,7 @@ class Car(NamedTuple):
     speed: Array
 
 
-class Responder:
+class CarFollower:
     """One driver in one scenario. `driver` holds the numbers of its config table."""
 
     def __init__(

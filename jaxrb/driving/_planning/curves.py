@@ -17,7 +17,14 @@ from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.bezier import Spline, bernstein
 from jaxrb.driving._geometry.flatness import flat_map
 from jaxrb.driving._geometry.rectangles import namespace
-from jaxrb.driving._planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
+from jaxrb.driving._planning.reference_path import (
+    BEHIND,
+    INSIDE_BEND,
+    OFFSETS,
+    WINDOW,
+    PathWindow,
+    ReferencePath,
+)
 from jaxrb.driving._scenes.shapes import wrapped
 
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
@@ -28,9 +35,11 @@ ALONG, ACROSS = slice(0, 3), slice(3, 8)
 LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
 UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
 # The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
-CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
+OFFSET_SPLINE, MIN_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
 # The offset and its two derivatives at the start, to the first three control points.
-TO_FIRST_POINTS = np.linalg.inv([CHAIN(CHAIN.points, np.zeros(1), n)[0, :3] for n in range(3)])
+TO_FIRST_POINTS = np.linalg.inv(
+    [OFFSET_SPLINE(OFFSET_SPLINE.points, np.zeros(1), n)[0, :3] for n in range(3)]
+)
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
 # The acceleration's control points to the speed that is gained by each grid time.
@@ -40,7 +49,7 @@ _STEPS = DURATIONS * np.tri(len(TIMES), len(DURATIONS), -1) / 2
 INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
 
 
-class Start(NamedTuple):
+class FrenetState(NamedTuple):
     """The rear axle's state relative to the path."""
 
     station: Any
@@ -75,34 +84,36 @@ class Ego(NamedTuple):
         return self.speed**2 * self.curvature
 
 
-def start_of(path: Path, state: vehicle.State, station: float, offset: float) -> Start:
+def frenet_state(
+    path: ReferencePath, state: vehicle.VehicleState, station: float, offset: float
+) -> FrenetState:
     """The flatness map, backwards."""
     bend = path.curvature_at(station)
     yaw = np.clip(wrapped(state.heading - path.heading_at(station)), -MAX_YAW, MAX_YAW)
     forward = max(1 - bend * offset, 1 - INSIDE_BEND)
     slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
     second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
-    pace = max(state.speed / stretch, LEAST_PACE)
+    pace = max(state.speed / stretch, MIN_PACE)
     points = TO_FIRST_POINTS @ [offset, slope * pace, second * pace**2]
-    return Start(station, state.speed / stretch, offset, pace, points)
+    return FrenetState(station, state.speed / stretch, offset, pace, points)
 
 
-def window(start: Start) -> np.ndarray:
+def visible_stations(start: FrenetState) -> np.ndarray:
     """The stations that a plan from this start sees."""
     return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
 
 
-def offset_points(start: Start, free: Any) -> Any:
+def offset_points(start: FrenetState, free: Any) -> Any:
     return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
 
 
-def progress(start: Start, accelerations: Any) -> tuple[Any, Any]:
+def progress(start: FrenetState, accelerations: Any) -> tuple[Any, Any]:
     """The station's rate, and the distance covered, at each grid time."""
     rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
     return rate, INTEGRAL @ rate
 
 
-def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
+def look_up(start: FrenetState, station: Array, *columns: Any) -> list[Array]:
     """Columns of the plan's window, interpolated at these stations."""
     place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
     row = jnp.floor(place)
@@ -115,15 +126,15 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
     return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
 
 
-def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
+def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: Any) -> Ego:
     rate, covered = progress(start, policy[ALONG])
     station, points = start.station + covered, offset_points(start, policy[ACROSS])
     offset, slope, second = (
-        CHAIN(points, covered / start.pace, n) / start.pace**n for n in range(3)
+        OFFSET_SPLINE(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
     # Without the barriers, XLA repeats this work for each use of it.
     station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
-    columns = stretch.x, stretch.y, stretch.cos, stretch.sin, stretch.curvature
+    columns = window.x, window.y, window.cos, window.sin, window.curvature
     x, y, cos, sin, bend = look_up(start, station, *columns)
     # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
     forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
@@ -161,8 +172,8 @@ def limits(ego: Ego) -> Array:
     return jnp.concatenate(shares) - 1
 
 
-def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def approximate_places(start: FrenetState, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
     covered = progress(start, policy[ALONG])[1]
-    offsets = CHAIN(offset_points(start, policy[ACROSS]), covered / start.pace)
+    offsets = OFFSET_SPLINE(offset_points(start, policy[ACROSS]), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets

@@ -12,14 +12,14 @@ from jaxrb import Problem, Rule, Rulebook
 from jaxrb._common.labels import Labelled
 from jaxrb._common.real_time import no_collections
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._planning import candidates, curves, seeds
-from jaxrb.driving._planning.aim import Aim, aim_from
-from jaxrb.driving._planning.course import Course
-from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER, Ego, Start
-from jaxrb.driving._planning.futures import Forecast, Predictor, recorded_forecast
+from jaxrb.driving._planning import candidates, curves, warm_starts
+from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER, Ego, FrenetState
+from jaxrb.driving._planning.local_goal import LocalGoal, local_goal_from
+from jaxrb.driving._planning.mission import Mission
+from jaxrb.driving._planning.prediction import Forecast, Predictor, recorded_forecast
 from jaxrb.driving._planning.simulator import LIMITS, OwnRule, PlanSimulator
 from jaxrb.driving._scenes.recording import Recording
-from jaxrb.driving._scenes.scene import Users
+from jaxrb.driving._scenes.scene import RoadUsers
 
 _motion = jax.jit(PlanSimulator.motion)
 
@@ -72,8 +72,8 @@ class Plan:
 class Replanner:
     """What the planner remembers during one drive."""
 
-    def __init__(self, settings: Settings, course: Course) -> None:
-        self.settings, self.course, self.scene = settings, course, course.scene
+    def __init__(self, settings: Settings, mission: Mission) -> None:
+        self.settings, self.mission, self.scene = settings, mission, mission.scene
         self._templates: tuple[Problem, Problem] | None = None
         self._predictor: Predictor | Recording
         if settings.known_future and isinstance(self.scene.traffic, Recording):
@@ -82,9 +82,9 @@ class Replanner:
             self._predictor = Predictor(
                 self.scene.lanes, self.scene.step, settings.futures, settings.seed
             )
-        self._last: tuple[Start, np.ndarray] | None = None
+        self._last: tuple[FrenetState, np.ndarray] | None = None
 
-    def rehearse(self, users: Users) -> None:
+    def warm_up(self, users: RoadUsers) -> None:
         """Do all compiling now, so that no plan waits for it."""
         self.plan(self.scene.start, users, self.scene.first_step)
         if isinstance(self._predictor, Predictor):
@@ -92,20 +92,20 @@ class Replanner:
         self._last = None
 
     @no_collections()
-    def plan(self, state: vehicle.State, users: Users, step: int) -> Plan:
+    def plan(self, state: vehicle.VehicleState, users: RoadUsers, step: int) -> Plan:
         began = time.perf_counter()
         start, warm = self._carried_forward(state)
         forecast = self._forecast(users, step, start, warm[0])
-        aim = aim_from(self.course, start, step, forecast)
-        simulator = self._simulator(start, state.acceleration, aim, forecast.users)
+        local_goal = local_goal_from(self.mission, start, step, forecast)
+        simulator = self._simulator(start, state.acceleration, local_goal, forecast.users)
         if self._templates is None:
             self._templates = _problems(simulator, forecast, self.settings.rulebook)
         template, searched = self._templates
         leaders, risks = candidates.search(
             searched.replace(violations=simulator, scenarios=forecast.futures),
-            np.vstack([warm, seeds.toward(aim, start, state.acceleration)]),
+            np.vstack([warm, warm_starts.toward(local_goal, start, state.acceleration)]),
             start.offset,
-            aim.lanes[1:],
+            local_goal.lanes[1:],
             len(forecast.futures.x),
             np.random.default_rng([self.settings.seed, step - self.scene.first_step]),
         )
@@ -120,32 +120,38 @@ class Replanner:
             policy, best_risks, ego, time.perf_counter() - began, forecast, simulator, template
         )
 
-    def _carried_forward(self, state: vehicle.State) -> tuple[Start, np.ndarray]:
+    def _carried_forward(self, state: vehicle.VehicleState) -> tuple[FrenetState, np.ndarray]:
         """Where the ego is now, and the policies that go on with the last plan's best."""
-        course = self.course
-        place = course.locate(state, self._last[0].station if self._last else course.first_station)
-        start = curves.start_of(course.path, state, *place)
+        mission = self.mission
+        place = mission.locate(
+            state, self._last[0].station if self._last else mission.first_station
+        )
+        start = curves.frenet_state(mission.path, state, *place)
         if self._last:
-            return start, seeds.continued(self._last[1], self._last[0], start, self.scene.step)
+            return start, warm_starts.continued(
+                self._last[1], self._last[0], start, self.scene.step
+            )
         coasting = np.zeros((1, len(curves.COLUMNS)))
         coasting[:, ACROSS] = start.offset
         return start, coasting
 
-    def _forecast(self, users: Users, step: int, start: Start, policy: np.ndarray) -> Forecast:
-        ego = self.course.path.place(*curves.rough_places(start, policy))[1:]
+    def _forecast(
+        self, users: RoadUsers, step: int, start: FrenetState, policy: np.ndarray
+    ) -> Forecast:
+        ego = self.mission.path.place(*curves.approximate_places(start, policy))[1:]
         slots, origin = self.settings.road_users, self.scene.start.position
         if isinstance(self._predictor, Recording):
             return recorded_forecast(self._predictor, step, self.scene.step, ego, slots, origin)
         return self._predictor.forecast(users, ego, slots, origin)
 
     def _simulator(
-        self, start: Start, acceleration: float, aim: Aim, users: Users
+        self, start: FrenetState, acceleration: float, local_goal: LocalGoal, users: RoadUsers
     ) -> PlanSimulator:
         empty = self.settings.road_users - len(users.id)
         lengths, widths = (np.append(size, np.zeros(empty)) for size in (users.length, users.width))
-        window = self.course.path.stretch(curves.window(start), self.scene.start.position)
+        window = self.mission.path.window(curves.visible_stations(start), self.scene.start.position)
         simulator = PlanSimulator(
-            start, acceleration, window, aim, lengths, widths, self.settings.own_rules
+            start, acceleration, window, local_goal, lengths, widths, self.settings.own_rules
         )
         return jax.tree.map(lambda values: np.asarray(values, np.float32), simulator)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._scenes.scene import Goal, Lane, Scene
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.scene import GoalRegion, Lane, Scene
 from jaxrb.driving._scenes.shapes import headings, inside, resampled, wrapped
 
 Lanes = Mapping[int, Lane]
@@ -16,14 +16,14 @@ Section = list[int]
 NEARBY, ALIGNED = 6.0, 1.0
 # Costs are in metres of driving. A lane change costs more on a lane shorter than CHANGE_LENGTH,
 # and a little more the later it comes.
-LANE_CHANGE, CHANGE_LENGTH, LATENESS = 10.0, 40.0, 0.01
+LANE_CHANGE, CHANGE_LENGTH, LATE_CHANGE = 10.0, 40.0, 0.01
 # Of a metre, or a tenth of a radian, between a lane and the start or the goal; of being off it.
 MISMATCH, OFF_LANE = 30.0, 1000.0
 # Of a radian in the first lane, if the goal is nowhere in particular.
 BEND = 100.0
 
 
-def routes(scene: Scene, goal: Goal, length: float) -> Iterator[list[Section]]:
+def routes(scene: Scene, goal: GoalRegion, length: float) -> Iterator[list[Section]]:
     """The cheapest first. Each goes on for `length` metres beyond its goal, if the lanes do."""
     lanes = scene.lanes
     ends = _goal_lanes(lanes, goal) if goal.area else dict.fromkeys(lanes, 0.0)
@@ -45,7 +45,7 @@ def routes(scene: Scene, goal: Goal, length: float) -> Iterator[list[Section]]:
                 heapq.heappush(queue, (cost + ends[number], True, route))
             for other in lane.successors:
                 heapq.heappush(queue, (cost + lane.length, False, [*route, [other]]))
-            change = LANE_CHANGE * max(CHANGE_LENGTH / (lane.length + 1), 1) + LATENESS * cost
+            change = LANE_CHANGE * max(CHANGE_LENGTH / (lane.length + 1), 1) + LATE_CHANGE * cost
             for other in lane.neighbours:
                 heapq.heappush(queue, (cost + change, False, [*route[:-1], [*route[-1], other]]))
 
@@ -73,7 +73,7 @@ def lanes_along(lanes: Lanes, route: list[Section]) -> list[Lane]:
     return [lanes[number] for number in set(found)]
 
 
-def _start_lanes(lanes: Lanes, start: State) -> dict[int, float]:
+def _start_lanes(lanes: Lanes, start: VehicleState) -> dict[int, float]:
     costs = {}
     for number, lane in lanes.items():
         if np.abs(lane.centre - start.position).min() < NEARBY:
@@ -87,7 +87,7 @@ def _start_lanes(lanes: Lanes, start: State) -> dict[int, float]:
     return costs
 
 
-def _goal_lanes(lanes: Lanes, goal: Goal) -> dict[int, float]:
+def _goal_lanes(lanes: Lanes, goal: GoalRegion) -> dict[int, float]:
     edge = np.concatenate([resampled(polygon, 1.0) for polygon in goal.area])
     middles = np.array([polygon[1:].mean() for polygon in goal.area])
     costs = {}

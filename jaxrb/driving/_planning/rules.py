@@ -11,16 +11,16 @@ from jaxrb.driving._geometry.rectangles import namespace, penetration
 from jaxrb.driving._planning.curves import Ego
 
 # The room that is wanted around the ego and to the road's edge, in metres, and ahead, in seconds.
-CLEARANCE, VERGE, HEADWAY = 0.3, 0.2, 1.0
+CLEARANCE, ROAD_MARGIN, HEADWAY = 0.3, 0.2, 1.0
 # Below this speed, the headway asks for the same gap as at this speed.
-WALKING_PACE = 2.0
+LOW_SPEED = 2.0
 # A follower brakes so as to stop closing at this gap, for which it always has the least room.
-STANDSTILL_GAP, LEAST_ROOM = 1.0, 0.5
+STANDSTILL_GAP, MIN_STOPPING_ROOM = 1.0, 0.5
 # It also brakes by so much for each metre that it lacks of this many seconds.
 GAP_GAIN, REAR_HEADWAY = 0.4, 0.8
-MOST_FORCED = 12.0
+MAX_FORCED_BRAKING = 12.0
 # Two road users come to share a lane over this sideways distance.
-LANE_BLUR = 0.6
+LANE_TRANSITION = 0.6
 # Jerk counts as the acceleration that it builds up in so many seconds.
 JERK_SECONDS = 0.4
 # Places along the ego, from its centre, where it is checked against the road's edges.
@@ -81,8 +81,8 @@ class InLane(NamedTuple):
     def of(cls, others: Others) -> "InLane":
         xp, cos, sin = namespace(others.ahead), (1 + others.cos) / 2, others.sin / 2
         aside = abs(others.aside * cos - others.ahead * sin)
-        room = (vehicle.WIDTH + others.width + LANE_BLUR) / 2 - aside
-        share = xp.clip(xp.minimum(room / LANE_BLUR, 4 * others.cos - 2), 0, 1)
+        room = (vehicle.WIDTH + others.width + LANE_TRANSITION) / 2 - aside
+        share = xp.clip(xp.minimum(room / LANE_TRANSITION, 4 * others.cos - 2), 0, 1)
         return cls(share, others.ahead * cos + others.aside * sin)
 
 
@@ -97,14 +97,14 @@ def needed_braking(ego: Ego, others: Others, lane: InLane) -> Any:
     xp, (share, room) = namespace(lane.ahead), _following(others, lane)
     closing = xp.maximum(others.speed - ego.speed, 0)
     lacking = xp.maximum(REAR_HEADWAY * others.speed - xp.maximum(room, 0), 0)
-    needed = closing**2 / (2 * xp.maximum(room, LEAST_ROOM)) + GAP_GAIN * lacking
-    return share * xp.minimum(needed, MOST_FORCED)
+    needed = closing**2 / (2 * xp.maximum(room, MIN_STOPPING_ROOM)) + GAP_GAIN * lacking
+    return share * xp.minimum(needed, MAX_FORCED_BRAKING)
 
 
 def holding_back(others: Others, lane: InLane) -> Any:
     """From 0 to 1: how far a follower has used up its room, and will not creep any closer."""
     share, room = _following(others, lane)
-    return share * namespace(room).clip(1 - room / LEAST_ROOM, 0, 1)
+    return share * namespace(room).clip(1 - room / MIN_STOPPING_ROOM, 0, 1)
 
 
 def _following(others: Others, lane: InLane) -> tuple[Any, Any]:
@@ -115,11 +115,11 @@ def _following(others: Others, lane: InLane) -> tuple[Any, Any]:
 def headway_shortfall(ego: Ego, others: Others, lane: InLane) -> Any:
     xp = namespace(lane.ahead)
     gap = xp.maximum(lane.ahead - (vehicle.LENGTH + others.length) / 2, 0)
-    shortfall = HEADWAY - gap / xp.maximum(ego.speed, WALKING_PACE)
+    shortfall = HEADWAY - gap / xp.maximum(ego.speed, LOW_SPEED)
     return lane.share * xp.clip(lane.ahead, 0, 1) * shortfall
 
 
-def beyond_verge(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]:
+def road_departure(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]:
     """How far the body's sides pass the verge, and their stations; both (places, times).
 
     `path_at(stations, *names)` gives columns of the path.
@@ -130,7 +130,7 @@ def beyond_verge(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]
     dx, dy = ego.x + along * ego.cos - x, ego.y + along * ego.sin - y
     station, offset = guess + dx * cos + dy * sin, dy * cos - dx * sin
     left, right = path_at(station, "left", "right")
-    return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + VERGE, station
+    return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + ROAD_MARGIN, station
 
 
 def discomfort(ego: Ego, least_speed: float = 0.0) -> Any:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb.driving._planning import curves, rules
-from jaxrb.driving._planning.aim import Aim
-from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES, Ego, Start
-from jaxrb.driving._planning.futures import Future
-from jaxrb.driving._planning.path import Stretch
+from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES, Ego, FrenetState
+from jaxrb.driving._planning.local_goal import LocalGoal
+from jaxrb.driving._planning.prediction import Future
+from jaxrb.driving._planning.reference_path import PathWindow
 from jaxrb.driving._planning.rules import InLane, Others
 
 OwnRule = Callable[[Ego, Others], Any]
@@ -21,12 +21,12 @@ OwnRule = Callable[[Ego, Others], Any]
 LIMITS = "physical limits"
 # A later violation counts for less, since there will be new plans before it. A short headway that
 # the ego has been given cannot be mended at once, so the first moments count for less too.
-URGENCY = 1 / (1 + (LATER / 2.5) ** 2)
-HEADWAY_URGENCY = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
+DISCOUNT = 1 / (1 + (LATER / 2.5) ** 2)
+HEADWAY_DISCOUNT = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
 # An ego that is on the verge already has two seconds to leave it.
-EXCUSED = np.interp(TIMES, [0.4, 2], [1, 0])
+ROAD_GRACE = np.interp(TIMES, [0.4, 2], [1, 0])
 # A free future may gain this speed within a step, so a driver who holds back takes it off first.
-CREEP = 0.3
+CREEP_SPEED = 0.3
 
 
 class Response(NamedTuple):
@@ -39,10 +39,10 @@ class Response(NamedTuple):
 class PlanSimulator(eqx.Module):
     """All that changes from one step to the next is data, so nothing is compiled again."""
 
-    start: Start
+    start: FrenetState
     acceleration: Any
-    stretch: Stretch
-    aim: Aim
+    window: PathWindow
+    local_goal: LocalGoal
     lengths: np.ndarray
     widths: np.ndarray
     own_rules: tuple[tuple[str, OwnRule], ...] = eqx.field(static=True)
@@ -53,27 +53,27 @@ class PlanSimulator(eqx.Module):
         own_lanes = jnp.stack(self._path_at(ego.station, "rightmost", "leftmost"), axis=-1)
         violations |= {
             "road": self._off_road(ego),
-            "goal": self.aim.missed_by(ego, own_lanes),
+            "goal": self.local_goal.missed_by(ego, own_lanes),
             # Else steering is free while creeping, and the ego waits with its wheels turned.
-            "comfort": rules.discomfort(ego, least_speed=rules.WALKING_PACE),
+            "comfort": rules.discomfort(ego, least_speed=rules.LOW_SPEED),
             LIMITS: curves.limits(ego).max(),
         }
         later = jax.tree.map(lambda values: values[1:], ego)
         return violations | {name: rule(later, others) for name, rule in self.own_rules}
 
     def motion(self, policy: Array) -> Ego:
-        return curves.motion(policy, self.start, self.stretch, self.acceleration)
+        return curves.motion(policy, self.start, self.window, self.acceleration)
 
     def limits(self, policy: Array) -> Array:
         return curves.limits(self.motion(policy))
 
     def _path_at(self, stations: Array, *names: str) -> list[Array]:
-        return curves.look_up(self.start, stations, *(getattr(self.stretch, n) for n in names))
+        return curves.look_up(self.start, stations, *(getattr(self.window, n) for n in names))
 
     def _off_road(self, ego: Ego) -> Array:
-        beside, stations = rules.beyond_verge(ego, self._path_at)
-        beside = (beside.max(axis=0) - EXCUSED * jnp.maximum(beside[:, 0].max(), 0))[1:].max()
-        beyond = (stations[-1] + rules.VERGE - self.aim.road_end)[1:].max()
+        beside, stations = rules.road_departure(ego, self._path_at)
+        beside = (beside.max(axis=0) - ROAD_GRACE * jnp.maximum(beside[:, 0].max(), 0))[1:].max()
+        beyond = (stations[-1] + rules.ROAD_MARGIN - self.local_goal.road_end)[1:].max()
         return jnp.maximum(jnp.maximum(beside, beyond), 0)
 
     def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, Array], Others]:
@@ -81,7 +81,7 @@ class PlanSimulator(eqx.Module):
 
         def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
             lost, worst = state
-            ego, (x, y, *pose), seconds, urgency, headway_urgency = now
+            ego, (x, y, *pose), seconds, discount, headway_discount = now
             sizes = self.lengths, self.widths
             free = Others.seen_from((ego.cos, ego.sin), x - ego.x, y - ego.y, *pose, *sizes)
             others = free._replace(
@@ -95,14 +95,16 @@ class PlanSimulator(eqx.Module):
             lane = jax.lax.optimization_barrier(lane._replace(ahead=lane.ahead - lost.distance))
             needed = jax.lax.optimization_barrier(rules.needed_braking(ego, others, lane))
             violated = {
-                "collision": urgency * rules.intrusion(ego, others, seconds),
-                "forced_braking": urgency * needed,
-                "headway": headway_urgency * rules.headway_shortfall(ego, others, lane),
+                "collision": discount * rules.intrusion(ego, others, seconds),
+                "forced_braking": discount * needed,
+                "headway": headway_discount * rules.headway_shortfall(ego, others, lane),
             }
-            matching = (others.speed - ego.speed + CREEP) / seconds
+            matching = (others.speed - ego.speed + CREEP_SPEED) / seconds
             wanted = needed + rules.holding_back(others, lane) * matching
             braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
-            speed = jnp.minimum(lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP)
+            speed = jnp.minimum(
+                lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP_SPEED
+            )
             lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)
             return (lost, jax.tree.map(jnp.maximum, worst, violated)), others
 
@@ -111,7 +113,7 @@ class PlanSimulator(eqx.Module):
         grid = (
             jax.tree.map(lambda values: values[1:], ego),
             (future.x, future.y, future.cos, future.sin, future.speed),
-            *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, URGENCY, HEADWAY_URGENCY)),
+            *(jnp.asarray(x, zero.dtype) for x in (DURATIONS, DISCOUNT, HEADWAY_DISCOUNT)),
         )
         (_, worst), others = jax.lax.scan(step, (Response(zero, zero), worst), grid)
         return {name: values.max() for name, values in worst.items()}, others

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from jaxrb._common import checks
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._scenes.reacting import Driver, ReactingDrivers
-from jaxrb.driving._scenes.scene import Goal, Lane, Scene
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.idm import IDMDriver, IDMTraffic
+from jaxrb.driving._scenes.scene import GoalRegion, Lane, Scene
 from jaxrb.driving._scenes.shapes import headings
 
 STEP, SECONDS, LANE_WIDTH, CRUISE_SPEED = 0.2, 30, 3.6, 15.0
@@ -28,7 +28,7 @@ def builtin_scene(seed: int = 0) -> Scene:
             number = 2 * part + side
             successors = (number + 2,) * (last < ROAD)
             lanes[number] = _lane(side, first, last, successors, neighbours=(number ^ 1,))
-    start = State(_line(-1)[EGO], float(headings(_CENTRE)[EGO]), rng.uniform(10, 14))
+    start = VehicleState(_line(-1)[EGO], float(headings(_CENTRE)[EGO]), rng.uniform(10, 14))
     area = np.concatenate([_line(-0.5)[slice(*GOAL)], _line(1.5)[slice(*GOAL)][::-1]])
     drivers = [*_column(0, rng.uniform(11, 14), rng), *_column(1, rng.uniform(14, 17), rng)]
     return Scene(
@@ -36,8 +36,8 @@ def builtin_scene(seed: int = 0) -> Scene:
         step=STEP,
         lanes=lanes,
         start=start,
-        goals=(Goal((0, round(SECONDS / STEP)), (area,)),),
-        traffic=ReactingDrivers([_line(0), _line(1)], drivers),
+        goals=(GoalRegion((0, round(SECONDS / STEP)), (area,)),),
+        traffic=IDMTraffic([_line(0), _line(1)], drivers),
         cruise_speed=CRUISE_SPEED,
     )
 
@@ -58,10 +58,10 @@ def _lane(
     return Lane(left, right, successors, neighbours)
 
 
-def _column(lane: int, speed: float, rng: np.random.Generator) -> list[Driver]:
+def _column(lane: int, speed: float, rng: np.random.Generator) -> list[IDMDriver]:
     drivers, station = [], rng.uniform(0, 20)
     while station < RAMP[1]:
-        driver = Driver(
+        driver = IDMDriver(
             lane=lane,
             station=station,
             speed=speed + rng.normal(0, 0.5),

@@ -11,7 +11,7 @@ from jaxrb.driving._scenes.scene import Lane
 from jaxrb.driving._scenes.shapes import as_pairs, as_points, bounds
 
 # In metres: rectangles reach at most so far beyond their polygon, within so far of a lane.
-TOLERANCE, VERGE = 0.25, 1.0
+TOLERANCE, ROAD_MARGIN = 0.25, 1.0
 MAX_RECTANGLES = 10_000
 
 
@@ -59,7 +59,7 @@ class Covering:
             piece = pieces.pop()
             rectangle = _tightest(piece, heading)
             excess = rectangle.region.difference(allowed)
-            if len(self._road.query(excess, "dwithin", VERGE)):
+            if len(self._road.query(excess, "dwithin", ROAD_MARGIN)):
                 cut = shapely.get_parts([piece & half.region for half in rectangle.halves()])
                 pieces += [part for part in cut if not part.is_empty]
             else:

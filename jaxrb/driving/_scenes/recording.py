@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._scenes.scene import Moment, Users
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.scene import Moment, RoadUsers
 
 
 class Track(NamedTuple):
@@ -29,7 +29,7 @@ class Recording:
         self._first = np.array([track.first_step for track in tracks], int)
         self._last, self._row = self._first + counts - 1, np.cumsum(counts) - counts
         # The tracks, one after the other.
-        self._rows = Users(
+        self._rows = RoadUsers(
             id=np.repeat(np.array([track.id for track in tracks], int), counts),
             position=np.concatenate([np.zeros(0, complex), *(t.position for t in tracks)]),
             heading=np.concatenate([[], *(np.unwrap(track.heading) for track in tracks)]),
@@ -44,16 +44,16 @@ class Recording:
         """From when the first road user appears until the last one leaves."""
         return range(min(self._first, default=0), max(self._last, default=-1) + 1)
 
-    def unfold(self, first: int, step: float) -> Generator[Moment, State, None]:
+    def unfold(self, first: int, step: float) -> Generator[Moment, VehicleState, None]:
         while True:
             yield Moment(self.at(first))
             first += 1
 
-    def at(self, step: int) -> Users:
+    def at(self, step: int) -> RoadUsers:
         is_there = self._is_fixed | ((self._first <= step) & (step <= self._last))
         return self._rows.take(self._rows_at(np.array(step))[is_there])
 
-    def ahead(self, now: int, times: np.ndarray, step: float) -> tuple[Users, np.ndarray]:
+    def ahead(self, now: int, times: np.ndarray, step: float) -> tuple[RoadUsers, np.ndarray]:
         """Those who are yet to leave, so many seconds from now, and the seconds that each has left.
 
         One who has yet to appear is at NaN. One whose track has ended goes straight on.

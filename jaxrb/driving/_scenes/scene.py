@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._scenes.shapes import inside, resampled
 
 Range = tuple[float, float]
@@ -45,7 +45,7 @@ class Lane:
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class GoalRegion:
     """What must hold at one of its time steps. Without an area, the ego only has to last."""
 
     steps: tuple[int, int]
@@ -56,9 +56,12 @@ class Goal:
 
     @property
     def is_only_time(self) -> bool:
-        return not self.area and (self.speed, self.heading) == (Goal.speed, Goal.heading)
+        return not self.area and (self.speed, self.heading) == (
+            GoalRegion.speed,
+            GoalRegion.heading,
+        )
 
-    def holds(self, state: State, step: int) -> bool:
+    def holds(self, state: VehicleState, step: int) -> bool:
         turn = (state.heading - self.heading[0]) % (2 * np.pi) if self.heading[1] < np.inf else 0
         return (
             self.steps[0] <= step <= self.steps[1]
@@ -68,7 +71,7 @@ class Goal:
         )
 
 
-class Users(NamedTuple):
+class RoadUsers(NamedTuple):
     """Road users as rectangles, along the last axis of each array.
 
     One that takes several rectangles has them one after the other, under one id.
@@ -83,8 +86,8 @@ class Users(NamedTuple):
     is_fixed: np.ndarray
     """Whether it is an obstacle that never moves."""
 
-    def take(self, index: Any) -> "Users":
-        return Users(*(values[index] for values in self))
+    def take(self, index: Any) -> "RoadUsers":
+        return RoadUsers(*(values[index] for values in self))
 
 
 def part_numbers(ids: np.ndarray) -> np.ndarray:
@@ -98,13 +101,13 @@ def part_numbers(ids: np.ndarray) -> np.ndarray:
 class Moment(NamedTuple):
     """The traffic at one time step."""
 
-    users: Users
+    users: RoadUsers
     forced_braking: float | None = None
     """The hardest that a driver has just braked for the ego. None where drivers do not react."""
 
 
 class Traffic(Protocol):
-    def unfold(self, first: int, step: float) -> Generator[Moment, State, None]:
+    def unfold(self, first: int, step: float) -> Generator[Moment, VehicleState, None]:
         """From time step `first`. It is sent the ego's present state, and yields the next step."""
 
 
@@ -123,8 +126,8 @@ class Scene:
     name: str
     step: float
     lanes: Mapping[int, Lane]
-    start: State
-    goals: tuple[Goal, ...]
+    start: VehicleState
+    goals: tuple[GoalRegion, ...]
     traffic: Traffic
     first_step: int = 0
     cruise_speed: float | None = None

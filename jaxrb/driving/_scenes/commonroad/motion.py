@@ -20,7 +20,7 @@ CRAWL = 0.01
 _VALUES = "orientation", "hitchAngle", "velocity", "velocityY", "slipAngle"
 
 
-class Motion(NamedTuple):
+class ObstacleMotion(NamedTuple):
     """At the time steps that the file has. Each value is the middle of what it allows."""
 
     steps: np.ndarray
@@ -31,9 +31,9 @@ class Motion(NamedTuple):
     """Along the heading."""
     areas: dict[int, np.ndarray]
     """The corners of the uncertain positions, by row."""
-    heading_play: np.ndarray
+    heading_uncertainty: np.ndarray
     """How far it may be off to each side, as is `hitch_play`."""
-    hitch_play: np.ndarray
+    hitch_uncertainty: np.ndarray
     is_uncertain: bool
 
     def mismatch(self, step: float) -> float:
@@ -45,13 +45,15 @@ class Motion(NamedTuple):
         return float(np.abs(measured[1:] - (stated[1:] + stated[:-1]) / 2).mean())
 
 
-def motion_of(states: Sequence[Element], lanelets: Mapping[int, Lane], step: float) -> Motion:
+def motion_of(
+    states: Sequence[Element], lanelets: Mapping[int, Lane], step: float
+) -> ObstacleMotion:
     steps, states, places = _in_order(states, lanelets)
     areas = {row: corners for row, corners in enumerate(places) if len(corners) > 1}
     position = np.array([p[0] if len(p) == 1 else sum(bounds(p)) / 2 for p in places])
     ranges = np.array([[interval(s, tag, (np.nan, np.nan)) for s in states] for tag in _VALUES])
     heading, hitch_angle, along, across, slip = ranges.mean(axis=-1)
-    play = np.nan_to_num(np.ptp(ranges, axis=-1) / 2)
+    uncertainty = np.nan_to_num(np.ptp(ranges, axis=-1) / 2)
 
     # A point mass has no orientation, and its velocity is along x and y.
     is_point_mass, stated = np.isnan(heading), along + 1j * np.nan_to_num(across)
@@ -68,9 +70,11 @@ def motion_of(states: Sequence[Element], lanelets: Mapping[int, Lane], step: flo
     by_map, by_car = (np.abs(x - measured)[has_both].sum() for x in (stated, velocity))
     velocity = np.where(is_point_mass | (has_both & (by_map < by_car)), stated, velocity)
     speed = (np.where(np.isnan(along), measured, velocity) / facing).real
-    is_uncertain = bool(areas or play.any())
+    is_uncertain = bool(areas or uncertainty.any())
     angles = np.unwrap(heading), np.unwrap(_held(hitch_angle))
-    return Motion(steps, position, *angles, speed, areas, play[0], play[1], is_uncertain)
+    return ObstacleMotion(
+        steps, position, *angles, speed, areas, uncertainty[0], uncertainty[1], is_uncertain
+    )
 
 
 def _in_order(

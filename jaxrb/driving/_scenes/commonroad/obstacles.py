@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrb import InputError
 from jaxrb.driving._scenes.commonroad.elements import by_id, child, optional, text, within
-from jaxrb.driving._scenes.commonroad.motion import Motion, motion_of
+from jaxrb.driving._scenes.commonroad.motion import ObstacleMotion, motion_of
 from jaxrb.driving._scenes.commonroad.outlines import Part, parts_of
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled
 from jaxrb.driving._scenes.covering import TOLERANCE, Covering, fills_its_bounds
@@ -66,7 +66,9 @@ class Obstacles:
         ]
         return [Track._make((key, 0, *(np.array([x]) for x in row), True)) for row in rows]
 
-    def _remark_on(self, key: int, parts: list[Part], motion: Motion, is_fixed: bool) -> None:
+    def _remark_on(
+        self, key: int, parts: list[Part], motion: ObstacleMotion, is_fixed: bool
+    ) -> None:
         off_centre = max(abs(sum(bounds(part.outline))) / 2 for part in parts)
         remarks = {
             "Uncertain states are taken as the rectangle around all that they allow, at their "
@@ -102,14 +104,16 @@ def _is_static(obstacle: Element) -> bool:
     return role == "static"
 
 
-def _track(key: int, part: Part, motion: Motion, is_fixed: bool) -> Track:
+def _track(key: int, part: Part, motion: ObstacleMotion, is_fixed: bool) -> Track:
     """The least rectangle along the part's heading that holds it in all that a state allows."""
     is_trailer = part.hitch is not None
     bend = motion.hitch_angle * is_trailer
     heading = motion.heading + bend
     facing = np.exp(1j * heading)
-    box = _swept(part.outline[None], motion.heading_play + motion.hitch_play * is_trailer)
-    box += _swept((part.hitch or 0) * np.exp(-1j * bend)[:, None], motion.heading_play)
+    box = _swept(
+        part.outline[None], motion.heading_uncertainty + motion.hitch_uncertainty * is_trailer
+    )
+    box += _swept((part.hitch or 0) * np.exp(-1j * bend)[:, None], motion.heading_uncertainty)
     for row, corners in motion.areas.items():
         box[:, row] += bounds((corners - motion.position[row]) / facing[row])
     centre, size = motion.position + facing * box.mean(axis=0), box[1] - box[0]
@@ -121,11 +125,11 @@ def _track(key: int, part: Part, motion: Motion, is_fixed: bool) -> Track:
     return Track(key, int(steps[0]), position, wrapped(heading), speed, length, width, is_fixed)
 
 
-def _swept(corners: np.ndarray, play: np.ndarray) -> np.ndarray:
+def _swept(corners: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
     """The bounds of each row's corners while they turn about 0, by up to `play` to each side."""
 
     def reach(direction: complex) -> np.ndarray:
-        off = np.maximum(np.abs(np.angle(corners / direction)) - play[:, None], 0)
+        off = np.maximum(np.abs(np.angle(corners / direction)) - uncertainty[:, None], 0)
         return (np.abs(corners) * np.cos(off)).max(axis=1)
 
     return np.array([-reach(-1) - 1j * reach(-1j), reach(1) + 1j * reach(1j)])

@@ -12,13 +12,13 @@ from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._scenes.commonroad.elements import child, exact, interval, optional, point, whole
 from jaxrb.driving._scenes.commonroad.outlines import area_of
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled
-from jaxrb.driving._scenes.scene import Goal, Lane
+from jaxrb.driving._scenes.scene import GoalRegion, Lane
 
 # In m/s. Less than this, backwards or sideways, is noise.
 NOISE = 0.1
 
 
-def start_of(state: Element, unmodelled: Unmodelled) -> vehicle.State:
+def start_of(state: Element, unmodelled: Unmodelled) -> vehicle.VehicleState:
     speed = exact(state, "velocity")
     if not -NOISE <= speed <= vehicle.MAX_SPEED:
         raise InputError(
@@ -39,12 +39,12 @@ def start_of(state: Element, unmodelled: Unmodelled) -> vehicle.State:
     if abs(speed * math.sin(slip)) > NOISE:
         unmodelled.add("The ego's first slip angle is not modelled: {} rad.", f"{slip:.2g}")
     position, heading = point(child(child(state, "position"), "point")), exact(state, "orientation")
-    return vehicle.State(position, heading, max(speed, 0.0), steering, acceleration)
+    return vehicle.VehicleState(position, heading, max(speed, 0.0), steering, acceleration)
 
 
 def goals_of(
     problem: Element, lanelets: Mapping[int, Lane], first_step: int, unmodelled: Unmodelled
-) -> tuple[Goal, ...]:
+) -> tuple[GoalRegion, ...]:
     goals = []
     for count, state in enumerate(problem.findall("goalState"), start=1):
         goal = _goal(state, lanelets)
@@ -58,12 +58,12 @@ def goals_of(
     return tuple(goals)
 
 
-def _goal(state: Element, lanelets: Mapping[int, Lane]) -> Goal:
+def _goal(state: Element, lanelets: Mapping[int, Lane]) -> GoalRegion:
     first, last = (whole("<time>", end) for end in interval(state, "time"))
     position = optional(state, "position")
-    return Goal(
+    return GoalRegion(
         steps=(first, last),
         area=() if position is None else tuple(area_of(position, lanelets, is_goal=True)),
-        speed=interval(state, "velocity", Goal.speed),
-        heading=interval(state, "orientation", Goal.heading),
+        speed=interval(state, "velocity", GoalRegion.speed),
+        heading=interval(state, "orientation", GoalRegion.heading),
     )

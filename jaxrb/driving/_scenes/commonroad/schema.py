@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 from jaxrb import InputError
 from jaxrb.driving._scenes.commonroad.elements import parsed, text
 
-MOST_LISTED = 8
+MAX_LISTED = 8
 
 
 class Unmodelled:
@@ -21,8 +21,8 @@ class Unmodelled:
 
     def sentences(self) -> tuple[str, ...]:
         def listed(subjects: list[str]) -> str:
-            rest = len(subjects) - MOST_LISTED
-            return ", ".join(subjects[:MOST_LISTED]) + f" and {rest} more" * (rest > 0)
+            rest = len(subjects) - MAX_LISTED
+            return ", ".join(subjects[:MAX_LISTED]) + f" and {rest} more" * (rest > 0)
 
         return tuple(key.format(listed(list(found))) for key, found in self._subjects.items())
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxrb import InputError
 from jaxrb._files.atomic import write_atomically
 from jaxrb._files.text import FilePath
-from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._scenes.scene import Scene
 from jaxrb.driving._scenes.shapes import as_pairs
 
@@ -23,7 +23,7 @@ class Source(NamedTuple):
         return self.benchmark_id
 
 
-def write_solution(path: FilePath, scene: Scene, states: Sequence[State]) -> None:
+def write_solution(path: FilePath, scene: Scene, states: Sequence[VehicleState]) -> None:
     if not isinstance(scene.source, Source):
         raise InputError(f"only a CommonRoad scene has a solution file, and {scene!r} is not one")
     from commonroad.common import solution

@@ -6,16 +6,16 @@ import numpy as np
 
 from jaxrb import InputError
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._planning.path import BEHIND, OFFSETS, WINDOW, Path
+from jaxrb.driving._planning.reference_path import BEHIND, OFFSETS, WINDOW, ReferencePath
 from jaxrb.driving._planning.route import Section, centre_line, lanes_along, routes
-from jaxrb.driving._scenes.scene import Goal, Lane, Range, Scene, is_on
+from jaxrb.driving._scenes.scene import GoalRegion, Lane, Range, Scene, is_on
 from jaxrb.driving._scenes.shapes import inside, wrapped
 
-LEAST_CRUISE_SPEED = 10.0
+MIN_CRUISE_SPEED = 10.0
 # Cruising keeps to this acceleration in bends, and to this share of the steering rate.
-IN_BENDS, BEFORE_BENDS, OF_STEERING = 2.5, 1.5, 0.6
+BEND_ACCELERATION, BEND_BRAKING, STEERING_SHARE = 2.5, 1.5, 0.6
 # Plans aim inside a goal's ranges by this share of them, up to so many metres, m/s and radians.
-INSET, MOST_INSET = 0.3, (3.0, 1.0, 1.0, 0.1)
+INSET, MAX_INSET = 0.3, (3.0, 1.0, 1.0, 0.1)
 # The rows of a target, and a range that asks for nothing.
 STATION, OFFSET, SPEED, YAW = range(4)
 FREE = -1e6, 1e6
@@ -23,10 +23,10 @@ GOAL_SPACING, ROUTES_TRIED = 0.2, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Mission:
     scene: Scene
-    goal: Goal
-    path: Path
+    goal: GoalRegion
+    path: ReferencePath
     first_station: float
     target: np.ndarray
     """The ranges of station, offset, speed and yaw that lie safely within the goal."""
@@ -34,7 +34,7 @@ class Course:
     """For cruising, at each whole station."""
     lane_widths: np.ndarray
 
-    def locate(self, state: vehicle.State, last_station: float) -> tuple[float, float]:
+    def locate(self, state: vehicle.VehicleState, last_station: float) -> tuple[float, float]:
         """The rear axle's station and offset, one time step after it was at this station."""
         reach = 2 + 2 * state.speed * self.scene.step
         return self.path.project(state.rear_axle, last_station - 2, last_station + reach)
@@ -44,10 +44,10 @@ class Course:
         return float(np.clip(0, *self.target[OFFSET]))
 
 
-def course_of(scene: Scene) -> Course:
+def mission_of(scene: Scene) -> Mission:
     """To the first goal that has a route."""
     seconds = (scene.last_step - scene.first_step) * scene.step
-    reach = WINDOW + seconds * max(scene.start.speed, scene.cruise_speed or LEAST_CRUISE_SPEED)
+    reach = WINDOW + seconds * max(scene.start.speed, scene.cruise_speed or MIN_CRUISE_SPEED)
     for goal in scene.goals:
         found = routes(scene, goal, WINDOW if goal.area else reach)
         for route, _ in zip(found, range(ROUTES_TRIED), strict=False):
@@ -57,7 +57,7 @@ def course_of(scene: Scene) -> Course:
             if (target := _target(path, goal, station)) is not None:
                 lanes = _lane_at_each_station(scene, route, path)
                 widths = np.array([lane.width for lane in lanes])
-                return Course(
+                return Mission(
                     scene, goal, path, station, target, _speeds(scene, lanes, path), widths
                 )
     x, y = scene.start.position.real, scene.start.position.imag
@@ -77,18 +77,18 @@ def _obstacles_on(scene: Scene, line: np.ndarray) -> np.ndarray:
     return vehicle.corners(fixed.position, fixed.heading, fixed.length, fixed.width)
 
 
-def _path_along(scene: Scene, goal: Goal, route: list[Section]) -> Path:
+def _path_along(scene: Scene, goal: GoalRegion, route: list[Section]) -> ReferencePath:
     """Other lanes are needed at obstacles, and for a start or a goal that lies on them."""
     line, own = centre_line(scene.lanes, route), lanes_along(scene.lanes, route)
     middles = [polygon[1:].mean() for polygon in goal.area if not inside([polygon], line).any()]
     ends, obstacles = np.array([scene.start.position, *middles]), _obstacles_on(scene, line)
-    path = Path(scene, line, own, np.append(obstacles, ends[~is_on(own, ends)]))
+    path = ReferencePath(scene, line, own, np.append(obstacles, ends[~is_on(own, ends)]))
     for corners in obstacles:
         path.lead_around(corners)
     return path
 
 
-def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
+def _target(path: ReferencePath, goal: GoalRegion, start: float) -> np.ndarray | None:
     """None if the path does not pass the goal."""
     along: Range = FREE
     across: Range = FREE
@@ -105,7 +105,7 @@ def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
         rows = _run(is_in[:, column], is_in[:, column].argmax())
         row = (rows[0] + rows[1]) // 2
         across = tuple(OFFSETS[list(_run(is_in[row], column))])
-        column = np.abs(OFFSETS - np.clip(0, *_inset(across, MOST_INSET[OFFSET]))).argmin()
+        column = np.abs(OFFSETS - np.clip(0, *_inset(across, MAX_INSET[OFFSET]))).argmin()
         along = tuple(stations[list(_run(is_in[:, column], row))] - vehicle.CENTRE)
         if goal.heading[1] < np.inf:
             middle = wrapped(np.mean(goal.heading) - path.heading_at(sum(along) / 2))
@@ -113,7 +113,7 @@ def _target(path: Path, goal: Goal, start: float) -> np.ndarray | None:
     # A standstill is no edge to keep away from.
     slowest = goal.speed[0] if goal.speed[0] > 0 else -min(goal.speed[1], FREE[1])
     ranges = along, across, (slowest, min(goal.speed[1], FREE[1])), yaw
-    return np.array(list(map(_inset, ranges, MOST_INSET)))
+    return np.array(list(map(_inset, ranges, MAX_INSET)))
 
 
 def _run(flags: np.ndarray, index: int | np.intp) -> tuple[int, int]:
@@ -127,17 +127,19 @@ def _inset(limits: Range, most: float) -> Range:
     return limits[0] + inset, limits[1] - inset
 
 
-def _lane_at_each_station(scene: Scene, route: list[Section], path: Path) -> list[Lane]:
+def _lane_at_each_station(scene: Scene, route: list[Section], path: ReferencePath) -> list[Lane]:
     lanes = [scene.lanes[section[-1]] for section in route]
     ends = 2 * BEHIND + np.cumsum([lane.length for lane in lanes])
     return [lanes[number] for number in np.searchsorted(ends[:-1], path.stations)]
 
 
-def _speeds(scene: Scene, lanes: list[Lane], path: Path) -> np.ndarray:
-    cruise = scene.cruise_speed or max(scene.start.speed, LEAST_CRUISE_SPEED)
+def _speeds(scene: Scene, lanes: list[Lane], path: ReferencePath) -> np.ndarray:
+    cruise = scene.cruise_speed or max(scene.start.speed, MIN_CRUISE_SPEED)
     speeds = np.minimum(cruise, [lane.speed_limit for lane in lanes])
-    speeds = np.minimum(speeds, np.sqrt(IN_BENDS / np.maximum(np.abs(path.curvature), 1e-9)))
+    speeds = np.minimum(
+        speeds, np.sqrt(BEND_ACCELERATION / np.maximum(np.abs(path.curvature), 1e-9))
+    )
     steering = np.abs(np.gradient(np.arctan(vehicle.WHEELBASE * path.curvature)))
-    speeds = np.minimum(speeds, OF_STEERING * vehicle.MAX_STEERING_RATE / (steering + 1e-9))
-    room = 2 * BEFORE_BENDS * path.stations
+    speeds = np.minimum(speeds, STEERING_SHARE * vehicle.MAX_STEERING_RATE / (steering + 1e-9))
+    room = 2 * BEND_BRAKING * path.stations
     return np.sqrt(np.minimum.accumulate((speeds**2 + room)[::-1])[::-1] - room)

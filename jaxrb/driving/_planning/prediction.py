@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES
-from jaxrb.driving._planning.ways import REVERSING, Draws, Ways
+from jaxrb.driving._planning.lane_sequences import REVERSING, DriverSample, LaneSequences
 from jaxrb.driving._scenes.recording import Recording
-from jaxrb.driving._scenes.scene import Lane, Users, part_numbers
+from jaxrb.driving._scenes.scene import Lane, RoadUsers, part_numbers
 
 FAR_AWAY = 1e5
 # A present acceleration fades over so many seconds. It is measured over the last half second.
-FADING, LOOKING_BACK = 1.5, 0.5
+ACCELERATION_DECAY, HISTORY_SECONDS = 1.5, 0.5
 # Standard deviations: of an acceleration that sets in, and of a sideways speed.
 ACCELERATION_SPREAD, DRIFT_SPREAD = 0.7, 0.15
 # Ranges: the seconds in which a driver lines up with its lane; those before it responds to the
 # ego; and the most that it then brakes.
-LINING_UP, DELAY, BRAKING = (0.6, 1.8), (0.3, 1.2), (3.0, 7.0)
+ALIGNMENT_TIME, DELAY, BRAKING = (0.6, 1.8), (0.3, 1.2), (3.0, 7.0)
 # Each further rectangle of one obstacle counts as so many metres farther, or a wall would fill
 # every slot.
-FURTHER_PART = 0.5
+PART_PENALTY = 0.5
 
 
 class Future(NamedTuple):
@@ -38,7 +38,7 @@ class Future(NamedTuple):
 
 class Forecast(NamedTuple):
     futures: Future
-    users: Users
+    users: RoadUsers
     """Those in the first slots, as they are now. The other slots are empty."""
 
 
@@ -46,33 +46,33 @@ class Predictor:
     """It is shown the traffic step by step, and knows nothing else of it."""
 
     def __init__(self, lanes: Mapping[int, Lane], step: float, count: int, seed: int) -> None:
-        self.ways, self.step, self.count, self.seed = Ways(lanes), step, count, seed
+        self.sequences, self.step, self.count, self.seed = LaneSequences(lanes), step, count, seed
         self._speeds: list[dict[int, float]] = []
-        self._draws = functools.cache(self._draw)
+        self._sample_of = functools.cache(self._sample)
 
     def forget(self) -> None:
         self._speeds = []
 
-    def forecast(self, users: Users, ego: np.ndarray, slots: int, origin: complex) -> Forecast:
+    def forecast(self, users: RoadUsers, ego: np.ndarray, slots: int, origin: complex) -> Forecast:
         """For those who come closest to an ego at these places at the later grid times."""
-        kept = max(round(LOOKING_BACK / self.step), 1)
+        kept = max(round(HISTORY_SECONDS / self.step), 1)
         self._speeds = [*self._speeds[-kept:], dict(zip(users.id, users.speed, strict=True))]
         straight = users.position + LATER[:, None] * users.speed * np.exp(1j * users.heading)
         users = users.take(_most_relevant(ego, straight, users, slots))
         numbers = np.reshape(
-            [self._draws(i) for i in users.id], (-1, len(Draws._fields), self.count)
+            [self._sample_of(i) for i in users.id], (-1, len(DriverSample._fields), self.count)
         )
-        draws = Draws(*numbers.transpose(1, 2, 0)[:, :, None].astype(np.float32))
-        speed, covered = self._progress(users, draws)
-        position, direction = self.ways.follow(users, covered, draws, origin)
-        response = draws.delay[:, 0], draws.braking[:, 0]
+        sample = DriverSample(*numbers.transpose(1, 2, 0)[:, :, None].astype(np.float32))
+        speed, covered = self._progress(users, sample)
+        position, direction = self.sequences.follow(users, covered, sample, origin)
+        response = sample.delay[:, 0], sample.braking[:, 0]
         return Forecast(_in_slots(slots, position, direction, speed, *response), users)
 
-    def _progress(self, users: Users, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        faded = FADING * -np.expm1(-TIMES[:, None] / FADING)
+    def _progress(self, users: RoadUsers, sample: DriverSample) -> tuple[np.ndarray, np.ndarray]:
+        faded = ACCELERATION_DECAY * -np.expm1(-TIMES[:, None] / ACCELERATION_DECAY)
         expected = np.abs(users.speed) + faded * [self._acceleration(i) for i in users.id]
         unexpected = np.sqrt(TIMES[:, None] * faded) * ~users.is_fixed
-        speed = expected.astype(np.float32) + unexpected.astype(np.float32) * draws.acceleration
+        speed = expected.astype(np.float32) + unexpected.astype(np.float32) * sample.acceleration
         speed = np.maximum(speed, 0) * np.where(users.speed < REVERSING, -1, 1).astype(np.float32)
         steps = (speed[:, 1:] + speed[:, :-1]) * (DURATIONS[:, None] / 2).astype(np.float32)
         return speed[:, 1:], np.cumsum(steps, axis=1)
@@ -81,17 +81,19 @@ class Predictor:
         seen = [abs(speeds[number]) for speeds in self._speeds if number in speeds]
         return (seen[-1] - seen[0]) / (max(len(seen) - 1, 1) * self.step)
 
-    def _draw(self, number: int) -> np.ndarray:
+    def _sample(self, number: int) -> np.ndarray:
         """A Latin hypercube, whose single sample is the nominal future."""
         from scipy.special import ndtri
 
         rng = np.random.default_rng([self.seed, abs(int(number))])
-        shares = Draws(*((rng.permutation(self.count) + 0.5) / self.count for _ in Draws._fields))
+        shares = DriverSample(
+            *((rng.permutation(self.count) + 0.5) / self.count for _ in DriverSample._fields)
+        )
         return np.array(
             shares._replace(
                 acceleration=ACCELERATION_SPREAD * ndtri(shares.acceleration),
                 drift=DRIFT_SPREAD * ndtri(shares.drift),
-                lining_up=np.interp(shares.lining_up, [0, 1], LINING_UP),
+                alignment_time=np.interp(shares.alignment_time, [0, 1], ALIGNMENT_TIME),
                 delay=np.interp(shares.delay, [0, 1], DELAY),
                 braking=np.interp(shares.braking, [0, 1], BRAKING),
             )
@@ -112,7 +114,7 @@ def recorded_forecast(
     return Forecast(_in_slots(slots, *columns), largest.take(chosen))
 
 
-def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int) -> np.ndarray:
+def _most_relevant(ego: np.ndarray, others: np.ndarray, users: RoadUsers, count: int) -> np.ndarray:
     """Those who need the least change, for the time there is, to meet the ego."""
     local = (ego[:, None] - others) * np.exp(-1j * users.heading)
     along = np.maximum(np.abs(local.real) - users.length / 2, 0)
@@ -120,7 +122,7 @@ def _most_relevant(ego: np.ndarray, others: np.ndarray, users: Users, count: int
     nearness = np.hypot(along / (2 + LATER[:, None]), across) + LATER[:, None] / 4
     least = nearness.min(axis=0)
     order = np.argsort(least, kind="stable")
-    least[order] += FURTHER_PART * part_numbers(users.id[order])
+    least[order] += PART_PENALTY * part_numbers(users.id[order])
     return np.argsort(least, kind="stable")[:count]
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._scenes.scene import Moment, Users
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.scene import Moment, RoadUsers
 from jaxrb.driving._scenes.shapes import headings, stations
 
 ACCELERATION, GENTLE_BRAKING, MAX_BRAKING, STANDSTILL_GAP = 1.5, 2.0, 7.0, 2.0
@@ -22,7 +22,7 @@ COOLNESS = 0.99
 NOTICED_WITHIN = 0.3
 
 
-class Driver(NamedTuple):
+class IDMDriver(NamedTuple):
     lane: int
     """An index into the lines that drivers follow."""
     station: float
@@ -40,12 +40,12 @@ class Driver(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ReactingDrivers:
+class IDMTraffic:
     lines: Sequence[np.ndarray]
-    drivers: Sequence[Driver]
+    drivers: Sequence[IDMDriver]
 
-    def unfold(self, first: int, step: float) -> Generator[Moment, State, None]:
-        cars = Driver._make(map(np.array, zip(*self.drivers, strict=True)))
+    def unfold(self, first: int, step: float) -> Generator[Moment, VehicleState, None]:
+        cars = IDMDriver._make(map(np.array, zip(*self.drivers, strict=True)))
         time, forced, watched = 0.0, 0.0, np.zeros(len(self.drivers))
         while True:
             ego = yield Moment(self._users(cars), forced)
@@ -64,7 +64,7 @@ class ReactingDrivers:
             station = cars.station + (cars.speed + speed) / 2 * step
             cars, time = cars._replace(station=station, speed=speed), time + step
 
-    def _users(self, cars: Driver) -> Users:
+    def _users(self, cars: IDMDriver) -> RoadUsers:
         count = len(self.drivers)
         position, heading = np.zeros(count, complex), np.zeros(count)
         for number, line in enumerate(self.lines):
@@ -72,11 +72,11 @@ class ReactingDrivers:
             position[here] = np.interp(np.asarray(cars.station)[here], along, line)
             heading[here] = np.interp(np.asarray(cars.station)[here], along, headings(line))
         rest = map(np.asarray, (cars.speed, cars.length, cars.width, [False] * count))
-        users = Users(np.arange(1, count + 1), position, heading, *rest)
+        users = RoadUsers(np.arange(1, count + 1), position, heading, *rest)
         ends = np.array([stations(line)[-1] for line in self.lines])
         return users.take(cars.station < ends[cars.lane])
 
-    def _gaps_to(self, ego: State, cars: Driver) -> tuple[np.ndarray, np.ndarray]:
+    def _gaps_to(self, ego: VehicleState, cars: IDMDriver) -> tuple[np.ndarray, np.ndarray]:
         """And whether the ego is ahead in each driver's lane."""
         places = []
         for line in self.lines:
@@ -88,7 +88,7 @@ class ReactingDrivers:
         return apart.real - (cars.length + vehicle.LENGTH) / 2, is_in_lane & (apart.real > 0)
 
 
-def _leaders(cars: Driver) -> tuple[np.ndarray, np.ndarray]:
+def _leaders(cars: IDMDriver) -> tuple[np.ndarray, np.ndarray]:
     """The gap to the next car in each one's lane, and that car's speed."""
     apart = -np.subtract.outer(cars.station, cars.station)
     is_ahead = (apart > 0) & np.equal.outer(cars.lane, cars.lane)
@@ -96,7 +96,7 @@ def _leaders(cars: Driver) -> tuple[np.ndarray, np.ndarray]:
     return gaps.min(axis=1), np.asarray(cars.speed)[gaps.argmin(axis=1)]
 
 
-def _acceleration(cars: Driver, gap: np.ndarray, speed_ahead: np.ndarray | float) -> np.ndarray:
+def _acceleration(cars: IDMDriver, gap: np.ndarray, speed_ahead: np.ndarray | float) -> np.ndarray:
     closing = (cars.speed - speed_ahead) / (2 * np.sqrt(ACCELERATION * GENTLE_BRAKING))
     wanted = STANDSTILL_GAP + cars.speed * np.maximum(cars.headway + closing, 0)
     gap = np.maximum(gap, 0.1)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._geometry.vehicle import State
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning import rules
-from jaxrb.driving._planning.aim import AT_GOAL, outside
-from jaxrb.driving._planning.course import Course
 from jaxrb.driving._planning.curves import Ego
-from jaxrb.driving._planning.futures import FAR_AWAY
+from jaxrb.driving._planning.local_goal import GOAL_WEIGHTS, outside
+from jaxrb.driving._planning.mission import Mission
+from jaxrb.driving._planning.prediction import FAR_AWAY
 from jaxrb.driving._planning.rules import InLane, Others
 from jaxrb.driving._planning.simulator import OwnRule
-from jaxrb.driving._scenes.scene import Moment, Scene, Users, part_numbers
+from jaxrb.driving._scenes.scene import Moment, RoadUsers, Scene, part_numbers
 from jaxrb.driving._scenes.shapes import wrapped
 
 REACHED, MISSED, COLLISION, OFF_ROAD = "goal reached", "goal missed", "collision", "left the road"
@@ -35,7 +35,9 @@ class Collision(NamedTuple):
         return f"{who} {self.side}{' side' * (self.side in ('left', 'right'))} at step {self.step}"
 
 
-def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> Collision | None:
+def collision(
+    states: Sequence[VehicleState], moments: Sequence[Moment], step: int
+) -> Collision | None:
     """At the last of these. Who ran into whom shows in the step before, while they were apart."""
     state, users = states[-1], moments[-1].users
     depth = seen_from(np.array(state.position), np.array(state.heading), users).overlap()
@@ -63,31 +65,31 @@ def collision(states: Sequence[State], moments: Sequence[Moment], step: int) -> 
     return Collision(step, other, bool(ours > abs(theirs)), side)
 
 
-def corners_off_road(scene: Scene, state: State) -> np.ndarray:
+def corners_off_road(scene: Scene, state: VehicleState) -> np.ndarray:
     return ~scene.is_on_road(vehicle.corners(state.position, state.heading))
 
 
-def has_arrived(scene: Scene, state: State, step: int) -> bool:
+def has_arrived(scene: Scene, state: VehicleState, step: int) -> bool:
     """A goal that only names a time has to be driven to its end."""
     goals = [goal for goal in scene.goals if step == goal.steps[1] or not goal.is_only_time]
     return any(goal.holds(state, step) for goal in goals)
 
 
 def as_driven(
-    course: Course,
-    states: Sequence[State],
+    mission: Mission,
+    states: Sequence[VehicleState],
     moments: Sequence[Moment],
     has_reached: bool,
     own_rules: Sequence[tuple[str, OwnRule]],
 ) -> dict[str, float]:
     """The simulator's outputs for what happened, with every road user, and all times alike."""
-    ego, path = _driven(course, states), course.path
-    users = _side_by_side([moment.users for moment in moments], course.scene.start.position)
+    ego, path = _driven(mission, states), mission.path
+    users = _side_by_side([moment.users for moment in moments], mission.scene.start.position)
     position = np.array([state.position for state in states])
     others = seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
     column, lane = Ego(*(values[:, None] for values in ego)), InLane.of(others)
     forced = [moment.forced_braking for moment in moments]
-    whole = path.stretch(path.stations, course.scene.start.position)
+    whole = path.window(path.stations, mission.scene.start.position)
 
     def path_at(stations: np.ndarray, *names: str) -> list[np.ndarray]:
         return [np.interp(stations, path.stations, getattr(whole, name)) for name in names]
@@ -95,26 +97,26 @@ def as_driven(
     end = ego.station[-1], ego.offset[-1], ego.speed[-1], ego.yaw[-1]
     worst = {
         "collision": rules.intrusion(column, others, 0),
-        "road": rules.beyond_verge(ego, path_at)[0],
+        "road": rules.road_departure(ego, path_at)[0],
         "forced_braking": rules.needed_braking(column, others, lane) if None in forced else forced,
         "headway": rules.headway_shortfall(column, others, lane),
-        "goal": 0 if has_reached else outside(np.array(end), course.target) @ AT_GOAL,
+        "goal": 0 if has_reached else outside(np.array(end), mission.target) @ GOAL_WEIGHTS,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
     }
     found = {name: abs(float(np.max(values, initial=0))) for name, values in worst.items()}
     return found | {name: float(np.squeeze(rule(ego, others))) for name, rule in own_rules}
 
 
-def _driven(course: Course, states: Sequence[State]) -> Ego:
-    places, station = [], course.first_station
+def _driven(mission: Mission, states: Sequence[VehicleState]) -> Ego:
+    places, station = [], mission.first_station
     for state in states:
-        station, offset = course.locate(state, station)
+        station, offset = mission.locate(state, station)
         places.append((station, offset))
     position, heading, speed, _, acceleration = map(np.array, zip(*states, strict=True))
-    position -= course.scene.start.position
+    position -= mission.scene.start.position
     stations, offsets = np.transpose(places)
     return Ego(
-        time=np.arange(len(states)) * course.scene.step,
+        time=np.arange(len(states)) * mission.scene.step,
         x=position.real,
         y=position.imag,
         cos=np.cos(heading),
@@ -124,16 +126,18 @@ def _driven(course: Course, states: Sequence[State]) -> Ego:
         curvature=np.array([state.curvature for state in states]),
         station=stations,
         offset=offsets,
-        yaw=wrapped(heading - course.path.heading_at(stations)),
+        yaw=wrapped(heading - mission.path.heading_at(stations)),
     )
 
 
-def _side_by_side(steps: Sequence[Users], origin: complex) -> Users:
+def _side_by_side(steps: Sequence[RoadUsers], origin: complex) -> RoadUsers:
     """(steps, slots), with a slot for each rectangle that ever appears."""
     # Complex numbers sort by their real part first.
     keys = [users.id + 1j * part_numbers(users.id) for users in steps]
     ids = np.unique(np.concatenate(keys))
-    table = Users(*(np.zeros((len(steps), max(len(ids), 1)), column.dtype) for column in steps[0]))
+    table = RoadUsers(
+        *(np.zeros((len(steps), max(len(ids), 1)), column.dtype) for column in steps[0])
+    )
     table.position[:] = origin + FAR_AWAY * (1 + 1j)
     for row, users in enumerate(steps):
         for column, values in zip(table, users, strict=True):
@@ -141,7 +145,7 @@ def _side_by_side(steps: Sequence[Users], origin: complex) -> Users:
     return table
 
 
-def seen_from(position: np.ndarray, heading: np.ndarray, users: Users) -> Others:
+def seen_from(position: np.ndarray, heading: np.ndarray, users: RoadUsers) -> Others:
     apart = users.position - position
     ours, theirs = ((np.cos(angle), np.sin(angle)) for angle in (heading, users.heading))
     rest = users.speed, users.length, users.width

@@ -19,10 +19,10 @@ OFFSETS = np.linspace(-15, 15, 301)
 INSIDE_BEND = 0.7
 # In metres: other lanes may be used this near a detour; the offsets to keep within are so far
 # inside the own lanes, but at least so far from the path, and narrow by so much for each metre.
-DETOUR, HALF_A_CAR, LEAST_PLAY, FUNNEL = 45.0, 0.9, 0.4, 0.15
+DETOUR, HALF_WIDTH, MIN_OFFSET, TAPER = 45.0, 0.9, 0.4, 0.15
 
 
-class Stretch(NamedTuple):
+class PathWindow(NamedTuple):
     """The path at whole stations."""
 
     x: np.ndarray
@@ -35,11 +35,11 @@ class Stretch(NamedTuple):
     """The offset of the road's edge, as is `right`."""
     right: np.ndarray
     leftmost: np.ndarray
-    """The offset that the ego should keep within, as is `rightmost`; see `Path`."""
+    """The offset that the ego should keep within, as is `rightmost`; see `ReferencePath`."""
     rightmost: np.ndarray
 
 
-class Path:
+class ReferencePath:
     """It runs straight on at both ends, so that every window is full. The lanes stop at `end`.
 
     The ego should keep to `own` lanes, except near `detours`, and leave one that ends while there
@@ -66,7 +66,7 @@ class Path:
         is_own[is_detour] = is_road[is_detour]
         self.left, self.right = (side * self._edge(mapped, is_road, side, 1) for side in (1, -1))
         self.leftmost, self.rightmost = (
-            side * np.maximum(self._edge(mapped, is_own, side, FUNNEL) - HALF_A_CAR, LEAST_PLAY)
+            side * np.maximum(self._edge(mapped, is_own, side, TAPER) - HALF_WIDTH, MIN_OFFSET)
             for side in (1, -1)
         )
 
@@ -76,9 +76,9 @@ class Path:
         first, last = station.min() - vehicle.CENTRE - vehicle.LENGTH / 2, station.max()
         beside = (first <= self.stations) & (self.stations <= last + 1)
         rooms = self.left[beside].min() - offset.max(), offset.min() - self.right[beside].max()
-        if max(rooms) > 2 * HALF_A_CAR + LEAST_PLAY:
+        if max(rooms) > 2 * HALF_WIDTH + MIN_OFFSET:
             before = np.where(self.stations <= last, np.maximum(first - self.stations, 0), np.inf)
-            clearance = HALF_A_CAR + LEAST_PLAY / 2 - FUNNEL * before
+            clearance = HALF_WIDTH + MIN_OFFSET / 2 - TAPER * before
             if rooms[0] >= rooms[1]:
                 self.rightmost = np.maximum(self.rightmost, offset.max() + clearance)
             else:
@@ -104,12 +104,12 @@ class Path:
             station += float(local.real / stretch)
         return station, float(local.imag)
 
-    def stretch(self, stations: np.ndarray, origin: complex) -> Stretch:
+    def window(self, stations: np.ndarray, origin: complex) -> PathWindow:
         rows = stations.clip(0, len(self.points) - 1)
         points = self.points[rows] - origin
         heading = self.heading[rows]
         columns = self.curvature, self.left, self.right, self.leftmost, self.rightmost
-        return Stretch(
+        return PathWindow(
             points.real,
             points.imag,
             np.cos(heading),

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._planning.course import FREE, OFFSET, SPEED, STATION, Course
-from jaxrb.driving._planning.curves import HORIZON, Start
-from jaxrb.driving._planning.futures import Forecast
-from jaxrb.driving._planning.path import WINDOW
+from jaxrb.driving._planning.curves import HORIZON, FrenetState
+from jaxrb.driving._planning.mission import FREE, OFFSET, SPEED, STATION, Mission
+from jaxrb.driving._planning.prediction import Forecast
+from jaxrb.driving._planning.reference_path import WINDOW
 
 # Cruising changes speed at this rate, and is worked out in steps of so many seconds.
-GENTLE, CRUISE_STEP = 1.5, 0.25
+CRUISE_ACCELERATION, CRUISE_STEP = 1.5, 0.25
 # Arriving a second later is worth this integral of the squared acceleration. The last part of a
 # goal's time is kept in reserve.
-HASTE, RESERVE = 0.2, 0.2
+TIME_WEIGHT, TIME_RESERVE = 0.2, 0.2
 # Cruising follows at so many metres and seconds whoever will be this near the lane's centre.
-QUEUE_GAP, FOLLOWING, IN_LANE = 2.5, 1.2, 1.8
+QUEUE_GAP, TIME_GAP, LANE_HALF_WIDTH = 2.5, 1.2, 1.8
 
 
 class Leader(NamedTuple):
@@ -26,36 +26,36 @@ class Leader(NamedTuple):
     speed: float
 
 
-def leader(course: Course, start: Start, forecast: Forecast, lane: float) -> Leader:
+def leader(mission: Mission, start: FrenetState, forecast: Forecast, lane: float) -> Leader:
     """Of the lane at this offset, in the median future. A fixed obstacle is none."""
-    users, futures, path = forecast.users, forecast.futures, course.path
+    users, futures, path = forecast.users, forecast.futures, mission.path
     found = Leader(FREE[1], 0.0)
     first, last = start.station - 10, start.station + WINDOW
     for slot in np.flatnonzero(~users.is_fixed):
         median = np.argsort(futures.speed[:, -1, slot])[len(futures.speed) // 2]
         x, y, cos, sin, speed = (float(values[median, -1, slot]) for values in futures[:5])
-        station, offset = path.project(course.scene.start.position + x + 1j * y, first, last)
+        station, offset = path.project(mission.scene.start.position + x + 1j * y, first, last)
         is_aligned = np.cos(np.arctan2(sin, cos) - path.heading_at(station)) > 0.5
-        if is_aligned and abs(offset - lane) < IN_LANE:
+        if is_aligned and abs(offset - lane) < LANE_HALF_WIDTH:
             is_ahead = (
                 path.project(users.position[slot], first, last)[0] > start.station + vehicle.CENTRE
             )
             room = (users.length[slot] + vehicle.LENGTH) / 2 + vehicle.CENTRE + QUEUE_GAP
             if is_ahead:
-                found = min(found, Leader(station - room - FOLLOWING * speed, max(speed, 0)))
+                found = min(found, Leader(station - room - TIME_GAP * speed, max(speed, 0)))
     return found
 
 
-def schedule(course: Course, start: Start, step: int, ahead: Leader) -> tuple[float, float]:
+def schedule(mission: Mission, start: FrenetState, step: int, ahead: Leader) -> tuple[float, float]:
     """The seconds until it is easiest to arrive, and the station at the horizon on the way there.
 
     That way is to cruise, plus the cubic that mends what cruising would miss the goal by.
     """
-    (first, last), target, offset = course.goal.steps, course.target, start.offset
-    latest = last if course.goal.is_only_time else last - int(RESERVE * (last - first))
-    earliest = last if course.goal.is_only_time else first
-    times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * course.scene.step
-    grid, stations, speeds = _cruising(course, start, max(times[-1], HORIZON))
+    (first, last), target, offset = mission.goal.steps, mission.target, start.offset
+    latest = last if mission.goal.is_only_time else last - int(TIME_RESERVE * (last - first))
+    earliest = last if mission.goal.is_only_time else first
+    times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * mission.scene.step
+    grid, stations, speeds = _cruising(mission, start, max(times[-1], HORIZON))
     behind = np.maximum(ahead.station + ahead.speed * (grid - HORIZON), start.station)
     stations, speeds = (
         np.minimum(stations, behind),
@@ -65,7 +65,7 @@ def schedule(course: Course, start: Start, step: int, ahead: Leader) -> tuple[fl
     further = np.clip(station, *target[STATION]) - station
     faster = np.clip(speed, *target[SPEED]) - speed
     aside = np.clip(offset, *target[OFFSET]) - offset
-    effort = 3 * (further**2 + 4 * aside**2) / times**3 + faster**2 / times + HASTE * times
+    effort = 3 * (further**2 + 4 * aside**2) / times**3 + faster**2 / times + TIME_WEIGHT * times
     arrival, further, speed = (values[effort.argmin()] for values in (times, further, speed))
     # With a free end speed, the easiest cubic gains 1.5 times its mean speed.
     faster = np.clip(speed + 1.5 * further / arrival, *target[SPEED]) - speed
@@ -75,13 +75,17 @@ def schedule(course: Course, start: Start, step: int, ahead: Leader) -> tuple[fl
     return float(arrival), float(max(waypoint, start.station))
 
 
-def _cruising(course: Course, start: Start, seconds: float) -> tuple[np.ndarray, ...]:
+def _cruising(mission: Mission, start: FrenetState, seconds: float) -> tuple[np.ndarray, ...]:
     """Times, and the stations and speeds of an ego that is alone and in no hurry."""
     grid = np.arange(0, seconds + CRUISE_STEP, CRUISE_STEP)
-    stations, speeds, change = [float(start.station)], [float(start.rate)], GENTLE * CRUISE_STEP
+    stations, speeds, change = (
+        [float(start.station)],
+        [float(start.rate)],
+        CRUISE_ACCELERATION * CRUISE_STEP,
+    )
     for _ in grid[1:]:
         station, speed = stations[-1], speeds[-1]
-        wanted = course.speeds[min(int(station + speed * CRUISE_STEP), len(course.speeds) - 1)]
+        wanted = mission.speeds[min(int(station + speed * CRUISE_STEP), len(mission.speeds) - 1)]
         speeds.append(min(max(wanted, speed - 2 * change), speed + change))
         stations.append(station + (speed + speeds[-1]) / 2 * CRUISE_STEP)
     return grid, np.array(stations), np.array(speeds)

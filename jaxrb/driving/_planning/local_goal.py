@@ -8,26 +8,26 @@ from jaxtyping import Array
 
 from jaxrb.driving._geometry.rectangles import namespace
 from jaxrb.driving._geometry.vehicle import MAX_SPEED
-from jaxrb.driving._planning.course import FREE, OFFSET, STATION, Course
-from jaxrb.driving._planning.curves import HORIZON, TIMES, Ego, Start
-from jaxrb.driving._planning.futures import Forecast
-from jaxrb.driving._planning.schedule import leader, schedule
+from jaxrb.driving._planning.arrival import leader, schedule
+from jaxrb.driving._planning.curves import HORIZON, TIMES, Ego, FrenetState
+from jaxrb.driving._planning.mission import FREE, OFFSET, STATION, Mission
+from jaxrb.driving._planning.prediction import Forecast
 
 # How many metres a miss of one unit counts as, by the ranges' rows. Before a waypoint there is
 # time to change lanes again, so its offset matters less.
-AT_GOAL, AT_WAYPOINT = np.array([1.0, 2.0, 1.0, 10.0]), np.array([1.0, 0.5, 1.0, 10.0])
+GOAL_WEIGHTS, WAYPOINT_WEIGHTS = np.array([1.0, 2.0, 1.0, 10.0]), np.array([1.0, 0.5, 1.0, 10.0])
 # The same for ending between two lanes, for leaving the corridor, and for being outside the own
 # lanes, above all at the end.
-STRADDLING, STRAYING = 2.0, 0.3
-TRESPASSING = np.append(5 * np.minimum(TIMES[:-1], 1), 30)
+LANE_CENTRING_WEIGHT, CORRIDOR_WEIGHT = 2.0, 0.3
+OFF_ROUTE_WEIGHTS = np.append(5 * np.minimum(TIMES[:-1], 1), 30)
 # How near a plan should end to a waypoint, along and across, and how far it may be from any lane.
-WAYPOINT_REACH, CENTRED, CORRIDOR = 0.5, 0.15, 0.5
-NARROWEST_LANE = 2.5
+STATION_TOLERANCE, OFFSET_TOLERANCE, CORRIDOR = 0.5, 0.15, 0.5
+MIN_LANE_WIDTH = 2.5
 # From this time on, the ego should be in a lane.
-SETTLED = 2.5
+SETTLING_TIME = 2.5
 
 
-class Aim(NamedTuple):
+class LocalGoal(NamedTuple):
     """Ranges for the ego's station, offset, speed and yaw at one time, and for its way there."""
 
     when: Any
@@ -46,12 +46,12 @@ class Aim(NamedTuple):
         corridor = jnp.stack(
             [jnp.minimum(now, wanted - CORRIDOR), jnp.maximum(now, wanted + CORRIDOR)]
         )
-        from_lanes = jnp.abs(ego.offset[TIMES >= SETTLED, None] - self.lanes).min(axis=1)
+        from_lanes = jnp.abs(ego.offset[TIMES >= SETTLING_TIME, None] - self.lanes).min(axis=1)
         return (
             outside(state, self.ranges) @ self.weights
-            + STRADDLING * jnp.maximum(from_lanes - CORRIDOR, 0).mean()
-            + STRAYING * outside(ego.offset, corridor).max()
-            + (TRESPASSING * outside(ego.offset, own_lanes)).max()
+            + LANE_CENTRING_WEIGHT * jnp.maximum(from_lanes - CORRIDOR, 0).mean()
+            + CORRIDOR_WEIGHT * outside(ego.offset, corridor).max()
+            + (OFF_ROUTE_WEIGHTS * outside(ego.offset, own_lanes)).max()
         )
 
 
@@ -60,37 +60,39 @@ def outside(values: Any, ranges: Any) -> Any:
     return xp.maximum(xp.maximum(ranges[..., 0] - values, values - ranges[..., 1]), 0)
 
 
-def aim_from(course: Course, start: Start, step: int, forecast: Forecast) -> Aim:
+def local_goal_from(
+    mission: Mission, start: FrenetState, step: int, forecast: Forecast
+) -> LocalGoal:
     """The goal itself if it is within the horizon; else a waypoint on an easy way to it."""
-    seconds_left = (course.goal.steps[1] - step) * course.scene.step
-    lanes = _lanes(course, start, may_skip=seconds_left < 2 * HORIZON)
-    arrival, waypoint = schedule(course, start, step, leader(course, start, forecast, lanes[0]))
-    if arrival <= HORIZON and not course.goal.is_only_time:
-        when, ranges, weights = arrival, course.target, AT_GOAL
+    seconds_left = (mission.goal.steps[1] - step) * mission.scene.step
+    lanes = _lanes(mission, start, may_skip=seconds_left < 2 * HORIZON)
+    arrival, waypoint = schedule(mission, start, step, leader(mission, start, forecast, lanes[0]))
+    if arrival <= HORIZON and not mission.goal.is_only_time:
+        when, ranges, weights = arrival, mission.target, GOAL_WEIGHTS
     else:
-        when, ranges, weights = HORIZON, np.array([FREE] * 4), AT_WAYPOINT
-        ranges[STATION] = waypoint - WAYPOINT_REACH, waypoint + WAYPOINT_REACH
-        ranges[OFFSET] = lanes[0] - CENTRED, lanes[0] + CENTRED
+        when, ranges, weights = HORIZON, np.array([FREE] * 4), WAYPOINT_WEIGHTS
+        ranges[STATION] = waypoint - STATION_TOLERANCE, waypoint + STATION_TOLERANCE
+        ranges[OFFSET] = lanes[0] - OFFSET_TOLERANCE, lanes[0] + OFFSET_TOLERANCE
         # An ego that waits in its goal must not creep out of it for the sake of a waypoint.
-        if waypoint + WAYPOINT_REACH > course.target[STATION, 1]:
-            ranges[[STATION, OFFSET]] = course.target[[STATION, OFFSET]]
+        if waypoint + STATION_TOLERANCE > mission.target[STATION, 1]:
+            ranges[[STATION, OFFSET]] = mission.target[[STATION, OFFSET]]
         # The less time there is to change lanes afterwards, the more the offset matters.
-        if course.goal.area:
-            weights = weights + (AT_GOAL - weights) * max(3 - 2 * arrival / HORIZON, 0)
+        if mission.goal.area:
+            weights = weights + (GOAL_WEIGHTS - weights) * max(3 - 2 * arrival / HORIZON, 0)
     beyond_arrival = np.maximum(TIMES - arrival, 0) * MAX_SPEED
-    return Aim(
+    return LocalGoal(
         when=np.array([np.interp(when, TIMES, row) for row in np.eye(len(TIMES))]),
         ranges=ranges,
         weights=weights,
         lanes=lanes,
-        road_end=course.path.end + beyond_arrival,
+        road_end=mission.path.end + beyond_arrival,
     )
 
 
-def _lanes(course: Course, start: Start, may_skip: bool) -> np.ndarray:
+def _lanes(mission: Mission, start: FrenetState, may_skip: bool) -> np.ndarray:
     """A plan is asked for one lane change, unless time is short."""
-    width = course.lane_widths[int(np.clip(start.station, 0, len(course.lane_widths) - 1))]
-    width, target = max(width, NARROWEST_LANE), course.target_offset
+    width = mission.lane_widths[int(np.clip(start.station, 0, len(mission.lane_widths) - 1))]
+    width, target = max(width, MIN_LANE_WIDTH), mission.target_offset
     own = round((start.offset - target) / width)
     wanted = 0 if may_skip else own - np.sign(own)
     return target + width * np.array([wanted, own - 1, own + 1, own])
