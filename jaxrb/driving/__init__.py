@@ -1,4 +1,13 @@
-"""The paper's highway merge, and driving in closed loop through scenes."""
+"""The paper's highway merge, and driving in closed loop through scenes.
+
+Both are built on the public interface. Each folder imports only those above it.
+
+_geometry/     curves, the flatness map, rectangles and the vehicle
+_merge/        the merge, as an ordinary `Problem`
+_scenes/       roads, goals and traffic, built in or from CommonRoad
+_planning/     one plan, from the route to its `Problem` and its search
+_closed_loop/  plan after plan, and how the drive went
+"""
 
 from jaxrb.driving._closed_loop.demonstrations import recorded_violations
 from jaxrb.driving._closed_loop.planner import Planner

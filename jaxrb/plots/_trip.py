@@ -99,7 +99,7 @@ class _View:
         state, users = trip.states[step], trip.moments[step].users
         plan = trip.plans[step] if step < len(trip.plans) else None
         latest = plan or (trip.plans[-1] if trip.plans else None)
-        station = latest.ego.station[0] if latest else trip.mission.first_station
+        station = float(latest.ego.station[0]) if latest else trip.mission.first_station
         heading = trip.mission.path.heading_at(station + np.arange(-TURNING, TURNING)).mean()
         self.camera.clear().translate(-state.position.real, -state.position.imag).rotate(-heading)
         self.ego.set_verts([as_pairs(vehicle.corners(state.position, state.heading))])
@@ -118,7 +118,7 @@ class _View:
             artist.set_visible(plan is not None)
         if plan:
             origin, ego, futures = self.trip.scene.start.position, plan.ego, plan.forecast.futures
-            places = origin + (ego.x + 1j * ego.y).astype(complex)
+            places = origin + np.asarray(ego.x + 1j * ego.y, complex)
             self.plan.set_segments([as_pairs(places)])
             last = vehicle.corners(places[-1], np.arctan2(ego.sin[-1], ego.cos[-1]))
             self.ghost.set_verts([as_pairs(last)])

@@ -1,9 +1,7 @@
 """How the drivers of a recording did on the rules, for `learn_thresholds`."""
 
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb import InputError
 from jaxrb.driving._closed_loop.metrics import seen_from
@@ -15,7 +13,7 @@ from jaxrb.driving._scenes.scene import Scene
 RULES = {"headway": rules.headway_shortfall, "forced_braking": rules.needed_braking}
 
 
-def recorded_violations(*scenes: Scene) -> dict[str, np.ndarray]:
+def recorded_violations(*scenes: Scene) -> dict[str, Float[np.ndarray, " drivers"]]:
     """For `headway` and `forced_braking`: each recorded driver's worst, as if it were the ego."""
     worst: dict[tuple[int, int], np.ndarray] = {}
     for number, scene in enumerate(scenes):
@@ -33,9 +31,10 @@ def recorded_violations(*scenes: Scene) -> dict[str, np.ndarray]:
                 # A trailer does not tailgate its own truck.
                 ahead=np.where(drivers.id == users.id, 0, others.ahead),
             )
-            ego: Any = SimpleNamespace(speed=drivers.speed)
             lane = rules.InLane.of(others)
-            found = [rule(ego, others, lane).max(axis=1, initial=0) for rule in RULES.values()]
+            found = [
+                rule(drivers.speed, others, lane).max(axis=1, initial=0) for rule in RULES.values()
+            ]
             for driver, row in zip(drivers.id[:, 0].tolist(), np.transpose(found), strict=True):
                 worst[number, driver] = np.maximum(worst.get((number, driver), 0), row)
     return dict(zip(RULES, np.reshape(list(worst.values()), (-1, len(RULES))).T + 0.0, strict=True))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.vehicle import VehicleState
@@ -49,9 +50,9 @@ def collision(
         state, users = states[-2], moments[-2].users
     users = users.take(np.argmax(users.id == other) + part)
     hit = seen_from(np.array(state.position), np.array(state.heading), users)
-    along = vehicle.LENGTH + hit.length * abs(hit.cos) + hit.width * abs(hit.sin)
-    across = vehicle.WIDTH + hit.width * abs(hit.cos) + hit.length * abs(hit.sin)
-    if along / 2 - abs(hit.ahead) < across / 2 - abs(hit.aside):
+    along = vehicle.LENGTH + hit.length * np.abs(hit.cos) + hit.width * np.abs(hit.sin)
+    across = vehicle.WIDTH + hit.width * np.abs(hit.cos) + hit.length * np.abs(hit.sin)
+    if along / 2 - np.abs(hit.ahead) < across / 2 - np.abs(hit.aside):
         normal, side = np.sign(hit.ahead), "front" if hit.ahead > 0 else "rear"
     else:
         # Side by side, the contact's normal lies between the two headings.
@@ -62,7 +63,7 @@ def collision(
         for velocity in (state.speed, -hit.speed * (hit.cos + 1j * hit.sin))
     )
     # One that draws away faster than the ego follows can only have swept it with its side.
-    return Collision(step, other, bool(ours > abs(theirs)), side)
+    return Collision(step, other, bool(ours > np.abs(theirs)), side)
 
 
 def corners_off_road(scene: Scene, state: VehicleState) -> np.ndarray:
@@ -95,11 +96,13 @@ def as_driven(
         return [np.interp(stations, path.stations, getattr(whole, name)) for name in names]
 
     end = ego.station[-1], ego.offset[-1], ego.speed[-1], ego.yaw[-1]
-    worst = {
+    worst: dict[str, ArrayLike] = {
         "collision": rules.intrusion(column, others, 0),
         "road": rules.road_departure(ego, path_at)[0],
-        "forced_braking": rules.needed_braking(column, others, lane) if None in forced else forced,
-        "headway": rules.headway_shortfall(column, others, lane),
+        "forced_braking": rules.needed_braking(column.speed, others, lane)
+        if None in forced
+        else np.array(forced),
+        "headway": rules.headway_shortfall(column.speed, others, lane),
         "goal": 0 if has_reached else outside(np.array(end), mission.target) @ GOAL_WEIGHTS,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
     }

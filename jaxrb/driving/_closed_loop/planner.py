@@ -69,10 +69,8 @@ class Planner:
         if self.settings.known_future and not isinstance(scene.traffic, Recording):
             raise InputError(f"the drivers of {scene.name} react, so it has no known future")
         began, step, mission = time.perf_counter(), scene.first_step, mission_of(scene)
-        traffic, replanner = (
-            scene.traffic.unfold(step, scene.step),
-            Replanner(self.settings, mission),
-        )
+        traffic = scene.traffic.unfold(step, scene.step)
+        replanner = Replanner(self.settings, mission)
         states, moments, plans = [scene.start], [next(traffic)], []
         replanner.warm_up(moments[0].users)
         setup_seconds = time.perf_counter() - began

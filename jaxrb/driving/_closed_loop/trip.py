@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb import Problem, Rulebook
 from jaxrb._common import checks
@@ -53,7 +54,7 @@ class Trip(Report):
         return float(np.abs(np.diff([state.position for state in self.states])).sum())
 
     @property
-    def plan_seconds(self) -> np.ndarray:
+    def plan_seconds(self) -> Float[np.ndarray, " plans"]:
         return np.array([plan.seconds for plan in self.plans])
 
     @property
@@ -71,9 +72,8 @@ class Trip(Report):
     def violations(self) -> dict[str, float]:
         """Of each rule as driven, highest first."""
         outputs: Any = self.outputs
-        return {
-            rule.name: float(rule.violation(outputs)) for rule in self.settings.rulebook.refine()
-        }
+        rules = self.settings.rulebook.refine()
+        return {rule.name: float(rule.violation(outputs)) for rule in rules}
 
     def problem(self, step: int, rule: str | None = None) -> Problem:
         """The problem of the plan at this step, counted from 0; or that of one rule alone.
@@ -81,11 +81,9 @@ class Trip(Report):
         `solve` on the latter proves whether any plan could have satisfied the rule there.
         """
         problem = self.plans[checks.whole_number("step", step, maximum=len(self.plans) - 1)].problem
-        return (
-            problem
-            if rule is None
-            else problem.replace(rulebook=Rulebook([problem.rulebook[rule]]))
-        )
+        if rule is None:
+            return problem
+        return problem.replace(rulebook=Rulebook([problem.rulebook[rule]]))
 
     def write_solution(self, path: FilePath) -> None:
         """As CommonRoad's XML: the states of its kinematic single-track model, for vehicle 2."""

@@ -1,19 +1,20 @@
-"""Bezier curves of any degree, and chains of cubic ones."""
+"""Bezier curves of any degree, and cubic B-splines."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxrb.driving._geometry.rectangles import namespace
+from jaxrb.driving._geometry.arrays import Alike, Values, namespace
+
+Numbers: TypeAlias = Float[ArrayLike, " _"] | Sequence[float]
 
 
-def bernstein(degree: int, phase: ArrayLike) -> Any:
-    """The Bernstein basis, (phases, points), at phases in [0, 1] that may be traced."""
+def bernstein(degree: int, phase: Numbers) -> Float[Values, "phases points"]:
+    """The Bernstein basis, at phases in [0, 1] that may be traced."""
     xp = namespace(phase)
     at = xp.atleast_1d(phase if xp is jnp else np.asarray(phase, float))
     terms = [
@@ -22,7 +23,9 @@ def bernstein(degree: int, phase: ArrayLike) -> Any:
     return xp.stack(terms, axis=-1)
 
 
-def bezier(points: ArrayLike, phase: ArrayLike, derivative: int = 0) -> Float[Array, "phases ..."]:
+def bezier(
+    points: Float[ArrayLike, "points ..."] | Sequence[float], phase: Numbers, derivative: int = 0
+) -> Float[Array, "phases ..."]:
     """A curve, or a derivative with respect to its phase, from control points on axis 0.
 
     >>> bezier([0.0, 1.0, 4.0], [0.0, 0.5, 1.0]).tolist()
@@ -57,7 +60,7 @@ class Spline:
         joints = (own[1:] * third[:-1] + own[:-1] * second[1:]) / (own[:-1] + own[1:])
         self._to_bezier = np.stack([joints[:-1], second[1:-1], third[1:-1], joints[1:]], axis=1)
 
-    def __call__(self, points: Any, at: Any, derivative: int = 0) -> Any:
+    def __call__(self, points: Alike, at: Alike, derivative: int = 0) -> Alike:
         xp, scale = namespace(points, at), math.perm(3, derivative) / self.lengths**derivative
         control = scale[:, None, None] * np.diff(self._to_bezier, derivative, axis=1) @ points
         # Adding up what each curve has gained so far needs no index that depends on the place.

@@ -1,13 +1,16 @@
-"""The flatness map of the kinematic bicycle: from the rear axle's path to states and inputs."""
+"""The flatness map of the kinematic bicycle: from the rear axle's path to states and inputs.
+
+For differential flatness, see Fliess, Lévine, Martin and Rouchon (1995).
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxrb.driving._geometry.bezier import bezier
+from jaxrb.driving._geometry.arrays import Real
+from jaxrb.driving._geometry.bezier import Numbers, bezier
 
 # Speeds are floored here, in m/s, so that values and gradients stay finite at a standstill.
 CRAWL = 1e-4
@@ -16,26 +19,26 @@ CRAWL = 1e-4
 class Motion(NamedTuple):
     """The rear axle's states and inputs at each grid time, in SI units."""
 
-    time: Array
-    x: Array
-    y: Array
-    speed: Array
-    heading: Array
-    cos_heading: Array
-    sin_heading: Array
-    acceleration: Array
-    curvature: Array
-    steering: Array
+    time: Float[Array, " times"]
+    x: Float[Array, " times"]
+    y: Float[Array, " times"]
+    speed: Float[Array, " times"]
+    heading: Float[Array, " times"]
+    cos_heading: Float[Array, " times"]
+    sin_heading: Float[Array, " times"]
+    acceleration: Float[Array, " times"]
+    curvature: Float[Array, " times"]
+    steering: Float[Array, " times"]
 
 
 class Tangent(NamedTuple):
     """What a curve's first two derivatives say about a car on it."""
 
-    speed: Array
-    cos: Array
-    sin: Array
-    acceleration: Array
-    curvature: Array
+    speed: Float[Array, " times"]
+    cos: Float[Array, " times"]
+    sin: Float[Array, " times"]
+    acceleration: Float[Array, " times"]
+    curvature: Float[Array, " times"]
 
 
 def flat_map(vx: Array, vy: Array, ax: Array, ay: Array) -> Tangent:
@@ -50,7 +53,7 @@ def flat_map(vx: Array, vy: Array, ax: Array, ay: Array) -> Tangent:
 
 
 def flat_motion(
-    x_points: ArrayLike, y_points: ArrayLike, horizon: ArrayLike, steps: int, wheelbase: ArrayLike
+    x_points: Numbers, y_points: Numbers, horizon: Real, steps: int, wheelbase: Real
 ) -> Motion:
     """Follow a Bezier curve in `horizon` seconds, on a grid of `steps` + 1 times."""
     phase = np.linspace(0, 1, steps + 1)

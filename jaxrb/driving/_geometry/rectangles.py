@@ -4,35 +4,28 @@ The turn is given by its cosine and sine. All arguments broadcast.
 """
 
 import functools
-from types import ModuleType
-from typing import Any
+from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-Size = Array | float
+from jaxrb.driving._geometry.arrays import Real, Values, namespace
 
-
-def namespace(*values: Any) -> ModuleType:
-    """NumPy unless a value is JAX's, so that arrays of a new shape compile nothing."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+Size: TypeAlias = tuple[Real, Real]
+"""Length and width."""
+Broadcast: TypeAlias = Float[Values, " *#batch"]
 
 
 def penetration(
-    dx: Any, dy: Any, cos: Any, sin: Any, straight: tuple[Any, Any], turned: tuple[Any, Any]
-) -> Any:
-    """The least overlap along the four edge normals: the depth if they overlap, else negative.
-
-    Each rectangle's size is (length, width).
-    """
+    dx: Broadcast, dy: Broadcast, cos: Broadcast, sin: Broadcast, straight: Size, turned: Size
+) -> Broadcast:
+    """By the separating axis theorem: the depth if they overlap, else negative."""
     xp = namespace(dx, dy, cos, sin, *straight, *turned)
 
-    def on_axes_of(own: tuple[Any, Any], other: tuple[Any, Any], x: Any, y: Any) -> Any:
-        along = (own[0] + other[0] * abs(cos) + other[1] * abs(sin)) / 2
-        across = (own[1] + other[1] * abs(cos) + other[0] * abs(sin)) / 2
-        return xp.minimum(along - abs(x), across - abs(y))
+    def on_axes_of(own: Size, other: Size, x: Values, y: Values) -> Values:
+        along = (own[0] + other[0] * xp.abs(cos) + other[1] * xp.abs(sin)) / 2
+        across = (own[1] + other[1] * xp.abs(cos) + other[0] * xp.abs(sin)) / 2
+        return xp.minimum(along - xp.abs(x), across - xp.abs(y))
 
     return xp.minimum(
         on_axes_of(straight, turned, dx, dy),
@@ -41,8 +34,8 @@ def penetration(
 
 
 def signed_distance(
-    dx: Array, dy: Array, cos: Array, sin: Array, length: Size, width: Size
-) -> Array:
+    dx: Broadcast, dy: Broadcast, cos: Broadcast, sin: Broadcast, length: Real, width: Real
+) -> Float[Array, " *batch"]:
     """Of equal rectangles: the distance if they are disjoint, else minus the penetration."""
     # Disjoint convex polygons are closest at a corner of one, so try all eight corners.
     squares = []

@@ -5,9 +5,10 @@ Points in the plane are complex numbers, so that a rotation is a product.
 
 import cmath
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Complex
 
 LENGTH, WIDTH, WHEELBASE = 4.508, 1.61, 2.5789128
 # From the rear axle to the centre.
@@ -56,8 +57,10 @@ def advance(state: VehicleState, speed: float, steering: float, step: float) -> 
     return VehicleState(position, heading, speed, state.steering + turn, acceleration)
 
 
-def corners(position: Any, heading: Any, length: Any = LENGTH, width: Any = WIDTH) -> np.ndarray:
-    """Of rectangles, along a new last axis."""
+def corners(
+    position: ArrayLike, heading: ArrayLike, length: ArrayLike = LENGTH, width: ArrayLike = WIDTH
+) -> Complex[np.ndarray, "*batch 4"]:
+    """Of rectangles."""
     along = np.multiply.outer(length, [1, -1, -1, 1])
     across = np.multiply.outer(width, [1, 1, -1, -1])
     direction = np.exp(1j * np.asarray(heading))[..., None]

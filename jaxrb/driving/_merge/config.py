@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,16 +12,20 @@ from jaxrb import InputError
 from jaxrb._common import checks
 from jaxrb._files.text import error_at, line_of, parse_toml, read_text
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Table = TypeVar("Table", bound="DataclassInstance")
 Range = tuple[float, float]
 Corner = tuple[float, ...] | None
 FORMAT_VERSION = 1
 
 
-def _signed(default: Any = dataclasses.MISSING) -> Any:
+def _signed(default: object = dataclasses.MISSING) -> Any:
     return field(default=default, metadata={"minimum": -math.inf})
 
 
-def _positive(default: Any = dataclasses.MISSING) -> Any:
+def _positive(default: object = dataclasses.MISSING) -> Any:
     return field(default=default, metadata={"positive": True})
 
 
@@ -242,7 +246,7 @@ class _BadKey(InputError):
         super().__init__(message)
         self.key = key
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # By default an exception is rebuilt from `args`, which lack the key.
         return type(self), (self.key, *self.args), vars(self)
 
@@ -267,7 +271,7 @@ def _check_corners(box: Box, degree: int) -> None:
             raise _BadKey("box.lower", f"box.lower exceeds box.upper at {name}: {low} > {high}")
 
 
-def _updated(table: Any, changes: Any, prefix: str) -> Any:
+def _updated(table: Table, changes: object, prefix: str) -> Table:
     if not isinstance(changes, dict):
         raise _BadKey(prefix[:-1], f"{prefix[:-1] or 'changes'} must be a table, got {changes!r}")
     fields = {prefix + entry.name: entry for entry in dataclasses.fields(table)}
@@ -285,7 +289,7 @@ def _updated(table: Any, changes: Any, prefix: str) -> Any:
     return dataclasses.replace(table, **values)
 
 
-def _check_fields(table: Any, prefix: str) -> None:
+def _check_fields(table: "DataclassInstance", prefix: str) -> None:
     for entry in dataclasses.fields(table):
         value = getattr(table, entry.name)
         if not dataclasses.is_dataclass(entry.type):
@@ -299,7 +303,7 @@ def _check_fields(table: Any, prefix: str) -> None:
             )
 
 
-def _checked(entry: dataclasses.Field[Any], key: str, value: Any) -> Any:
+def _checked(entry: dataclasses.Field[object], key: str, value: object) -> object:
     minimum, maximum = entry.metadata.get("minimum", 0), entry.metadata.get("maximum", math.inf)
     try:
         if value is None and entry.default is None:

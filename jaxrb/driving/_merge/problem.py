@@ -1,9 +1,11 @@
 """The paper's highway merge as a problem."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
+import numpy.typing as npt
+from jaxtyping import ArrayLike, Float
+
+from jaxrb import CVaR, InputError, Mean, Problem, Rule, Rulebook
 from jaxrb._common.labels import Labelled
 from jaxrb.driving._merge.box import control_point_box, hermite_policy
 from jaxrb.driving._merge.config import MergeConfig
@@ -13,10 +15,10 @@ from jaxrb.driving._merge.simulator import MergeSimulator
 
 def merge_problem(
     config: MergeConfig | None = None,
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, Float[ArrayLike, "scenarios ..."]] | None = None,
     seed: int = 0,
     *,
-    dtype: Any = None,
+    dtype: npt.DTypeLike | None = None,
 ) -> Problem:
     """The merge on the given scenarios, or on a draw of them with this seed.
 
@@ -45,14 +47,25 @@ def merge_problem(
 
 def merge_rulebook(config: MergeConfig) -> Rulebook:
     """The seven rules, with those of equal rank combined into four levels."""
-    levels = config.rules
 
-    def level(name: str, **fields: Any) -> Rule:
-        table = getattr(levels, name)
-        if hasattr(table, "tail"):
-            fields["risk"] = CVaR(tail=table.tail)
-        fields |= {"lipschitz": table.lipschitz, "slack": table.slack}
-        return Rule(name, threshold=table.threshold, **fields)
+    def level(
+        name: str,
+        unit: str = "",
+        parts: tuple[str, ...] = (),
+        weights: tuple[float, ...] | None = None,
+    ) -> Rule:
+        table = getattr(config.rules, name)
+        risk = CVaR(tail=table.tail) if hasattr(table, "tail") else Mean()
+        return Rule(
+            name,
+            risk,
+            table.threshold,
+            table.lipschitz,
+            unit=unit,
+            slack=table.slack,
+            parts=parts,
+            weights=weights,
+        )
 
     return Rulebook(
         [

@@ -1,17 +1,18 @@
 """Scenarios of the merge: drawn from the four driver modes, or read from a file."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxrb import InputError
 from jaxrb._common import checks, labels
 from jaxrb._files.arrays import read_arrays
+from jaxrb.driving._errors import within
 from jaxrb.driving._merge.config import Driver, MergeConfig
 
-Scenarios = dict[str, np.ndarray]
+Scenarios = dict[str, Float[np.ndarray, "scenarios ..."]]
 TRAITS = (
     "position_offset",
     "speed_offset",
@@ -64,14 +65,13 @@ def _sample_driver(driver: Driver, count: int, steps: int, rng: np.random.Genera
 def load_scenarios(path: str | os.PathLike[str]) -> Scenarios:
     """Read an .npz file with the arrays that `sample_scenarios` returns."""
 
-    def naming_the_file(check: Callable[[Any], Any], content: Any) -> Any:
-        try:
-            return check(content)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+    def check_keys(keys: Collection[str]) -> None:
+        with within(path):
+            _check_keys(keys)
 
-    arrays = read_arrays(path, "scenarios", lambda sizes: naming_the_file(_check_keys, sizes))
-    return naming_the_file(checked_scenarios, arrays)
+    arrays = read_arrays(path, "scenarios", check_keys)
+    with within(path):
+        return checked_scenarios(arrays)
 
 
 def _check_keys(keys: Collection[str]) -> None:
@@ -81,7 +81,7 @@ def _check_keys(keys: Collection[str]) -> None:
         raise InputError(f"missing scenario arrays: {', '.join(missing)}")
 
 
-def checked_scenarios(scenarios: Mapping[str, Any], steps: int | None = None) -> Scenarios:
+def checked_scenarios(scenarios: Mapping[str, ArrayLike], steps: int | None = None) -> Scenarios:
     """The scenarios as NumPy arrays, if they are complete, finite and fit the time grid."""
     if not isinstance(scenarios, Mapping):
         raise InputError(

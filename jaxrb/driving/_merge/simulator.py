@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
+from jaxrb.driving._geometry.arrays import Values
 from jaxrb.driving._geometry.flatness import CRAWL, Motion, flat_motion
 from jaxrb.driving._geometry.rectangles import penetration, signed_distance
 from jaxrb.driving._merge.config import MergeConfig
@@ -18,13 +19,18 @@ from jaxrb.driving._merge.traffic import Car, CarFollower, Signals
 # The curve's ends lie exactly on the corridor's edge, so rounding must not put them outside.
 CORRIDOR_TOLERANCE = 1e-5
 
+ControlPoints: TypeAlias = Float[Values, " d"]
+Violations: TypeAlias = dict[str, Float[Array, ""]]
+# A car, and the worst violations so far.
+Carry: TypeAlias = tuple[Car, Violations]
+
 
 class CarTrajectory(NamedTuple):
     """Another car's centre, speed and acceleration at each grid time."""
 
-    position: Array
-    speed: Array
-    acceleration: Array
+    position: Float[Array, " times"]
+    speed: Float[Array, " times"]
+    acceleration: Float[Array, " times"]
 
 
 class Rollout(NamedTuple):
@@ -33,7 +39,7 @@ class Rollout(NamedTuple):
     ego: Motion
     front: CarTrajectory
     rear: CarTrajectory
-    violations: dict[str, Array]
+    violations: Violations
 
 
 def end_points(config: MergeConfig) -> np.ndarray:
@@ -57,7 +63,7 @@ class MergeSimulator(eqx.Module):
     free control points, (x2, y2, x3, y3, ...).
     """
 
-    numbers: dict[str, dict[str, Any]]
+    numbers: dict[str, dict[str, np.ndarray]]
     ends: np.ndarray
     steps: int = eqx.field(static=True)
     needs_distance: bool = eqx.field(static=True)
@@ -79,28 +85,30 @@ class MergeSimulator(eqx.Module):
         # Lets `jax.jit` take its methods, although the fields are arrays.
         return id(self)
 
-    def __call__(self, policy: Array, scenario: Mapping[str, Array]) -> dict[str, Array]:
+    def __call__(self, policy: ControlPoints, scenario: Mapping[str, Values]) -> Violations:
         # The trajectories are dropped at compile time; only the running maxima are computed.
         return self.rollout(policy, scenario).violations
 
-    def control_points(self, policy: Array) -> tuple[Array, Array]:
+    def control_points(
+        self, policy: ControlPoints
+    ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
         """The x and the y coordinates of all control points."""
         free = jnp.asarray(policy)
         ends = jnp.asarray(self.ends, free.dtype)
         x, y = (jnp.concatenate([ends[:2, i], free[i::2], ends[2:, i]]) for i in range(2))
         return x, y
 
-    def motion(self, policy: Array) -> Motion:
+    def motion(self, policy: ControlPoints) -> Motion:
         horizon, wheelbase = self.numbers["time"]["horizon"], self.numbers["vehicle"]["wheelbase"]
         return flat_motion(*self.control_points(policy), horizon, self.steps, wheelbase)
 
-    def tightest_curvature(self) -> Array:
+    def tightest_curvature(self) -> Float[Array, ""]:
         """Steering grows with curvature, so its limit is a second limit on curvature."""
         limits = self.numbers["limits"]
         steerable = jnp.tan(limits["steering"]) / self.numbers["vehicle"]["wheelbase"]
         return jnp.minimum(limits["curvature"], steerable)
 
-    def limits(self, policy: Array) -> Array:
+    def limits(self, policy: ControlPoints) -> Float[Array, " limits"]:
         """The corridor and the physical limits at every grid time; feasible where all are <= 0."""
         ego, limits = self.motion(policy), self.numbers["limits"]
         lane = self.numbers["road"]["lane_width"]
@@ -116,7 +124,7 @@ class MergeSimulator(eqx.Module):
             ]
         )
 
-    def rollout(self, policy: Array, scenario: Mapping[str, Array]) -> Rollout:
+    def rollout(self, policy: ControlPoints, scenario: Mapping[str, Values]) -> Rollout:
         """Simulate one scenario. `jax.vmap` over the scenario gives them all."""
         ego = self.motion(policy)
         front, front_worst = self._respond("front", ego, scenario)
@@ -139,8 +147,8 @@ class MergeSimulator(eqx.Module):
         return Rollout(ego, front, rear, violations)
 
     def _respond(
-        self, side: str, ego: Motion, scenario: Mapping[str, Array]
-    ) -> tuple[CarTrajectory, dict[str, Array]]:
+        self, side: str, ego: Motion, scenario: Mapping[str, Values]
+    ) -> tuple[CarTrajectory, Violations]:
         vehicle, safety = self.numbers["vehicle"], self.numbers["safety"]
         length, width = vehicle["length"], vehicle["width"]
         lane = self.numbers["road"]["lane_width"]
@@ -150,7 +158,7 @@ class MergeSimulator(eqx.Module):
         signals = Signals(centre_x, ego.speed, overlap)
         follower = CarFollower(side, self.numbers[side], scenario, self.numbers["time"]["step"])
 
-        def step(state: tuple[Car, Any], now: tuple[Any, ...]) -> tuple[Any, CarTrajectory]:
+        def step(state: Carry, now: PyTree[Array]) -> tuple[Carry, CarTrajectory]:
             car, worst = state
             index, disturbance, here, dy, cos, sin = now
             seen = follower.perceive(signals, index)

@@ -1,10 +1,13 @@
 """How the cars ahead and behind respond, with a delay, to the merging ego."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from jaxrb.driving._geometry.arrays import Values
 
 
 class Signals(NamedTuple):
@@ -26,7 +29,11 @@ class CarFollower:
     """One driver in one scenario. `driver` holds the numbers of its config table."""
 
     def __init__(
-        self, side: str, driver: Mapping[str, Any], scenario: Mapping[str, Array], step: Array
+        self,
+        side: str,
+        driver: Mapping[str, np.ndarray],
+        scenario: Mapping[str, Values],
+        step: np.ndarray,
     ) -> None:
         self.ahead = side == "front"
         self.driver = driver
@@ -49,15 +56,19 @@ class CarFollower:
     def perceive(self, ego: Signals, index: Array) -> Signals:
         """The ego as it was one delay before grid time `index`, interpolated linearly."""
         times = [jnp.maximum(index - self.whole_lag - back, 0) for back in (0, 1)]
-        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
         def delayed(series: Array) -> Array:
-            later, earlier = (series.at[time].get(**options) for time in times)
+            later, earlier = (
+                series.at[time].get(mode="promise_in_bounds", wrap_negative_indices=False)
+                for time in times
+            )
             return (1 - self.part_lag) * later + self.part_lag * earlier
 
         return Signals(*map(delayed, ego))
 
-    def acceleration(self, car: Car, seen: Signals, disturbance: Array, length: Array) -> Array:
+    def acceleration(
+        self, car: Car, seen: Signals, disturbance: Array, length: np.ndarray
+    ) -> Array:
         traits, driver = self.traits, self.driver
         desired = length + driver["standstill_gap"] + traits["headway"] * car.speed
         closing = seen.speed - car.speed

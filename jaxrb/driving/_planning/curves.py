@@ -1,22 +1,23 @@
-"""From a policy to the ego's motion: Bezier curves along the path, and the flatness map.
+"""From a policy to the ego's motion: curves in the Frenet frame, and the flatness map.
 
 One curve is the acceleration of the station over time; the ego stops, and never reverses. A chain
 of cubic ones is the offset over the station, not over time, so a standstill is no singularity. Its
 first three control points continue the ego's offset, heading and curvature. The last three are
 equal, so that it comes to run beside the path. Where the plan ends, and how fast, is free.
+Werling and others (2010) plan in this way at low speeds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.arrays import Alike, Real, Values, namespace
 from jaxrb.driving._geometry.bezier import Spline, bernstein
 from jaxrb.driving._geometry.flatness import flat_map
-from jaxrb.driving._geometry.rectangles import namespace
 from jaxrb.driving._planning.reference_path import (
     BEHIND,
     INSIDE_BEND,
@@ -52,35 +53,36 @@ INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
 class FrenetState(NamedTuple):
     """The rear axle's state relative to the path."""
 
-    station: Any
-    rate: Any
+    station: float
+    rate: float
     """Of the station."""
-    offset: Any
-    pace: Any
-    points: Any
+    offset: float
+    pace: float
+    """The metres of station in one unit of the offset's spline."""
+    points: np.ndarray
     """The offset's first three control points."""
 
 
 class Ego(NamedTuple):
     """The ego at each time, in SI units. `x` and `y` count from where the scene started it."""
 
-    time: Any
-    x: Any
-    y: Any
-    cos: Any
+    time: Float[Values, " times"]
+    x: Float[Values, " times"]
+    y: Float[Values, " times"]
+    cos: Float[Values, " times"]
     """Of its heading."""
-    sin: Any
-    speed: Any
-    acceleration: Any
+    sin: Float[Values, " times"]
+    speed: Float[Values, " times"]
+    acceleration: Float[Values, " times"]
     """Since the time before."""
-    curvature: Any
-    station: Any
+    curvature: Float[Values, " times"]
+    station: Float[Values, " times"]
     """Of the rear axle along the route, as are `offset`, to its left, and `yaw`."""
-    offset: Any
-    yaw: Any
+    offset: Float[Values, " times"]
+    yaw: Float[Values, " times"]
 
     @property
-    def lateral_acceleration(self) -> Any:
+    def lateral_acceleration(self) -> Float[Values, " times"]:
         return self.speed**2 * self.curvature
 
 
@@ -103,17 +105,17 @@ def visible_stations(start: FrenetState) -> np.ndarray:
     return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
 
 
-def offset_points(start: FrenetState, free: Any) -> Any:
+def offset_points(start: FrenetState, free: Alike) -> Alike:
     return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
 
 
-def progress(start: FrenetState, accelerations: Any) -> tuple[Any, Any]:
+def progress(start: FrenetState, accelerations: Alike) -> tuple[Alike, Alike]:
     """The station's rate, and the distance covered, at each grid time."""
     rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
     return rate, INTEGRAL @ rate
 
 
-def look_up(start: FrenetState, station: Array, *columns: Any) -> list[Array]:
+def look_up(start: FrenetState, station: Values, *columns: Values) -> list[Array]:
     """Columns of the plan's window, interpolated at these stations."""
     place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
     row = jnp.floor(place)
@@ -126,7 +128,7 @@ def look_up(start: FrenetState, station: Array, *columns: Any) -> list[Array]:
     return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
 
 
-def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: Any) -> Ego:
+def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: Real) -> Ego:
     rate, covered = progress(start, policy[ALONG])
     station, points = start.station + covered, offset_points(start, policy[ACROSS])
     offset, slope, second = (

@@ -11,7 +11,7 @@ from jaxrb.driving._scenes.shapes import as_pairs, headings, resampled, stations
 # A road user may be following any of so many nearest points of lanes, a radian counting as so many
 # metres. With none within reach, it goes straight on.
 MATCHES, RADIAN, REACH = 8, 6.0, 4.0
-# The metres of the ways on from a lane, and the most ways.
+# The metres of a sequence of lanes, and the most that lead on from one lane.
 SEQUENCE_LENGTH, MAX_SEQUENCES = 220, 6
 # One whose speed is below this is reversing. Above it, the sign may be noise.
 REVERSING = -0.5
@@ -32,7 +32,7 @@ class DriverSample(NamedTuple):
 
 
 class LaneSequences:
-    """Every way on from each lane, at each metre, in one array."""
+    """Every sequence that leads on from each lane, at each metre, in one array."""
 
     def __init__(self, lanes: Mapping[int, Lane]) -> None:
         from scipy.spatial import KDTree
@@ -51,17 +51,16 @@ class LaneSequences:
             lines += sequences
             first += len(sequences) * len(sequences[0])
         self.points = np.concatenate(lines)
-        self.directions = np.exp(1j * np.concatenate(list(map(headings, lines)))).astype(
-            np.complex64
-        )
-        # For each metre of each lane: its row in the first way, the rows of a way, and the ways.
+        heading = np.concatenate(list(map(headings, lines)))
+        self.directions = np.exp(1j * heading).astype(np.complex64)
+        # For each metre of each lane: its row in the first sequence, the rows of one, and how many.
         self.rows, self.strides, self.counts = map(np.concatenate, (rows, strides, counts))
         self.tree = KDTree(_poses(self.points[self.rows], self.directions[self.rows]))
 
     def follow(
         self, users: RoadUsers, covered: np.ndarray, sample: DriverSample, origin: complex
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and directions after covering these distances along a likely way."""
+        """Positions and directions after covering these distances along a likely sequence."""
         facing = np.exp(1j * users.heading)
         distances, found = self.tree.query(_poses(users.position, facing), MATCHES)
         odds = np.cumsum(np.exp(distances[:, :1] ** 2 - distances**2), axis=1)

@@ -1,12 +1,12 @@
 """What the goal, which may be far beyond the horizon, asks of one plan."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxrb.driving._geometry.rectangles import namespace
+from jaxrb.driving._geometry.arrays import Values, namespace
 from jaxrb.driving._geometry.vehicle import MAX_SPEED
 from jaxrb.driving._planning.arrival import leader, schedule
 from jaxrb.driving._planning.curves import HORIZON, TIMES, Ego, FrenetState
@@ -30,13 +30,13 @@ SETTLING_TIME = 2.5
 class LocalGoal(NamedTuple):
     """Ranges for the ego's station, offset, speed and yaw at one time, and for its way there."""
 
-    when: Any
+    when: Float[np.ndarray, " times"]
     """Weights that interpolate between the grid times."""
-    ranges: Any
-    weights: Any
-    lanes: Any
+    ranges: Float[np.ndarray, "4 2"]
+    weights: Float[np.ndarray, "4"]
+    lanes: Float[np.ndarray, "4"]
     """The offsets of the lane aimed for, of those right and left of the ego, and of its own."""
-    road_end: Any
+    road_end: Float[np.ndarray, " times"]
     """The last station of the road at each grid time. It does not count after the arrival."""
 
     def missed_by(self, ego: Ego, own_lanes: Array) -> Array:
@@ -55,7 +55,7 @@ class LocalGoal(NamedTuple):
         )
 
 
-def outside(values: Any, ranges: Any) -> Any:
+def outside(values: Values, ranges: Values) -> Values:
     xp = namespace(values)
     return xp.maximum(xp.maximum(ranges[..., 0] - values, values - ranges[..., 1]), 0)
 

@@ -1,10 +1,14 @@
-"""What the nearby road users may do if the ego is not in their way, and how they would respond."""
+"""What the nearby road users may do if the ego is not in their way, and how they would respond.
+
+The futures are a Latin hypercube sample (McKay, Beckman and Conover, 1979).
+"""
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES
 from jaxrb.driving._planning.lane_sequences import REVERSING, DriverSample, LaneSequences
@@ -25,15 +29,15 @@ PART_PENALTY = 0.5
 
 
 class Future(NamedTuple):
-    """Arrays are (futures, later grid times, road users). The last two have no times."""
+    """At the grid times after the present. The simulator gets one future at a time."""
 
-    x: Any
-    y: Any
-    cos: Any
-    sin: Any
-    speed: Any
-    delay: Any
-    braking: Any
+    x: Float[np.ndarray, "futures times users"]
+    y: Float[np.ndarray, "futures times users"]
+    cos: Float[np.ndarray, "futures times users"]
+    sin: Float[np.ndarray, "futures times users"]
+    speed: Float[np.ndarray, "futures times users"]
+    delay: Float[np.ndarray, "futures users"]
+    braking: Float[np.ndarray, "futures users"]
 
 
 class Forecast(NamedTuple):
@@ -82,13 +86,12 @@ class Predictor:
         return (seen[-1] - seen[0]) / (max(len(seen) - 1, 1) * self.step)
 
     def _sample(self, number: int) -> np.ndarray:
-        """A Latin hypercube, whose single sample is the nominal future."""
+        """A single one is the nominal future."""
         from scipy.special import ndtri
 
         rng = np.random.default_rng([self.seed, abs(int(number))])
-        shares = DriverSample(
-            *((rng.permutation(self.count) + 0.5) / self.count for _ in DriverSample._fields)
-        )
+        strata = (rng.permutation(self.count) for _ in DriverSample._fields)
+        shares = DriverSample(*((stratum + 0.5) / self.count for stratum in strata))
         return np.array(
             shares._replace(
                 acceleration=ACCELERATION_SPREAD * ndtri(shares.acceleration),
@@ -127,7 +130,12 @@ def _most_relevant(ego: np.ndarray, others: np.ndarray, users: RoadUsers, count:
 
 
 def _in_slots(
-    slots: int, position: Any, direction: Any, speed: Any, delay: Any, braking: Any
+    slots: int,
+    position: np.ndarray,
+    direction: np.ndarray,
+    speed: np.ndarray,
+    delay: np.ndarray,
+    braking: np.ndarray,
 ) -> Future:
     def padded(values: np.ndarray, empty: float) -> np.ndarray:
         full = np.full((*values.shape[:-1], slots), empty, np.float32)
@@ -135,4 +143,4 @@ def _in_slots(
         return full
 
     found = position.real, position.imag, direction.real, direction.imag, speed, delay, braking
-    return Future(*map(padded, found, Future(FAR_AWAY, FAR_AWAY, 1, 0, 0, 0, 0)))
+    return Future(*map(padded, found, (FAR_AWAY, FAR_AWAY, 1, 0, 0, 0, 0)))

@@ -1,4 +1,4 @@
-"""The reference path. A place has a station along it, and an offset to its left."""
+"""The reference path and its Frenet frame: a station along it, and an offset to its left."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -11,6 +11,7 @@ import numpy as np
 from jaxrb import Problem, Rule, Rulebook
 from jaxrb._common.labels import Labelled
 from jaxrb._common.real_time import no_collections
+from jaxrb._common.types import PerRule, Point
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning import candidates, curves, warm_starts
 from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER, Ego, FrenetState
@@ -44,8 +45,8 @@ class Plan:
         template: the problem of another step, as it was traced.
     """
 
-    policy: np.ndarray | None
-    risks: np.ndarray | None
+    policy: Point | None
+    risks: PerRule | None
     ego: Ego
     seconds: float
     forecast: Forecast

@@ -1,4 +1,4 @@
-"""Which lanes lead from the start to a goal, and the line that follows them."""
+"""Which lanes lead from the start to a goal, by Dijkstra's (1959) search, and their centre line."""
 
 import heapq
 from collections.abc import Iterator, Mapping

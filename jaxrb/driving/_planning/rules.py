@@ -1,13 +1,15 @@
 """The built-in rules. The same functions judge a plan, in JAX, and what was driven, in NumPy."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb import CVaR, Rule, Rulebook
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._geometry.rectangles import namespace, penetration
+from jaxrb.driving._geometry.arrays import Real, Values, namespace
+from jaxrb.driving._geometry.rectangles import penetration
 from jaxrb.driving._planning.curves import Ego
 
 # The room that is wanted around the ego and to the road's edge, in metres, and ahead, in seconds.
@@ -45,25 +47,31 @@ def driving_rulebook() -> Rulebook:
 class Others(NamedTuple):
     """Road users as the ego sees them, in SI units. An empty slot is far away."""
 
-    ahead: Any
+    ahead: Float[Values, "*times users"]
     """From centre to centre along the ego's heading, as `aside` is to its left."""
-    aside: Any
-    cos: Any
+    aside: Float[Values, "*times users"]
+    cos: Float[Values, "*times users"]
     """Of its heading less the ego's."""
-    sin: Any
-    speed: Any
-    length: Any
-    width: Any
+    sin: Float[Values, "*times users"]
+    speed: Float[Values, "*times users"]
+    length: Float[Values, "*times users"]
+    width: Float[Values, "*times users"]
 
     @classmethod
     def seen_from(
-        cls, facing: tuple[Any, Any], dx: Any, dy: Any, cos: Any, sin: Any, *rest: Any
+        cls,
+        facing: tuple[Values, Values],
+        dx: Values,
+        dy: Values,
+        cos: Values,
+        sin: Values,
+        *rest: Values,
     ) -> "Others":
         """From the cosine and sine of the ego's heading. The rest is speed, length and width."""
         c, s = facing
         return cls(dx * c + dy * s, dy * c - dx * s, cos * c + sin * s, sin * c - cos * s, *rest)
 
-    def overlap(self, added_length: Any = 0.0, added_width: Any = 0.0) -> Any:
+    def overlap(self, added_length: Real = 0.0, added_width: Real = 0.0) -> Values:
         """How deep each is in the ego, which may be made larger; negative where they are apart."""
         ego = vehicle.LENGTH + added_length, vehicle.WIDTH + added_width
         size = self.length, self.width
@@ -73,9 +81,9 @@ class Others(NamedTuple):
 class InLane(NamedTuple):
     """Measured along the mean of two headings, which is the chord if both are on one bend."""
 
-    share: Any
+    share: Float[Values, "*times users"]
     """From 0 to 1: how far they share a lane and a direction."""
-    ahead: Any
+    ahead: Float[Values, "*times users"]
 
     @classmethod
     def of(cls, others: Others) -> "InLane":
@@ -86,41 +94,42 @@ class InLane(NamedTuple):
         return cls(share, others.ahead * cos + others.aside * sin)
 
 
-def intrusion(ego: Ego, others: Others, seconds: Any) -> Any:
+def intrusion(ego: Ego, others: Others, seconds: Real) -> Values:
     """Into the ego's clearance, at any moment of so many seconds around this one."""
-    along = abs(others.speed * others.cos - ego.speed) * seconds
-    return CLEARANCE + others.overlap(along, abs(others.speed * others.sin) * seconds)
+    xp = namespace(others.cos)
+    along = xp.abs(others.speed * others.cos - ego.speed) * seconds
+    return CLEARANCE + others.overlap(along, xp.abs(others.speed * others.sin) * seconds)
 
 
-def needed_braking(ego: Ego, others: Others, lane: InLane) -> Any:
-    """Of a follower: to stop closing on the ego in time, and to open a gap that is too short."""
+def needed_braking(speed: Values, others: Others, lane: InLane) -> Values:
+    """Of a follower: to stop closing on an ego of this speed, and to open too short a gap."""
     xp, (share, room) = namespace(lane.ahead), _following(others, lane)
-    closing = xp.maximum(others.speed - ego.speed, 0)
+    closing = xp.maximum(others.speed - speed, 0)
     lacking = xp.maximum(REAR_HEADWAY * others.speed - xp.maximum(room, 0), 0)
     needed = closing**2 / (2 * xp.maximum(room, MIN_STOPPING_ROOM)) + GAP_GAIN * lacking
     return share * xp.minimum(needed, MAX_FORCED_BRAKING)
 
 
-def holding_back(others: Others, lane: InLane) -> Any:
+def holding_back(others: Others, lane: InLane) -> Values:
     """From 0 to 1: how far a follower has used up its room, and will not creep any closer."""
     share, room = _following(others, lane)
     return share * namespace(room).clip(1 - room / MIN_STOPPING_ROOM, 0, 1)
 
 
-def _following(others: Others, lane: InLane) -> tuple[Any, Any]:
+def _following(others: Others, lane: InLane) -> tuple[Values, Values]:
     share = lane.share * namespace(lane.ahead).clip(-lane.ahead, 0, 1)
     return share, -lane.ahead - (vehicle.LENGTH + others.length) / 2 - STANDSTILL_GAP
 
 
-def headway_shortfall(ego: Ego, others: Others, lane: InLane) -> Any:
+def headway_shortfall(speed: Values, others: Others, lane: InLane) -> Values:
     xp = namespace(lane.ahead)
     gap = xp.maximum(lane.ahead - (vehicle.LENGTH + others.length) / 2, 0)
-    shortfall = HEADWAY - gap / xp.maximum(ego.speed, LOW_SPEED)
+    shortfall = HEADWAY - gap / xp.maximum(speed, LOW_SPEED)
     return lane.share * xp.clip(lane.ahead, 0, 1) * shortfall
 
 
-def road_departure(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, Any]:
-    """How far the body's sides pass the verge, and their stations; both (places, times).
+def road_departure(ego: Ego, path_at: Callable[..., Sequence[Values]]) -> tuple[Values, Values]:
+    """How far the body's sides pass the margin, and their stations; both (places, times).
 
     `path_at(stations, *names)` gives columns of the path.
     """
@@ -133,7 +142,7 @@ def road_departure(ego: Ego, path_at: Callable[..., list[Any]]) -> tuple[Any, An
     return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + ROAD_MARGIN, station
 
 
-def discomfort(ego: Ego, least_speed: float = 0.0) -> Any:
+def discomfort(ego: Ego, least_speed: float = 0.0) -> Values:
     """The root mean square of acceleration and jerk, along and across.
 
     Below `least_speed`, steering counts as it would at that speed.

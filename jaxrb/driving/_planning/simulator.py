@@ -1,14 +1,15 @@
 """One plan in one future: the `violations` function of a step's problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxrb.driving._geometry.arrays import Real, Values
 from jaxrb.driving._planning import curves, rules
 from jaxrb.driving._planning.curves import DURATIONS, LATER, TIMES, Ego, FrenetState
 from jaxrb.driving._planning.local_goal import LocalGoal
@@ -16,14 +17,14 @@ from jaxrb.driving._planning.prediction import Future
 from jaxrb.driving._planning.reference_path import PathWindow
 from jaxrb.driving._planning.rules import InLane, Others
 
-OwnRule = Callable[[Ego, Others], Any]
+OwnRule = Callable[[Ego, Others], Float[ArrayLike, ""]]
 # The largest constraint, as an output.
 LIMITS = "physical limits"
 # A later violation counts for less, since there will be new plans before it. A short headway that
 # the ego has been given cannot be mended at once, so the first moments count for less too.
 DISCOUNT = 1 / (1 + (LATER / 2.5) ** 2)
 HEADWAY_DISCOUNT = np.interp(LATER, [0, 1, 2, 4], [0, 1, 1, 0.5])
-# An ego that is on the verge already has two seconds to leave it.
+# An ego that is within the road's margin already has two seconds to leave it.
 ROAD_GRACE = np.interp(TIMES, [0.4, 2], [1, 0])
 # A free future may gain this speed within a step, so a driver who holds back takes it off first.
 CREEP_SPEED = 0.3
@@ -36,18 +37,22 @@ class Response(NamedTuple):
     speed: Array
 
 
+# With the worst violations so far.
+Carry = tuple[Response, dict[str, Array]]
+
+
 class PlanSimulator(eqx.Module):
     """All that changes from one step to the next is data, so nothing is compiled again."""
 
     start: FrenetState
-    acceleration: Any
+    acceleration: Real
     window: PathWindow
     local_goal: LocalGoal
     lengths: np.ndarray
     widths: np.ndarray
     own_rules: tuple[tuple[str, OwnRule], ...] = eqx.field(static=True)
 
-    def __call__(self, policy: Array, future: Future) -> dict[str, Array]:
+    def __call__(self, policy: Array, future: Future) -> dict[str, ArrayLike]:
         ego = self.motion(policy)
         violations, others = self._encounters(ego, future)
         own_lanes = jnp.stack(self._path_at(ego.station, "rightmost", "leftmost"), axis=-1)
@@ -67,7 +72,7 @@ class PlanSimulator(eqx.Module):
     def limits(self, policy: Array) -> Array:
         return curves.limits(self.motion(policy))
 
-    def _path_at(self, stations: Array, *names: str) -> list[Array]:
+    def _path_at(self, stations: Values, *names: str) -> list[Array]:
         return curves.look_up(self.start, stations, *(getattr(self.window, n) for n in names))
 
     def _off_road(self, ego: Ego) -> Array:
@@ -76,10 +81,10 @@ class PlanSimulator(eqx.Module):
         beyond = (stations[-1] + rules.ROAD_MARGIN - self.local_goal.road_end)[1:].max()
         return jnp.maximum(jnp.maximum(beside, beyond), 0)
 
-    def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, Array], Others]:
+    def _encounters(self, ego: Ego, future: Future) -> tuple[dict[str, ArrayLike], Others]:
         """After its delay, a driver with the ego ahead in its lane brakes as much as it must."""
 
-        def step(state: tuple[Response, Any], now: tuple[Any, ...]) -> tuple[Any, Others]:
+        def step(state: Carry, now: PyTree[Array]) -> tuple[Carry, Others]:
             lost, worst = state
             ego, (x, y, *pose), seconds, discount, headway_discount = now
             sizes = self.lengths, self.widths
@@ -93,11 +98,11 @@ class PlanSimulator(eqx.Module):
             lane = InLane.of(free)
             # Without the barriers, XLA repeats this work for each use of it.
             lane = jax.lax.optimization_barrier(lane._replace(ahead=lane.ahead - lost.distance))
-            needed = jax.lax.optimization_barrier(rules.needed_braking(ego, others, lane))
+            needed = jax.lax.optimization_barrier(rules.needed_braking(ego.speed, others, lane))
             violated = {
                 "collision": discount * rules.intrusion(ego, others, seconds),
                 "forced_braking": discount * needed,
-                "headway": headway_discount * rules.headway_shortfall(ego, others, lane),
+                "headway": headway_discount * rules.headway_shortfall(ego.speed, others, lane),
             }
             matching = (others.speed - ego.speed + CREEP_SPEED) / seconds
             wanted = needed + rules.holding_back(others, lane) * matching

@@ -1,7 +1,8 @@
-"""Where a plan's search starts: the last plans carried forward, and the easiest way to the aim."""
+"""Where a plan's search starts: the last plans carried forward, and a fit to the local goal."""
 
 import numpy as np
 
+from jaxrb.driving._geometry.arrays import Values
 from jaxrb.driving._geometry.bezier import bernstein
 from jaxrb.driving._planning import curves
 from jaxrb.driving._planning.curves import (
@@ -28,7 +29,7 @@ OFFSET_BASIS, BENDS = (
 _MEANS = np.diff(curves.SPEED_GAIN, axis=0) / DURATIONS[:, None]
 _JERKS = JERK_SECONDS * np.diff(_MEANS, axis=0, prepend=0) / DURATIONS[:, None]
 EFFORT = np.vstack([np.sqrt(DURATIONS)[:, None] * rows for rows in (_MEANS, _JERKS)])
-# How much more the aim counts than the effort, when a curve is fitted to it.
+# How much more the local goal counts than the effort, when a curve is fitted to it.
 GOAL_WEIGHT = 100.0
 
 
@@ -47,7 +48,7 @@ def continued(
 
 
 def toward(local_goal: LocalGoal, start: FrenetState, acceleration: float) -> np.ndarray:
-    """The policy that meets the aim with the least effort, if nothing is in its way."""
+    """The policy that meets the local goal with the least effort, if nothing is in its way."""
     accelerations = _accelerations_toward(local_goal, start, acceleration)
     phase = np.array([curves.progress(start, accelerations)[1] @ local_goal.when / start.pace])
     place, slope = (
@@ -93,5 +94,5 @@ def _fit_offsets(start: FrenetState, rows: np.ndarray, wanted: np.ndarray) -> np
     return _fit(free, wanted - rows[:, :3] @ start.points)
 
 
-def _fit(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _fit(rows: Values, wanted: Values) -> np.ndarray:
     return np.linalg.lstsq(rows, wanted)[0]

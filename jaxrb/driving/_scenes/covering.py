@@ -1,7 +1,7 @@
 """Rectangles that cover a polygon, since the rules know no other shape."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from jaxrb import InputError
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._scenes.scene import Lane
 from jaxrb.driving._scenes.shapes import as_pairs, as_points, bounds
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 # In metres: rectangles reach at most so far beyond their polygon, within so far of a lane.
 TOLERANCE, ROAD_MARGIN = 0.25, 1.0
@@ -36,7 +39,7 @@ class Rectangle(NamedTuple):
         return [Rectangle(self.centre + x, heading, length, width + 1) for x in (-shift, shift)]
 
     @property
-    def region(self) -> Any:
+    def region(self) -> "Geometry":
         return _region(vehicle.corners(*self))
 
 
@@ -77,7 +80,7 @@ def fills_its_bounds(polygon: np.ndarray) -> bool:
     return bool(_region(polygon).buffer(TOLERANCE).covers(Rectangle.around(polygon, 0).region))
 
 
-def _tightest(region: Any, heading: float) -> Rectangle:
+def _tightest(region: "Geometry", heading: float) -> Rectangle:
     import shapely
 
     points, envelope = (
@@ -89,7 +92,7 @@ def _tightest(region: Any, heading: float) -> Rectangle:
     return least if least.length * least.width < 0.99 * given.length * given.width else given
 
 
-def _region(polygon: np.ndarray) -> Any:
+def _region(polygon: np.ndarray) -> "Geometry":
     """Also of one that crosses itself, or has no area."""
     import shapely
 

@@ -1,8 +1,8 @@
 """Drivers who keep their lanes and react to what is ahead, the ego included.
 
-They follow the Intelligent Driver Model, which is not the model that the planner has of them. At
-a short gap that is not closing, it would brake far too hard, so it is blended with the braking
-that is needed, as in adaptive cruise control.
+They follow the Intelligent Driver Model (Treiber, Hennecke and Helbing, 2000), which is not the
+model that the planner has of them. At a short gap that is not closing, it would brake far too hard,
+so it is blended with the braking that is needed (Kesting, Treiber and Helbing, 2010).
 """
 
 from collections.abc import Generator, Sequence

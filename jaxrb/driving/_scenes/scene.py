@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class RoadUsers(NamedTuple):
     is_fixed: np.ndarray
     """Whether it is an obstacle that never moves."""
 
-    def take(self, index: Any) -> "RoadUsers":
+    def take(self, index: np.ndarray | np.integer | int) -> "RoadUsers":
         return RoadUsers(*(values[index] for values in self))
 
 
@@ -132,7 +132,7 @@ class Scene:
     first_step: int = 0
     cruise_speed: float | None = None
     unmodelled: tuple[str, ...] = ()
-    source: Any = None
+    source: object = None
     """What a solution's file has to name."""
 
     @property

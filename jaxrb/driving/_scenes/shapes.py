@@ -1,9 +1,11 @@
 """Polylines and polygons, as arrays of complex points."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+Angle = TypeVar("Angle", float, np.ndarray)
 
 
 def stations(line: np.ndarray) -> np.ndarray:
@@ -23,16 +25,16 @@ def headings(line: np.ndarray) -> np.ndarray:
     return np.unwrap(np.angle(np.gradient(line)))
 
 
-def wrapped(angle: Any) -> Any:
+def wrapped(angle: Angle) -> Angle:
     """The same direction, between -pi and pi."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def as_pairs(points: Any) -> np.ndarray:
+def as_pairs(points: np.ndarray | complex) -> np.ndarray:
     return np.stack([np.real(points), np.imag(points)], axis=-1)
 
 
-def as_points(pairs: Any) -> Any:
+def as_points(pairs: np.ndarray) -> np.ndarray:
     return np.asarray(pairs, float)[..., :2] @ np.array([1, 1j])
 
 
@@ -42,7 +44,7 @@ def bounds(points: np.ndarray) -> tuple[complex, complex]:
     return complex(x.min(), y.min()), complex(x.max(), y.max())
 
 
-def inside(polygons: Iterable[np.ndarray], points: Any) -> np.ndarray:
+def inside(polygons: Iterable[np.ndarray], points: np.ndarray | complex) -> np.ndarray:
     """Whether each point lies in one of the polygons."""
     from matplotlib.path import Path
 

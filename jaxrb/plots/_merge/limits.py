@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -44,7 +45,7 @@ def merge_limits(
 
 
 def _limits(simulator: MergeSimulator, quantity: Quantity) -> tuple[list[float], list[float]]:
-    hard, comfort = simulator.numbers["limits"], simulator.numbers["comfort"]
+    hard, comfort = (jax.tree.map(float, simulator.numbers[x]) for x in ("limits", "comfort"))
     if quantity == "speed":
         return [hard["speed"]], []
     if quantity == "acceleration":

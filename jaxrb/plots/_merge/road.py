@@ -1,6 +1,7 @@
 """The merge from above, still or moving."""
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -82,7 +83,7 @@ def _footprints(replay: Replay, rollout: Rollout) -> dict[str, np.ndarray]:
     vehicle, ego = replay.numbers["vehicle"], rollout.ego
     lane, size = 1j * replay.numbers["road"]["lane_width"], (vehicle["length"], vehicle["width"])
     centre = ego.x + 1j * ego.y + vehicle["centre_offset"] * np.exp(1j * ego.heading)
-    poses = {
+    poses: dict[str, tuple[ArrayLike, ArrayLike]] = {
         "ego": (centre, ego.heading),
         "front": (rollout.front.position + lane, 0.0),
         "rear": (rollout.rear.position + lane, 0.0),

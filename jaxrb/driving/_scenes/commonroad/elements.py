@@ -1,7 +1,6 @@
 """Numbers and children of XML elements, with errors that name them."""
 
-import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -11,14 +10,6 @@ from jaxrb.driving._scenes.scene import Range
 
 # Map coordinates reach 1e7 m.
 LARGEST = 1e9
-
-
-@contextlib.contextmanager
-def within(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def optional(parent: Element, tag: str) -> Element | None:

@@ -8,15 +8,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxrb import InputError
-from jaxrb.driving._scenes.commonroad.elements import (
-    by_id,
-    child,
-    identifier,
-    parsed,
-    points,
-    text,
-    within,
-)
+from jaxrb.driving._errors import within
+from jaxrb.driving._scenes.commonroad.elements import by_id, child, identifier, parsed, points, text
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled
 from jaxrb.driving._scenes.scene import Lane
 from jaxrb.driving._scenes.shapes import stations

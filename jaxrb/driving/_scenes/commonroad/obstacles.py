@@ -6,7 +6,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxrb import InputError
-from jaxrb.driving._scenes.commonroad.elements import by_id, child, optional, text, within
+from jaxrb.driving._errors import within
+from jaxrb.driving._scenes.commonroad.elements import by_id, child, optional, text
 from jaxrb.driving._scenes.commonroad.motion import ObstacleMotion, motion_of
 from jaxrb.driving._scenes.commonroad.outlines import Part, parts_of
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled

@@ -6,7 +6,8 @@ from xml.etree import ElementTree
 
 from jaxrb import InputError
 from jaxrb._files.text import FilePath, read_bytes
-from jaxrb.driving._scenes.commonroad.elements import by_id, child, exact, parsed, whole, within
+from jaxrb.driving._errors import within
+from jaxrb.driving._scenes.commonroad.elements import by_id, child, exact, parsed, whole
 from jaxrb.driving._scenes.commonroad.lanelets import read_lanelets
 from jaxrb.driving._scenes.commonroad.obstacles import Obstacles
 from jaxrb.driving._scenes.commonroad.problem import goals_of, start_of
