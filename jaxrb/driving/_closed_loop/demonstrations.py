@@ -32,9 +32,8 @@ def recorded_violations(*scenes: Scene) -> dict[str, Float[np.ndarray, " drivers
                 ahead=np.where(drivers.id == users.id, 0, others.ahead),
             )
             lane = rules.InLane.of(others)
-            found = [
-                rule(drivers.speed, others, lane).max(axis=1, initial=0) for rule in RULES.values()
-            ]
+            each = (rule(drivers.speed, others, lane) for rule in RULES.values())
+            found = [values.max(axis=1, initial=0) for values in each]
             for driver, row in zip(drivers.id[:, 0].tolist(), np.transpose(found), strict=True):
                 worst[number, driver] = np.maximum(worst.get((number, driver), 0), row)
     return dict(zip(RULES, np.reshape(list(worst.values()), (-1, len(RULES))).T + 0.0, strict=True))

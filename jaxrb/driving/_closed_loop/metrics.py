@@ -89,7 +89,9 @@ def as_driven(
     position = np.array([state.position for state in states])
     others = seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
     column, lane = Ego(*(values[:, None] for values in ego)), InLane.of(others)
-    forced = [moment.forced_braking for moment in moments]
+    forced: ArrayLike = rules.needed_braking(column.speed, others, lane)
+    if None not in (really_forced := [moment.forced_braking for moment in moments]):
+        forced = np.array(really_forced)
     whole = path.window(path.stations, mission.scene.start.position)
 
     def path_at(stations: np.ndarray, *names: str) -> list[np.ndarray]:
@@ -99,9 +101,7 @@ def as_driven(
     worst: dict[str, ArrayLike] = {
         "collision": rules.intrusion(column, others, 0),
         "road": rules.road_departure(ego, path_at)[0],
-        "forced_braking": rules.needed_braking(column.speed, others, lane)
-        if None in forced
-        else np.array(forced),
+        "forced_braking": forced,
         "headway": rules.headway_shortfall(column.speed, others, lane),
         "goal": 0 if has_reached else outside(np.array(end), mission.target) @ GOAL_WEIGHTS,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
@@ -138,9 +138,8 @@ def _side_by_side(steps: Sequence[RoadUsers], origin: complex) -> RoadUsers:
     # Complex numbers sort by their real part first.
     keys = [users.id + 1j * part_numbers(users.id) for users in steps]
     ids = np.unique(np.concatenate(keys))
-    table = RoadUsers(
-        *(np.zeros((len(steps), max(len(ids), 1)), column.dtype) for column in steps[0])
-    )
+    shape = len(steps), max(len(ids), 1)
+    table = RoadUsers(*(np.zeros(shape, column.dtype) for column in steps[0]))
     table.position[:] = origin + FAR_AWAY * (1 + 1j)
     for row, users in enumerate(steps):
         for column, values in zip(table, users, strict=True):
@@ -152,4 +151,4 @@ def seen_from(position: np.ndarray, heading: np.ndarray, users: RoadUsers) -> Ot
     apart = users.position - position
     ours, theirs = ((np.cos(angle), np.sin(angle)) for angle in (heading, users.heading))
     rest = users.speed, users.length, users.width
-    return Others.seen_from(ours, apart.real, apart.imag, *theirs, *rest)
+    return Others.seen_from(ours, (apart.real, apart.imag), theirs, *rest)

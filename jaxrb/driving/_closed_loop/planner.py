@@ -10,6 +10,7 @@ from jaxrb._common import checks
 from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._closed_loop.trip import Trip
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.curves import TIMES
 from jaxrb.driving._planning.mission import mission_of
 from jaxrb.driving._planning.replanning import Plan, Replanner, Settings
@@ -96,7 +97,7 @@ class Planner:
         return Trip(mission, self.settings, outcome, collision, *driven, setup_seconds)
 
 
-def _followed(plan: Plan, state: vehicle.VehicleState, seconds: float) -> vehicle.VehicleState:
+def _followed(plan: Plan, state: VehicleState, seconds: float) -> VehicleState:
     speed, curvature = (np.interp(seconds, TIMES, x) for x in (plan.ego.speed, plan.ego.curvature))
     steering = float(np.arctan(vehicle.WHEELBASE * curvature))
     return vehicle.advance(state, 0 if plan.policy is None else float(speed), steering, seconds)

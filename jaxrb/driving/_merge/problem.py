@@ -1,11 +1,12 @@
 """The paper's highway merge as a problem."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy.typing as npt
 from jaxtyping import ArrayLike, Float
 
-from jaxrb import CVaR, InputError, Mean, Problem, Rule, Rulebook
+from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
 from jaxrb._common.labels import Labelled
 from jaxrb.driving._merge.box import control_point_box, hermite_policy
 from jaxrb.driving._merge.config import MergeConfig
@@ -47,38 +48,18 @@ def merge_problem(
 
 def merge_rulebook(config: MergeConfig) -> Rulebook:
     """The seven rules, with those of equal rank combined into four levels."""
-
-    def level(
-        name: str,
-        unit: str = "",
-        parts: tuple[str, ...] = (),
-        weights: tuple[float, ...] | None = None,
-    ) -> Rule:
-        table = getattr(config.rules, name)
-        risk = CVaR(tail=table.tail) if hasattr(table, "tail") else Mean()
-        return Rule(
-            name,
-            risk,
-            table.threshold,
-            table.lipschitz,
-            unit=unit,
-            slack=table.slack,
-            parts=parts,
-            weights=weights,
-        )
-
-    return Rulebook(
-        [
-            level("collision", parts=("collision_front", "collision_rear"), unit="m"),
-            level("rear_braking", unit="m/s²"),
-            level("headway", parts=("headway_front", "headway_rear"), unit="s"),
-            level(
-                "comfort",
-                parts=("comfort_acceleration", "comfort_curvature"),
-                weights=(1.0, config.comfort.curvature_weight),
-            ),
-        ]
-    )
+    weights = 1.0, config.comfort.curvature_weight
+    rules = []
+    for rule in (
+        Rule("collision", parts=("collision_front", "collision_rear"), unit="m"),
+        Rule("rear_braking", unit="m/s²"),
+        Rule("headway", parts=("headway_front", "headway_rear"), unit="s"),
+        Rule("comfort", parts=("comfort_acceleration", "comfort_curvature"), weights=weights),
+    ):
+        numbers = dataclasses.asdict(getattr(config.rules, rule.name))
+        risk = CVaR(tail=numbers.pop("tail")) if "tail" in numbers else rule.risk
+        rules.append(dataclasses.replace(rule, risk=risk, **numbers))
+    return Rulebook(rules)
 
 
 def policy_columns(config: MergeConfig) -> list[str]:

@@ -57,10 +57,8 @@ def schedule(mission: Mission, start: FrenetState, step: int, ahead: Leader) -> 
     times = np.arange(max(earliest - step, 1), max(latest - step, 1) + 1) * mission.scene.step
     grid, stations, speeds = _cruising(mission, start, max(times[-1], HORIZON))
     behind = np.maximum(ahead.station + ahead.speed * (grid - HORIZON), start.station)
-    stations, speeds = (
-        np.minimum(stations, behind),
-        np.where(behind < stations, ahead.speed, speeds),
-    )
+    speeds = np.where(behind < stations, ahead.speed, speeds)
+    stations = np.minimum(stations, behind)
     station, speed = (np.interp(times, grid, values) for values in (stations, speeds))
     further = np.clip(station, *target[STATION]) - station
     faster = np.clip(speed, *target[SPEED]) - speed
@@ -78,11 +76,8 @@ def schedule(mission: Mission, start: FrenetState, step: int, ahead: Leader) -> 
 def _cruising(mission: Mission, start: FrenetState, seconds: float) -> tuple[np.ndarray, ...]:
     """Times, and the stations and speeds of an ego that is alone and in no hurry."""
     grid = np.arange(0, seconds + CRUISE_STEP, CRUISE_STEP)
-    stations, speeds, change = (
-        [float(start.station)],
-        [float(start.rate)],
-        CRUISE_ACCELERATION * CRUISE_STEP,
-    )
+    stations, speeds = [float(start.station)], [float(start.rate)]
+    change = CRUISE_ACCELERATION * CRUISE_STEP
     for _ in grid[1:]:
         station, speed = stations[-1], speeds[-1]
         wanted = mission.speeds[min(int(station + speed * CRUISE_STEP), len(mission.speeds) - 1)]

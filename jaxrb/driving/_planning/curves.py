@@ -18,6 +18,7 @@ from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.arrays import Alike, Real, Values, namespace
 from jaxrb.driving._geometry.bezier import Spline, bernstein
 from jaxrb.driving._geometry.flatness import flat_map
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.reference_path import (
     BEHIND,
     INSIDE_BEND,
@@ -36,11 +37,9 @@ ALONG, ACROSS = slice(0, 3), slice(3, 8)
 LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
 UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
 # The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
-OFFSET_SPLINE, MIN_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
+SPLINE, MIN_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
 # The offset and its two derivatives at the start, to the first three control points.
-TO_FIRST_POINTS = np.linalg.inv(
-    [OFFSET_SPLINE(OFFSET_SPLINE.points, np.zeros(1), n)[0, :3] for n in range(3)]
-)
+TO_FIRST_POINTS = np.linalg.inv([SPLINE(SPLINE.points, np.zeros(1), n)[0, :3] for n in range(3)])
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
 # The acceleration's control points to the speed that is gained by each grid time.
@@ -87,7 +86,7 @@ class Ego(NamedTuple):
 
 
 def frenet_state(
-    path: ReferencePath, state: vehicle.VehicleState, station: float, offset: float
+    path: ReferencePath, state: VehicleState, station: float, offset: float
 ) -> FrenetState:
     """The flatness map, backwards."""
     bend = path.curvature_at(station)
@@ -132,7 +131,7 @@ def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: 
     rate, covered = progress(start, policy[ALONG])
     station, points = start.station + covered, offset_points(start, policy[ACROSS])
     offset, slope, second = (
-        OFFSET_SPLINE(points, covered / start.pace, n) / start.pace**n for n in range(3)
+        SPLINE(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
     # Without the barriers, XLA repeats this work for each use of it.
     station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
@@ -177,5 +176,5 @@ def limits(ego: Ego) -> Array:
 def approximate_places(start: FrenetState, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
     covered = progress(start, policy[ALONG])[1]
-    offsets = OFFSET_SPLINE(offset_points(start, policy[ACROSS]), covered / start.pace)
+    offsets = SPLINE(offset_points(start, policy[ACROSS]), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrb import InputError
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.reference_path import BEHIND, OFFSETS, WINDOW, ReferencePath
 from jaxrb.driving._planning.route import Section, centre_line, lanes_along, routes
 from jaxrb.driving._scenes.scene import GoalRegion, Lane, Range, Scene, is_on
@@ -34,7 +35,7 @@ class Mission:
     """For cruising, at each whole station."""
     lane_widths: np.ndarray
 
-    def locate(self, state: vehicle.VehicleState, last_station: float) -> tuple[float, float]:
+    def locate(self, state: VehicleState, last_station: float) -> tuple[float, float]:
         """The rear axle's station and offset, one time step after it was at this station."""
         reach = 2 + 2 * state.speed * self.scene.step
         return self.path.project(state.rear_axle, last_station - 2, last_station + reach)

@@ -129,18 +129,13 @@ def _most_relevant(ego: np.ndarray, others: np.ndarray, users: RoadUsers, count:
     return np.argsort(least, kind="stable")[:count]
 
 
-def _in_slots(
-    slots: int,
-    position: np.ndarray,
-    direction: np.ndarray,
-    speed: np.ndarray,
-    delay: np.ndarray,
-    braking: np.ndarray,
-) -> Future:
+def _in_slots(slots: int, position: np.ndarray, direction: np.ndarray, *rest: np.ndarray) -> Future:
+    """The rest is speed, delay and braking."""
+
     def padded(values: np.ndarray, empty: float) -> np.ndarray:
         full = np.full((*values.shape[:-1], slots), empty, np.float32)
         full[..., : values.shape[-1]] = values
         return full
 
-    found = position.real, position.imag, direction.real, direction.imag, speed, delay, braking
+    found = position.real, position.imag, direction.real, direction.imag, *rest
     return Future(*map(padded, found, (FAR_AWAY, FAR_AWAY, 1, 0, 0, 0, 0)))

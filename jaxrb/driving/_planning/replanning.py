@@ -12,7 +12,7 @@ from jaxrb import Problem, Rule, Rulebook
 from jaxrb._common.labels import Labelled
 from jaxrb._common.real_time import no_collections
 from jaxrb._common.types import PerRule, Point
-from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning import candidates, curves, warm_starts
 from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER, Ego, FrenetState
 from jaxrb.driving._planning.local_goal import LocalGoal, local_goal_from
@@ -93,7 +93,7 @@ class Replanner:
         self._last = None
 
     @no_collections()
-    def plan(self, state: vehicle.VehicleState, users: RoadUsers, step: int) -> Plan:
+    def plan(self, state: VehicleState, users: RoadUsers, step: int) -> Plan:
         began = time.perf_counter()
         start, warm = self._carried_forward(state)
         forecast = self._forecast(users, step, start, warm[0])
@@ -121,17 +121,14 @@ class Replanner:
             policy, best_risks, ego, time.perf_counter() - began, forecast, simulator, template
         )
 
-    def _carried_forward(self, state: vehicle.VehicleState) -> tuple[FrenetState, np.ndarray]:
+    def _carried_forward(self, state: VehicleState) -> tuple[FrenetState, np.ndarray]:
         """Where the ego is now, and the policies that go on with the last plan's best."""
-        mission = self.mission
-        place = mission.locate(
-            state, self._last[0].station if self._last else mission.first_station
-        )
-        start = curves.frenet_state(mission.path, state, *place)
+        last_station = self._last[0].station if self._last else self.mission.first_station
+        place = self.mission.locate(state, last_station)
+        start = curves.frenet_state(self.mission.path, state, *place)
         if self._last:
-            return start, warm_starts.continued(
-                self._last[1], self._last[0], start, self.scene.step
-            )
+            then, policies = self._last
+            return start, warm_starts.continued(policies, then, start, self.scene.step)
         coasting = np.zeros((1, len(curves.COLUMNS)))
         coasting[:, ACROSS] = start.offset
         return start, coasting

@@ -12,6 +12,7 @@ from jaxrb.driving._geometry.arrays import Real, Values, namespace
 from jaxrb.driving._geometry.rectangles import penetration
 from jaxrb.driving._planning.curves import Ego
 
+Pair = tuple[Values, Values]
 # The room that is wanted around the ego and to the road's edge, in metres, and ahead, in seconds.
 CLEARANCE, ROAD_MARGIN, HEADWAY = 0.3, 0.2, 1.0
 # Below this speed, the headway asks for the same gap as at this speed.
@@ -58,17 +59,9 @@ class Others(NamedTuple):
     width: Float[Values, "*times users"]
 
     @classmethod
-    def seen_from(
-        cls,
-        facing: tuple[Values, Values],
-        dx: Values,
-        dy: Values,
-        cos: Values,
-        sin: Values,
-        *rest: Values,
-    ) -> "Others":
-        """From the cosine and sine of the ego's heading. The rest is speed, length and width."""
-        c, s = facing
+    def seen_from(cls, facing: Pair, apart: Pair, theirs: Pair, *rest: Values) -> "Others":
+        """Both headings are a cosine and a sine. The rest is speed, length and width."""
+        (c, s), (dx, dy), (cos, sin) = facing, apart, theirs
         return cls(dx * c + dy * s, dy * c - dx * s, cos * c + sin * s, sin * c - cos * s, *rest)
 
     def overlap(self, added_length: Real = 0.0, added_width: Real = 0.0) -> Values:
@@ -116,7 +109,7 @@ def holding_back(others: Others, lane: InLane) -> Values:
     return share * namespace(room).clip(1 - room / MIN_STOPPING_ROOM, 0, 1)
 
 
-def _following(others: Others, lane: InLane) -> tuple[Values, Values]:
+def _following(others: Others, lane: InLane) -> Pair:
     share = lane.share * namespace(lane.ahead).clip(-lane.ahead, 0, 1)
     return share, -lane.ahead - (vehicle.LENGTH + others.length) / 2 - STANDSTILL_GAP
 
@@ -128,7 +121,7 @@ def headway_shortfall(speed: Values, others: Others, lane: InLane) -> Values:
     return lane.share * xp.clip(lane.ahead, 0, 1) * shortfall
 
 
-def road_departure(ego: Ego, path_at: Callable[..., Sequence[Values]]) -> tuple[Values, Values]:
+def road_departure(ego: Ego, path_at: Callable[..., Sequence[Values]]) -> Pair:
     """How far the body's sides pass the margin, and their stations; both (places, times).
 
     `path_at(stations, *names)` gives columns of the path.

@@ -86,9 +86,9 @@ class PlanSimulator(eqx.Module):
 
         def step(state: Carry, now: PyTree[Array]) -> tuple[Carry, Others]:
             lost, worst = state
-            ego, (x, y, *pose), seconds, discount, headway_discount = now
-            sizes = self.lengths, self.widths
-            free = Others.seen_from((ego.cos, ego.sin), x - ego.x, y - ego.y, *pose, *sizes)
+            ego, (x, y, cos, sin, speed), seconds, discount, headway_discount = now
+            apart, sizes = (x - ego.x, y - ego.y), (self.lengths, self.widths)
+            free = Others.seen_from((ego.cos, ego.sin), apart, (cos, sin), speed, *sizes)
             others = free._replace(
                 ahead=free.ahead - lost.distance * free.cos,
                 aside=free.aside - lost.distance * free.sin,
@@ -107,10 +107,9 @@ class PlanSimulator(eqx.Module):
             matching = (others.speed - ego.speed + CREEP_SPEED) / seconds
             wanted = needed + rules.holding_back(others, lane) * matching
             braking = jnp.where(ego.time >= future.delay, jnp.clip(wanted, 0, future.braking), 0)
-            speed = jnp.minimum(
-                lost.speed + braking * seconds, jnp.maximum(free.speed, 0) + CREEP_SPEED
-            )
-            lost = Response(lost.distance + (lost.speed + speed) / 2 * seconds, speed)
+            slowed = lost.speed + braking * seconds
+            slowed = jnp.minimum(slowed, jnp.maximum(free.speed, 0) + CREEP_SPEED)
+            lost = Response(lost.distance + (lost.speed + slowed) / 2 * seconds, slowed)
             return (lost, jax.tree.map(jnp.maximum, worst, violated)), others
 
         zero = jnp.zeros(len(self.lengths), ego.x.dtype)

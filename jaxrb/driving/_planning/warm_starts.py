@@ -10,7 +10,7 @@ from jaxrb.driving._planning.curves import (
     ALONG,
     DURATIONS,
     HORIZON,
-    OFFSET_SPLINE,
+    SPLINE,
     TIMES,
     FrenetState,
 )
@@ -21,8 +21,7 @@ from jaxrb.driving._planning.rules import JERK_SECONDS
 PHASES = np.linspace(0, 1, 25)
 ACCELERATION_BASIS = bernstein(2, PHASES)
 OFFSET_BASIS, BENDS = (
-    OFFSET_SPLINE(OFFSET_SPLINE.points, OFFSET_SPLINE.length * PHASES, derivative)
-    for derivative in (0, 2)
+    SPLINE(SPLINE.points, SPLINE.length * PHASES, derivative) for derivative in (0, 2)
 )
 # The acceleration's control points to each step's acceleration, then to its jerk. Discomfort
 # grows with the sum of their squares.
@@ -38,8 +37,8 @@ def continued(
 ) -> np.ndarray:
     """The policies that come nearest to going on with these earlier ones."""
     later = bernstein(2, np.minimum(PHASES + seconds / HORIZON, 1))
-    phases = (now.station + OFFSET_SPLINE.length * PHASES * now.pace - then.station) / then.pace
-    further, found = OFFSET_SPLINE(OFFSET_SPLINE.points, phases), []
+    phases = (now.station + SPLINE.length * PHASES * now.pace - then.station) / then.pace
+    further, found = SPLINE(SPLINE.points, phases), []
     for policy in policies:
         accelerations = _fit(ACCELERATION_BASIS, later @ policy[ALONG])
         offsets = further @ curves.offset_points(then, policy[ACROSS])
@@ -47,41 +46,33 @@ def continued(
     return np.array(found)
 
 
-def toward(local_goal: LocalGoal, start: FrenetState, acceleration: float) -> np.ndarray:
+def toward(goal: LocalGoal, start: FrenetState, acceleration: float) -> np.ndarray:
     """The policy that meets the local goal with the least effort, if nothing is in its way."""
-    accelerations = _accelerations_toward(local_goal, start, acceleration)
-    phase = np.array([curves.progress(start, accelerations)[1] @ local_goal.when / start.pace])
-    place, slope = (
-        OFFSET_SPLINE(OFFSET_SPLINE.points, phase),
-        OFFSET_SPLINE(OFFSET_SPLINE.points, phase, 1) / start.pace,
-    )
+    accelerations = _accelerations_toward(goal, start, acceleration)
+    phase = np.array([curves.progress(start, accelerations)[1] @ goal.when / start.pace])
+    place, slope = SPLINE(SPLINE.points, phase), SPLINE(SPLINE.points, phase, 1) / start.pace
     rows = np.vstack([BENDS, GOAL_WEIGHT * place, GOAL_WEIGHT * slope])
-    goals = (
-        np.clip(local_goal.lanes[0], *local_goal.ranges[OFFSET]),
-        np.clip(0, *local_goal.ranges[YAW]),
-    )
+    goals = np.clip(goal.lanes[0], *goal.ranges[OFFSET]), np.clip(0, *goal.ranges[YAW])
     wanted = np.append(np.zeros(len(BENDS)), GOAL_WEIGHT * np.array(goals))
     return np.append(accelerations, _fit_offsets(start, rows, wanted))
 
 
-def _accelerations_toward(
-    local_goal: LocalGoal, start: FrenetState, acceleration: float
-) -> np.ndarray:
+def _accelerations_toward(goal: LocalGoal, start: FrenetState, acceleration: float) -> np.ndarray:
     """Least squares, with a row for each range that the solution would otherwise miss."""
     rows, wanted = list(EFFORT), [0.0] * len(EFFORT)
     wanted[len(DURATIONS)] = JERK_SECONDS * acceleration / np.sqrt(DURATIONS[0])
     effects = {
         STATION: (
-            start.station + start.rate * (TIMES @ local_goal.when),
-            local_goal.when @ curves.INTEGRAL @ curves.SPEED_GAIN,
+            start.station + start.rate * (TIMES @ goal.when),
+            goal.when @ curves.INTEGRAL @ curves.SPEED_GAIN,
         ),
-        SPEED: (start.rate, local_goal.when @ curves.SPEED_GAIN),
+        SPEED: (start.rate, goal.when @ curves.SPEED_GAIN),
     }
     found = _fit(np.array(rows), np.array(wanted))
     for row in (STATION, SPEED, STATION):
         coasting, effect = effects[row]
         value = coasting + effect @ found
-        if value != (nearest := np.clip(value, *local_goal.ranges[row])):
+        if value != (nearest := np.clip(value, *goal.ranges[row])):
             rows.append(GOAL_WEIGHT * effect)
             wanted.append(GOAL_WEIGHT * (nearest - coasting))
             found = _fit(np.array(rows), np.array(wanted))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrb import InputError
 from jaxrb._common import checks
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._scenes.commonroad.elements import child, exact, interval, optional, point, whole
 from jaxrb.driving._scenes.commonroad.outlines import area_of
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled
@@ -18,7 +19,7 @@ from jaxrb.driving._scenes.scene import GoalRegion, Lane
 NOISE = 0.1
 
 
-def start_of(state: Element, unmodelled: Unmodelled) -> vehicle.VehicleState:
+def start_of(state: Element, unmodelled: Unmodelled) -> VehicleState:
     speed = exact(state, "velocity")
     if not -NOISE <= speed <= vehicle.MAX_SPEED:
         raise InputError(
@@ -39,7 +40,7 @@ def start_of(state: Element, unmodelled: Unmodelled) -> vehicle.VehicleState:
     if abs(speed * math.sin(slip)) > NOISE:
         unmodelled.add("The ego's first slip angle is not modelled: {} rad.", f"{slip:.2g}")
     position, heading = point(child(child(state, "position"), "point")), exact(state, "orientation")
-    return vehicle.VehicleState(position, heading, max(speed, 0.0), steering, acceleration)
+    return VehicleState(position, heading, max(speed, 0.0), steering, acceleration)
 
 
 def goals_of(
