@@ -37,7 +37,8 @@ def compiled(lowered: Any) -> Any:
         try:
             return lowered.compile(CPU_OPTIONS)
         except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error):
+            # A loop so small that XLA makes it one kernel cannot hold a barrier.
+            if "option" not in str(error) and "opt-barrier" not in str(error):
                 raise
     return lowered.compile()
 
