@@ -95,9 +95,10 @@ class PlanSimulator(eqx.Module):
                 speed=free.speed - lost.speed,
             )
             # Its own path may bend, so only the free future says which lane it is in.
-            lane = InLane.of(free)
-            # Without the barriers, XLA repeats this work for each use of it.
-            lane = jax.lax.optimization_barrier(lane._replace(ahead=lane.ahead - lost.distance))
+            share, ahead = InLane.of(free)
+            # Without the barriers, XLA repeats this work for each use of it. One barrier around
+            # two arrays would make it abort the process, if the loop is very small.
+            lane = InLane(*map(jax.lax.optimization_barrier, (share, ahead - lost.distance)))
             needed = jax.lax.optimization_barrier(rules.needed_braking(ego.speed, others, lane))
             violated = {
                 "collision": discount * rules.intrusion(ego, others, seconds),
