@@ -13,7 +13,7 @@ from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.curves import TIMES
 from jaxrb.driving._planning.mission import mission_of
-from jaxrb.driving._planning.replanning import Plan, Replanner, Settings
+from jaxrb.driving._planning.replanning import Plan, Replanner, Settings, Templates
 from jaxrb.driving._planning.rules import driving_rulebook
 from jaxrb.driving._planning.simulator import OwnRule
 from jaxrb.driving._scenes.recording import Recording
@@ -62,6 +62,8 @@ class Planner:
             known_future=bool(known_future),
             seed=checks.whole_number("seed", seed),
         )
+        # Tracing takes as long as ten plans, so later drives use that of the first.
+        self._templates: Templates | None = None
 
     def drive(self, scene: Scene) -> Trip:
         """Until the goal is reached or missed, or the ego collides or leaves the road."""
@@ -71,9 +73,10 @@ class Planner:
             raise InputError(f"the drivers of {scene.name} react, so it has no known future")
         began, step, mission = time.perf_counter(), scene.first_step, mission_of(scene)
         traffic = scene.traffic.unfold(step, scene.step)
-        replanner = Replanner(self.settings, mission)
+        replanner = Replanner(self.settings, mission, self._templates)
         states, moments, plans = [scene.start], [next(traffic)], []
         replanner.warm_up(moments[0].users)
+        self._templates = None if self.settings.has_user_code else replanner.templates
         setup_seconds = time.perf_counter() - began
         # A scene may start the ego with a corner beyond the edge of its map.
         excused, ending = metrics.corners_off_road(scene, scene.start), None

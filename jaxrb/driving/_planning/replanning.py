@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrb import Problem, Rule, Rulebook
+from jaxrb import CVaR, Mean, Problem, Rule, Rulebook, VaR, WorstCase
 from jaxrb._common.labels import Labelled
 from jaxrb._common.real_time import no_collections
 from jaxrb._common.types import PerRule, Point
@@ -22,6 +22,7 @@ from jaxrb.driving._planning.simulator import LIMITS, OwnRule, PlanSimulator
 from jaxrb.driving._scenes.recording import Recording
 from jaxrb.driving._scenes.scene import RoadUsers
 
+Templates = tuple[Problem, Problem]
 _motion = jax.jit(PlanSimulator.motion)
 
 
@@ -32,6 +33,12 @@ class Settings(NamedTuple):
     road_users: int
     known_future: bool
     seed: int
+
+    @property
+    def has_user_code(self) -> bool:
+        """It may read something that changes between two drives."""
+        risks = {type(rule.risk) for rule in self.rulebook}
+        return bool(self.own_rules or risks - {Mean, WorstCase, VaR, CVaR})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,9 +80,9 @@ class Plan:
 class Replanner:
     """What the planner remembers during one drive."""
 
-    def __init__(self, settings: Settings, mission: Mission) -> None:
+    def __init__(self, settings: Settings, mission: Mission, templates: Templates | None) -> None:
         self.settings, self.mission, self.scene = settings, mission, mission.scene
-        self._templates: tuple[Problem, Problem] | None = None
+        self.templates = templates
         self._predictor: Predictor | Recording
         if settings.known_future and isinstance(self.scene.traffic, Recording):
             self._predictor = self.scene.traffic
@@ -99,9 +106,9 @@ class Replanner:
         forecast = self._forecast(users, step, start, warm[0])
         local_goal = local_goal_from(self.mission, start, step, forecast)
         simulator = self._simulator(start, state.acceleration, local_goal, forecast.users)
-        if self._templates is None:
-            self._templates = _problems(simulator, forecast, self.settings.rulebook)
-        template, searched = self._templates
+        if self.templates is None:
+            self.templates = _problems(simulator, forecast, self.settings.rulebook)
+        template, searched = self.templates
         leaders, risks = candidates.search(
             searched.replace(violations=simulator, scenarios=forecast.futures),
             np.vstack([warm, warm_starts.toward(local_goal, start, state.acceleration)]),
@@ -154,9 +161,7 @@ class Replanner:
         return jax.tree.map(lambda values: np.asarray(values, np.float32), simulator)
 
 
-def _problems(
-    simulator: PlanSimulator, forecast: Forecast, rulebook: Rulebook
-) -> tuple[Problem, Problem]:
+def _problems(simulator: PlanSimulator, forecast: Forecast, rulebook: Rulebook) -> Templates:
     """A step's problem; and the one that is searched, whose highest rule is the constraints.
 
     That leads the search toward feasible policies, and gives all values in one call.
