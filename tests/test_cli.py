@@ -64,7 +64,7 @@ def test_version(capsys):
 
 @pytest.mark.slow
 def test_lipschitz(capsys, tmp_path):
-    (tmp_path / "small.toml").write_text("[scenarios]\ncount = 10\n[rules.comfort]\nlipschitz = 1")
+    (tmp_path / "small.toml").write_text("time.step = 1\nrules.comfort.lipschitz = 1")
     assert main(["lipschitz", str(tmp_path / "small.toml"), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     # The first acceleration is 42 / 25 times x2, against a comfortable 1.5.
@@ -98,6 +98,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxrb, jaxrb._applications.cli, jaxrb.driving
 assert all(jax.config.values[name] == value for name, value in before.items())
-print([name for name in ("matplotlib", "dask", "highway_env", "tqdm") if name in sys.modules])
+optional = "matplotlib", "dask", "highway_env", "tqdm", "commonroad", "shapely"
+print([name for name in optional if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -1,5 +1,4 @@
 import json
-import subprocess
 import sys
 
 import numpy as np
@@ -28,17 +27,15 @@ def write(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_builtin_scene_needs_no_extra(tmp_path):
-    code = (
-        "import sys; sys.modules.update(commonroad=None, shapely=None);"
-        "from jaxrb._applications.cli import main;"
-        "print(main(['drive', '--futures', '8']), main(['drive', sys.argv[1]]))"
-    )
+def test_the_builtin_scene_needs_no_extra(tmp_path, monkeypatch, capsys):
+    for package in ("commonroad", "shapely"):
+        monkeypatch.setitem(sys.modules, package, None)
     (tmp_path / "scene.xml").write_text(commonroad_xml())
-    command = [sys.executable, "-c", code, str(tmp_path / "scene.xml")]
-    run = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "goal reached" in run.stdout and run.stdout.endswith("0 2\n")
-    assert 'pip install ".[commonroad]"' in run.stderr
+    assert main(["drive", "--futures", "1"]) == 0
+    assert main(["drive", str(tmp_path / "scene.xml")]) == 2
+    output = capsys.readouterr()
+    assert "goal reached" in output.out and "on 1 future:" in output.out
+    assert 'pip install ".[commonroad]"' in output.err
 
 
 def test_a_scene_is_read(write):

@@ -71,7 +71,7 @@ def test_the_recovered_inputs_retrace_the_curve():
 def test_the_flatness_map_holds_sideways_and_backwards():
     x, y = np.array([0.0, 9, 9, -5]), np.array([0.0, 0, 9, 9])
     with jax.enable_x64():
-        ego = driving.flat_motion(x, y, 1.0, 200, 2.8)
+        ego = jax.jit(driving.flat_motion, static_argnums=3)(x, y, 1.0, 200, 2.8)
     curve = BPoly(np.column_stack([x, y])[:, None], [0, 1])
     (vx, vy), (ax, ay) = (curve(np.asarray(ego.time), order).T for order in (1, 2))
     assert np.allclose(ego.speed, np.hypot(vx, vy))
@@ -131,12 +131,6 @@ def test_the_paper_case_is_satisfied_and_new_data_does_not_recompile():
         result = rb.solve(problem, evaluations=40)
         assert result.feasible and not result.excess.any()
     assert compilations.count == before
-
-
-def test_the_paper_method_prunes_nothing():
-    result = rb.solve(case("paper"), method="paper", evaluations=372)
-    assert not result.excess[:3].any() and 0 < result.excess[3] < 0.6
-    assert not result.lower_bounds.any() and result.cover_fraction == 1
 
 
 def test_another_degree():

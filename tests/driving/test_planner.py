@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from jaxrb.driving._scenes.shapes import as_pairs
 from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
 
 pytestmark = pytest.mark.slow
-PLANNER = driving.Planner()
+# Each other size, and each other order of the rules, compiles for seconds.
+small = functools.partial(driving.Planner, futures=16, road_users=4)
+PLANNER = small()
 
 
 def drive(scene, planner=PLANNER):
@@ -82,7 +85,7 @@ def test_it_waits_with_straight_wheels_and_room_to_steer_until_it_can_pass(seed)
     lanes = {0: lane(straight(-60, 300)), 1: lane(straight(300, -60) + 1j * WIDTH)}
     stream = [car(i, 20 * i + 3.5j, 10, heading=np.pi) for i in range(2, 8)]
     blocked = scene(lanes, GoalRegion((0, 150), box(70)), parked(1, 35), *stream)
-    trip = drive(blocked, driving.Planner(seed=seed))
+    trip = drive(blocked, small(seed=seed))
     is_waiting = column(trip, "speed") < 1
     assert is_waiting.any() and np.abs(column(trip, "steering")[is_waiting]).max() < 0.15
 
@@ -128,7 +131,7 @@ def test_the_planner_sees_no_future_unless_it_is_given_one():
 
     steady, braking = trips(PLANNER)
     assert steady.states[:12] == braking.states[:12] and steady.states[13] != braking.states[13]
-    steady, braking = trips(driving.Planner(known_future=True))
+    steady, braking = trips(driving.Planner(known_future=True, road_users=1))
     assert braking.states[8].speed < steady.states[8].speed - 1 and braking.succeeded
 
 
@@ -166,40 +169,64 @@ def test_leaving_the_road_ends_the_drive():
     assert trip.outcome == "left the road" and trip.violations["road"] > 0.2
 
 
+SPEED_UNIT = np.ones(1)
+OWN_RULES = {
+    "speed": lambda ego, others: (ego.speed * SPEED_UNIT).max(),
+    "crowding": lambda ego, others: (1.5 + others.overlap()).max(),
+}
+
+
+def goal_first(rules, speed, crowding):
+    own = rb.Rule("speed", threshold=speed), rb.Rule("crowding", threshold=crowding)
+    collision, on_road, forced_braking, headway, goal, comfort = rules
+    return rb.Rulebook([collision, on_road, *own, goal, headway, forced_braking, comfort])
+
+
 def test_the_order_of_the_rules_decides(tmp_path):
     rules = driving.driving_rulebook().with_rule("headway", threshold=0.1)
-    order = "collision", "road", "goal", "headway", "forced_braking", "comfort"
-    rb.Rulebook([rules[name] for name in order]).to_file(tmp_path / "hasty.toml")
-    close = scene(road(), GoalRegion((30, 30), box(75, 4)), car(1, 22, 10))
+    goal_first(rules, speed=99, crowding=99).to_file(tmp_path / "hasty.toml")
+    close = scene(road(), GoalRegion((30, 30), box(73, 4)), car(1, 22, 10))
     assert PLANNER.drive(close).succeeded
-    assert driving.Planner(rules).drive(close).outcome == "goal missed"
-    hasty = driving.Planner(rb.Rulebook.from_file(tmp_path / "hasty.toml")).drive(close)
+    assert small(rules).drive(close).outcome == "goal missed"
+    hasty = small(rb.Rulebook.from_file(tmp_path / "hasty.toml"), rules=OWN_RULES).drive(close)
     assert hasty.succeeded and hasty.violations["headway"] > 0.3
 
 
 def test_rules_of_ones_own():
-    own = {
-        "speeding": lambda ego, others: (ego.speed - 12).max(),
-        "crowding": lambda ego, others: (1.5 + others.overlap()).max(),
-    }
-    *safety, goal, comfort = driving.driving_rulebook()
-    rulebook = rb.Rulebook([*safety, rb.Rule("speeding"), rb.Rule("crowding"), goal, comfort])
+    rulebook = goal_first(driving.driving_rulebook(), speed=12, crowding=0)
     fast = scene(road(2), 35, parked(1, 45 - 2.4j), cruise_speed=20.0)
-    usual, careful = drive(fast), drive(fast, driving.Planner(rulebook, rules=own))
+    usual, careful = drive(fast), drive(fast, small(rulebook, rules=OWN_RULES))
     assert column(usual, "speed").max() > 15 and column(careful, "speed").max() < 12.05
-    assert careful.violations["speeding"] == pytest.approx(column(careful, "speed").max() - 12)
+    assert careful.violations["speed"] == pytest.approx(column(careful, "speed").max())
     assert careful.violations["crowding"] < 0.15 and careful.distance > 60
 
 
-def test_the_builtin_scene_is_merged_into_reproducibly():
-    first, again = drive(driving.builtin_scene(1)), PLANNER.drive(driving.builtin_scene(1))
-    assert first.states == again.states and first.violations["forced_braking"] < 3.5
+def test_a_rule_of_ones_own_is_read_again_for_each_drive(monkeypatch):
+    planner = small(goal_first(driving.driving_rulebook(), speed=99, crowding=99), rules=OWN_RULES)
+    before = planner.drive(scene(road(), 1)).plans[0].risks[2]
+    monkeypatch.setitem(globals(), "SPEED_UNIT", np.full(1, 3.6))
+    assert planner.drive(scene(road(), 1)).plans[0].risks[2] == pytest.approx(3.6 * before)
+
+
+def test_the_default_planner_merges_in_the_builtin_scene():
+    assert drive(driving.builtin_scene(1), driving.Planner()).violations["forced_braking"] < 3.5
+
+
+def test_a_seed_gives_one_drive():
+    def states(planner):
+        short = dataclasses.replace(driving.builtin_scene(1), goals=(GoalRegion((8, 8)),))
+        return planner.drive(short).states
+
+    PLANNER.drive(scene(road(), 1))
+    assert states(PLANNER) == states(small()) != states(small(seed=1))
 
 
 @pytest.fixture(scope="module")
 def cut_off():
     """At 20 m/s, 14 m behind a wall across the road. Braking takes 22 m."""
-    return driving.Planner(futures=1).drive(scene(road(), 3, parked(1, 18, (3, 40)), speed=20.0))
+    # At this size XLA makes one kernel of the simulator's loop, and trips on its barriers.
+    smallest = driving.Planner(futures=1, road_users=1)
+    return smallest.drive(scene(road(), 3, parked(1, 18, (3, 40)), speed=20.0))
 
 
 def test_a_steps_problem_gives_the_plans_risks(cut_off):
@@ -219,7 +246,7 @@ def test_it_is_proved_that_no_plan_could_have_satisfied_a_rule(cut_off):
 
 
 def test_enclosures_of_every_rule_hold_on_a_bend():
-    trip = driving.Planner(futures=10, road_users=2).drive(
+    trip = PLANNER.drive(
         scene(
             junction(),
             GoalRegion((0, 2), box(9 + 35j, 3, 10)),

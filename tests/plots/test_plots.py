@@ -1,7 +1,6 @@
 import dataclasses
-import subprocess
-import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -69,11 +68,6 @@ def line(ax, start):
 def rectangles(ax):
     paths = ax.collections[0].get_paths()
     return {(*path.vertices.min(axis=0), *path.vertices.max(axis=0)) for path in paths}
-
-
-def test_importing_the_package_leaves_matplotlib_alone():
-    code = "import sys, jaxrb, jaxrb.driving; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_certificates_follow_each_level_of_the_trace(toy):
@@ -220,7 +214,7 @@ def test_animation_plays_every_grid_time(merge, tmp_path):
 def test_motion_is_drawn_against_its_limits(merge, quantity, unit, limits):
     problem, result = merge
     ax = plots.merge_limits(problem, result.policy, quantity)
-    expected = getattr(problem.violations.motion(result.policy), quantity)
+    expected = getattr(jax.jit(problem.violations.motion)(result.policy), quantity)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), expected, atol=1e-4)
     drawn = [segment[0, 1] for lines in ax.collections for segment in lines.get_segments()]
     assert drawn == pytest.approx(limits)

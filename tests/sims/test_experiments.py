@@ -66,6 +66,7 @@ def test_merge_comparison_shows_the_difference_from_the_paper():
     assert ours["oracle calls as the level ends"][-1] == result.evaluations
     assert result.excess[:3].tolist() == [0, 0, 0]
     assert 0 < result.excess[3] < 0.05
+    assert not result.lower_bounds.any() and result.cover_fraction == 1
     lines = merge.comparison(problem, {"ours": result}).splitlines()
     (row,) = (line for line in lines if line.startswith("final excess") and "comfort" in line)
     paper, found, difference = (float(cell.strip("()")) for cell in row.split()[-3:])

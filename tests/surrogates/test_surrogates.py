@@ -59,7 +59,7 @@ def test_the_error_is_that_of_policies_which_training_never_saw(surrogate):
 
 def test_noise_that_training_learns_by_heart_shows_in_the_error():
     problem = black_box(lambda x: [np.sin(1e4 * x[0]), 0.0])
-    assert rb.fit_surrogate(problem, evaluations=30, **QUICK).errors[0] > 0.5
+    assert rb.fit_surrogate(problem, evaluations=50, **QUICK).errors[0] > 0.5
 
 
 def test_the_real_oracle_refutes_a_surrogate_that_missed_something():
