@@ -11,6 +11,7 @@ import jaxrb as rb
 from tests.problems import ROOT
 
 PACKAGE = ROOT / "jaxrb"
+OPEN_TO_APPLICATIONS = "jaxrb._rules.order", "jaxrb._solve.fingerprint"
 
 
 def table():
@@ -54,7 +55,7 @@ def may_import(room, name):
     if other == room or ROOMS[other][0] >= ROOMS[room][0]:
         return other == room
     is_core = ROOMS[other][1] not in ("shared", "applications")
-    return not (is_application and is_core) or name.startswith("jaxrb._rules.order")
+    return not (is_application and is_core) or name.startswith(OPEN_TO_APPLICATIONS)
 
 
 def test_the_table_lists_the_folders():

@@ -149,7 +149,7 @@ def audit_lipschitz(
     smooth = oracle is not None and not oracle.no_gradient
     at_random = np.zeros((2, len(problem.rulebook)))
     if smooth:
-        probes = np.concatenate([slopes.probes(problem.space, points, rng), zoom.points])
+        probes = np.concatenate([space.sample_with_faces(points, rng), zoom.points])
         norms = record.measure(probes)
         at_random = norms[:points].max(axis=0)
         climbing.climb(record, probes, norms, rng)

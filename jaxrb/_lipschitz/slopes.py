@@ -115,7 +115,7 @@ class Estimate:
         self.constants = np.zeros(len(oracle.rules))
         self.pairs = np.stack([space.sample(PAIRS, rng), space.sample(PAIRS, rng)], axis=1)
         smooth = with_gradients and not oracle.no_gradient
-        self.points = probes(space, GRADIENT_POINTS * smooth, rng)
+        self.points = space.sample_with_faces(GRADIENT_POINTS * smooth, rng)
 
     @property
     def is_complete(self) -> bool:
@@ -146,10 +146,3 @@ def estimate_of(problem: Problem, with_gradients: bool) -> Estimate:
 @once_per_problem
 def _estimates(_: Problem) -> dict[bool, Estimate]:
     return {}
-
-
-def probes(space: PolicySpace, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniform policies, a quarter of them pushed to faces and corners, where slopes often peak."""
-    unit = rng.random((count, space.size))
-    unit[: count // 4] = 3 * unit[: count // 4] - 1
-    return space.snap(space.lower + space.width * unit)

@@ -32,6 +32,9 @@ class Oracle(abc.ABC):
         """How many single evaluations can run at once."""
         return 1
 
+    def new_batch(self, points: Points) -> Batch:
+        return Batch(points, len(self.rules))
+
     @abc.abstractmethod
     def fill(self, batch: Batch) -> None:
         """Evaluate a batch. Whatever is raised, the evaluations that finished are in it."""
@@ -46,7 +49,7 @@ class Oracle(abc.ABC):
 
     def evaluate(self, points: Points) -> tuple[Risks, Float[np.ndarray, " n"]]:
         """All risks, and the largest constraint value."""
-        batch = Batch(points, len(self.rules))
+        batch = self.new_batch(points)
         self.fill(batch)
         return batch.risks, batch.infeasibility
 

@@ -260,6 +260,12 @@ class PolicySpace:
         lower, width = self.lower - self.integers / 2, self.width + self.integers
         return self.snap(lower + width * rng.random((count, self.size)))
 
+    def sample_with_faces(self, count: int, rng: np.random.Generator) -> Points:
+        """A quarter are pushed to faces and corners, where optima lie and slopes often peak."""
+        unit = rng.random((count, self.size))
+        unit[: count // 4] = 3 * unit[: count // 4] - 1
+        return self.snap(self.lower + self.width * unit)
+
 
 def round_up(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     rounded = values.astype(dtype)

@@ -44,7 +44,7 @@ class Evaluator:
         if not self._problem.oracle.is_cheap:
             rows = self.evaluate(points)
             return self._archive.risks[rows], self._archive.infeasibility[rows]
-        self._ask(batch := Batch(self._problem.space.snap(points), len(self._problem.rulebook)))
+        self._ask(batch := self._problem.oracle.new_batch(self._problem.space.snap(points)))
         return batch.risks, batch.infeasibility
 
     def outcomes(self, rows: np.ndarray) -> list[Outcome]:

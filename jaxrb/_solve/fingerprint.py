@@ -14,7 +14,7 @@ import numpy
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError
-from jaxrb._common.types import Policy
+from jaxrb._common.types import Points, Policy, Risks
 from jaxrb._common.version import __version__
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.program import digest
@@ -22,6 +22,7 @@ from jaxrb._results.result import Result
 from jaxrb._results.snapshot import Snapshot
 from jaxrb._results.storage import plain_tree
 from jaxrb._rules.probabilities import EXACT, meant_tail
+from jaxrb._solve.rechecking import repeat_evaluations
 
 VERSIONS = {"jaxrb": __version__} | {
     package.__name__: package.__version__ for package in (jax, jaxlib, numpy, equinox)
@@ -81,6 +82,13 @@ def require_variables(result: Result, problem: Problem, refusal: str) -> None:
         then, now = (_variables(plain_tree(policy)) for policy in (result.policy, unlabelled))
     if then and now and then != now:
         raise InputError(f"{refusal}; it differs in its variables: {then} then, {now} now")
+
+
+def require_risks(problem: Problem, policies: Points, risks: Risks, action: str) -> None:
+    """Refuse evaluations of another problem, by repeating a few of them."""
+    if len(policies):
+        limits = problem.oracle.infeasibility(policies)
+        repeat_evaluations(problem, policies, risks, limits, None, action)
 
 
 def may_have_cut_tails_elsewhere(snapshot: Snapshot, problem: Problem) -> bool:

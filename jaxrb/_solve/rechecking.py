@@ -5,7 +5,6 @@ import numpy as np
 
 from jaxrb._common.checks import InputError
 from jaxrb._lipschitz.slopes import finite
-from jaxrb._problem.batch import Batch
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator import compat
 from jaxrb._problem.simulator.partial_evaluation import draws_by_batch
@@ -40,7 +39,7 @@ def repeat_evaluations(
     # A value near zero may be a difference of larger ones: up to its rule's largest, or to one.
     floors = np.append(np.minimum(sizes[:, :-1].max(axis=0), 1), 1)
     allowed = ULPS * eps * np.maximum(sizes[rows], floors)
-    batch = Batch(points[rows], risks.shape[1])
+    batch = oracle.new_batch(points[rows])
     batch.seconds_left, batch.is_needed = seconds, True
     oracle.fill(batch)
     now = np.column_stack([batch.risks, batch.infeasibility])

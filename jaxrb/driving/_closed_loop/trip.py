@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb import Problem, Rulebook
 from jaxrb._common import checks
 from jaxrb._common.tables import Report, number, plain
 from jaxrb._files.text import FilePath
-from jaxrb.driving._closed_loop import referee
-from jaxrb.driving._geometry.vehicle import State
-from jaxrb.driving._planning.course import Course
+from jaxrb.driving._closed_loop import metrics
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._planning.mission import Mission
 from jaxrb.driving._planning.replanning import Plan, Settings
 from jaxrb.driving._scenes.commonroad.solution import write_solution
 from jaxrb.driving._scenes.scene import Moment, Scene
@@ -30,22 +31,22 @@ class Trip(Report):
         setup_seconds: for the route, and for compiling. No plan's time includes it.
     """
 
-    course: Course
+    mission: Mission
     settings: Settings
     outcome: str
-    collision: referee.Collision | None
-    states: tuple[State, ...]
+    collision: metrics.Collision | None
+    states: tuple[VehicleState, ...]
     moments: tuple[Moment, ...]
     plans: tuple[Plan, ...]
     setup_seconds: float
 
     @property
     def scene(self) -> Scene:
-        return self.course.scene
+        return self.mission.scene
 
     @property
     def succeeded(self) -> bool:
-        return self.outcome == referee.REACHED
+        return self.outcome == metrics.REACHED
 
     @property
     def distance(self) -> float:
@@ -53,7 +54,7 @@ class Trip(Report):
         return float(np.abs(np.diff([state.position for state in self.states])).sum())
 
     @property
-    def plan_seconds(self) -> np.ndarray:
+    def plan_seconds(self) -> Float[np.ndarray, " plans"]:
         return np.array([plan.seconds for plan in self.plans])
 
     @property
@@ -65,15 +66,14 @@ class Trip(Report):
     def outputs(self) -> dict[str, float]:
         """As driven, for the built-in rules and your own, whether the rulebook has them or not."""
         own = self.settings.own_rules
-        return referee.as_driven(self.course, self.states, self.moments, self.succeeded, own)
+        return metrics.as_driven(self.mission, self.states, self.moments, self.succeeded, own)
 
     @property
     def violations(self) -> dict[str, float]:
         """Of each rule as driven, highest first."""
         outputs: Any = self.outputs
-        return {
-            rule.name: float(rule.violation(outputs)) for rule in self.settings.rulebook.refine()
-        }
+        rules = self.settings.rulebook.refine()
+        return {rule.name: float(rule.violation(outputs)) for rule in rules}
 
     def problem(self, step: int, rule: str | None = None) -> Problem:
         """The problem of the plan at this step, counted from 0; or that of one rule alone.
@@ -81,11 +81,9 @@ class Trip(Report):
         `solve` on the latter proves whether any plan could have satisfied the rule there.
         """
         problem = self.plans[checks.whole_number("step", step, maximum=len(self.plans) - 1)].problem
-        return (
-            problem
-            if rule is None
-            else problem.replace(rulebook=Rulebook([problem.rulebook[rule]]))
-        )
+        if rule is None:
+            return problem
+        return problem.replace(rulebook=Rulebook([problem.rulebook[rule]]))
 
     def write_solution(self, path: FilePath) -> None:
         """As CommonRoad's XML: the states of its kinematic single-track model, for vehicle 2."""

@@ -1,7 +1,10 @@
 """The paper's highway merge as a problem."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+
+import numpy.typing as npt
+from jaxtyping import ArrayLike, Float
 
 from jaxrb import CVaR, InputError, Problem, Rule, Rulebook
 from jaxrb._common.labels import labelled
@@ -13,10 +16,10 @@ from jaxrb.driving._merge.simulator import MergeSimulator
 
 def merge_problem(
     config: MergeConfig | None = None,
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: Mapping[str, Float[ArrayLike, "scenarios ..."]] | None = None,
     seed: int = 0,
     *,
-    dtype: Any = None,
+    dtype: npt.DTypeLike | None = None,
 ) -> Problem:
     """The merge on the given scenarios, or on a draw of them with this seed.
 
@@ -45,27 +48,18 @@ def merge_problem(
 
 def merge_rulebook(config: MergeConfig) -> Rulebook:
     """The seven rules, with those of equal rank combined into four levels."""
-    levels = config.rules
-
-    def level(name: str, **fields: Any) -> Rule:
-        table = getattr(levels, name)
-        if hasattr(table, "tail"):
-            fields["risk"] = CVaR(tail=table.tail)
-        fields |= {"lipschitz": table.lipschitz, "slack": table.slack}
-        return Rule(name, threshold=table.threshold, **fields)
-
-    return Rulebook(
-        [
-            level("collision", parts=("collision_front", "collision_rear"), unit="m"),
-            level("rear_braking", unit="m/s²"),
-            level("headway", parts=("headway_front", "headway_rear"), unit="s"),
-            level(
-                "comfort",
-                parts=("comfort_acceleration", "comfort_curvature"),
-                weights=(1.0, config.comfort.curvature_weight),
-            ),
-        ]
-    )
+    weights = 1.0, config.comfort.curvature_weight
+    rules = []
+    for rule in (
+        Rule("collision", parts=("collision_front", "collision_rear"), unit="m"),
+        Rule("rear_braking", unit="m/s²"),
+        Rule("headway", parts=("headway_front", "headway_rear"), unit="s"),
+        Rule("comfort", parts=("comfort_acceleration", "comfort_curvature"), weights=weights),
+    ):
+        numbers = dataclasses.asdict(getattr(config.rules, rule.name))
+        risk = CVaR(tail=numbers.pop("tail")) if "tail" in numbers else rule.risk
+        rules.append(dataclasses.replace(rule, risk=risk, **numbers))
+    return Rulebook(rules)
 
 
 def policy_columns(config: MergeConfig) -> list[str]:

@@ -1,23 +1,32 @@
-"""From a policy to the ego's motion: Bezier curves along the path, and the flatness map.
+"""From a policy to the ego's motion: curves in the Frenet frame, and the flatness map.
 
 One curve is the acceleration of the station over time; the ego stops, and never reverses. A chain
 of cubic ones is the offset over the station, not over time, so a standstill is no singularity. Its
 first three control points continue the ego's offset, heading and curvature. The last three are
 equal, so that it comes to run beside the path. Where the plan ends, and how fast, is free.
+Werling and others (2010) plan in this way at low speeds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.arrays import Alike, Real, Values, namespace
 from jaxrb.driving._geometry.bezier import Spline, bernstein
 from jaxrb.driving._geometry.flatness import flat_map
-from jaxrb.driving._geometry.rectangles import namespace
-from jaxrb.driving._planning.path import BEHIND, INSIDE_BEND, OFFSETS, WINDOW, Path, Stretch
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._planning.reference_path import (
+    BEHIND,
+    INSIDE_BEND,
+    OFFSETS,
+    WINDOW,
+    PathWindow,
+    ReferencePath,
+)
 from jaxrb.driving._scenes.shapes import wrapped
 
 # The grid of a plan, in seconds. It is finest where the plan is about to be driven.
@@ -28,9 +37,9 @@ ALONG, ACROSS = slice(0, 3), slice(3, 8)
 LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
 UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
 # The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
-CHAIN, LEAST_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
+SPLINE, MIN_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
 # The offset and its two derivatives at the start, to the first three control points.
-TO_FIRST_POINTS = np.linalg.inv([CHAIN(CHAIN.points, np.zeros(1), n)[0, :3] for n in range(3)])
+TO_FIRST_POINTS = np.linalg.inv([SPLINE(SPLINE.points, np.zeros(1), n)[0, :3] for n in range(3)])
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
 # The acceleration's control points to the speed that is gained by each grid time.
@@ -40,69 +49,72 @@ _STEPS = DURATIONS * np.tri(len(TIMES), len(DURATIONS), -1) / 2
 INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
 
 
-class Start(NamedTuple):
+class FrenetState(NamedTuple):
     """The rear axle's state relative to the path."""
 
-    station: Any
-    rate: Any
+    station: float
+    rate: float
     """Of the station."""
-    offset: Any
-    pace: Any
-    points: Any
+    offset: float
+    pace: float
+    """The metres of station in one unit of the offset's spline."""
+    points: np.ndarray
     """The offset's first three control points."""
 
 
 class Ego(NamedTuple):
     """The ego at each time, in SI units. `x` and `y` count from where the scene started it."""
 
-    time: Any
-    x: Any
-    y: Any
-    cos: Any
+    time: Float[Values, " times"]
+    x: Float[Values, " times"]
+    y: Float[Values, " times"]
+    cos: Float[Values, " times"]
     """Of its heading."""
-    sin: Any
-    speed: Any
-    acceleration: Any
+    sin: Float[Values, " times"]
+    speed: Float[Values, " times"]
+    acceleration: Float[Values, " times"]
     """Since the time before."""
-    curvature: Any
-    station: Any
+    curvature: Float[Values, " times"]
+    station: Float[Values, " times"]
     """Of the rear axle along the route, as are `offset`, to its left, and `yaw`."""
-    offset: Any
-    yaw: Any
+    offset: Float[Values, " times"]
+    yaw: Float[Values, " times"]
 
     @property
-    def lateral_acceleration(self) -> Any:
+    def lateral_acceleration(self) -> Float[Values, " times"]:
         return self.speed**2 * self.curvature
 
 
-def start_of(path: Path, state: vehicle.State, station: float, offset: float) -> Start:
+def frenet_state(
+    path: ReferencePath, state: VehicleState, station: float, offset: float
+) -> FrenetState:
     """The flatness map, backwards."""
     bend = path.curvature_at(station)
     yaw = np.clip(wrapped(state.heading - path.heading_at(station)), -MAX_YAW, MAX_YAW)
     forward = max(1 - bend * offset, 1 - INSIDE_BEND)
     slope, stretch = forward * np.tan(yaw), forward / np.cos(yaw)
     second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
-    pace = max(state.speed / stretch, LEAST_PACE)
+    pace = max(state.speed / stretch, MIN_PACE)
     points = TO_FIRST_POINTS @ [offset, slope * pace, second * pace**2]
-    return Start(station, state.speed / stretch, offset, pace, points)
+    return FrenetState(station, state.speed / stretch, offset, pace, points)
 
 
-def window(start: Start) -> np.ndarray:
+def visible_stations(start: FrenetState) -> np.ndarray:
     """The stations that a plan from this start sees."""
     return int(np.float32(start.station)) - BEHIND + np.arange(WINDOW)
 
 
-def offset_points(start: Start, free: Any) -> Any:
+def offset_points(start: FrenetState, free: Alike) -> Alike:
     return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
 
 
-def progress(start: Start, accelerations: Any) -> tuple[Any, Any]:
+def progress(start: FrenetState, accelerations: Alike) -> tuple[Alike, Alike]:
     """The station's rate, and the distance covered, at each grid time."""
     rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
     return rate, INTEGRAL @ rate
 
 
-def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
+def look_up(start: FrenetState, station: Values, *columns: Values) -> list[Array]:
     """Columns of the plan's window, interpolated at these stations."""
     place = jnp.clip(station - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1.001)
     row = jnp.floor(place)
@@ -115,15 +127,15 @@ def look_up(start: Start, station: Array, *columns: Any) -> list[Array]:
     return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
 
 
-def motion(policy: Array, start: Start, stretch: Stretch, acceleration: Any) -> Ego:
+def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: Real) -> Ego:
     rate, covered = progress(start, policy[ALONG])
     station, points = start.station + covered, offset_points(start, policy[ACROSS])
     offset, slope, second = (
-        CHAIN(points, covered / start.pace, n) / start.pace**n for n in range(3)
+        SPLINE(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
     # Without the barriers, XLA repeats this work for each use of it.
     station, offset, slope, second = jax.lax.optimization_barrier((station, offset, slope, second))
-    columns = stretch.x, stretch.y, stretch.cos, stretch.sin, stretch.curvature
+    columns = window.x, window.y, window.cos, window.sin, window.curvature
     x, y, cos, sin, bend = look_up(start, station, *columns)
     # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
     forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
@@ -161,8 +173,8 @@ def limits(ego: Ego) -> Array:
     return jnp.concatenate(shares) - 1
 
 
-def rough_places(start: Start, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def approximate_places(start: FrenetState, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
     covered = progress(start, policy[ALONG])[1]
-    offsets = CHAIN(offset_points(start, policy[ACROSS]), covered / start.pace)
+    offsets = SPLINE(offset_points(start, policy[ACROSS]), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets
