@@ -9,7 +9,7 @@ from typing import Literal, Protocol, TypeAlias, cast
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
+from numpy.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxrb._common import checks, labels
