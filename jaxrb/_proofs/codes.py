@@ -9,6 +9,8 @@ import numpy as np
 
 # Boxes that go through a tape side by side.
 LANES = 16
+# Our own arithmetic for one operation loses less than this share of the size of its terms.
+EPS = 2.0**-48
 
 INPUT = 0  # Coordinate `detail` of the policy.
 INTERVAL = 1  # Anything between two known numbers.
@@ -33,8 +35,8 @@ LOOKUP = 19  # (number, x0, x1, ...): the operand that the policy picks.
 TABLE = 20  # (number, first, last): the same from a run of known numbers.
 INTERPOLATE = 21  # (x, first knot, last knot, first height): `jnp.interp` in runs of known numbers.
 SAMPLE = 22  # The violation in scenario `detail`, for a risk measure to read.
-RENAME = 23  # No node: the first `detail` operands are a loop's state, and the rest live on.
-SURE = 24  # x if it is a number, and else anything within `limit`.
+CONDENSE = 23  # No node: the first `detail` operands are a loop's state, and the rest live on.
+NOT_NAN = 24  # x if it is a number, and else anything within `limit`.
 LOGADDEXP = 25  # Give or take `parameter`; `detail` combines NEEDED_BELOW and FAILS_IF_LARGE.
 REFUSED = 26  # What has no rule. It never reaches a tape.
 
@@ -51,59 +53,68 @@ SOFTPLUS, XLOGX, ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH, SIN, COS, TAN = range(12
 # The operand is neither negative nor -0, as long as no coordinate is that the problem says is not.
 NEVER_NEGATIVE = 32
 
-# One instruction. `first` and `count` locate its operands.
-INSTRUCTION = np.dtype(
-    [
-        *((name, np.int32) for name in ("operation", "detail", "slot", "first", "count")),
-        ("is_summand", np.int32),  # Whether a sum of several terms, NORM or LOGADDEXP reads it.
-        ("name", np.int32),  # If positive, its error gets this recent symbol after the state's.
-        ("rounding", float),  # The relative error of its result in the program.
-        ("parameter", float),  # For LINEAR, the same for each term.
-        ("tiny", float),  # A smaller result may be flushed to zero,
-        ("largest", float),  # and a larger one may be infinite.
-        ("limit", float),  # No result is larger than this.
-    ]
-)
-
 # A slot holds one value for each lane, in these rows, and then a row for each symbol.
-LOW, HIGH, CENTRE, ERROR, SPREAD, DOUBT, NOISE = range(7)
+LOW, HIGH, CENTRE, ERROR, SPREAD, MAYBE_NAN, NOISE = range(7)
 FIELDS = 7
+# A row of a linear program is its slopes, and then these.
+OFFSET, BAND = -2, -1
 
-# One summand of a head: a maximum of `count` pieces, or the square of one.
-TERM = np.dtype(
-    [
-        *(
-            (name, np.int32)
-            for name in ("is_square", "is_strict", "slot", "first", "count", "rows")
-        ),
-        ("scale", float),
-    ]
-)
+
+def _dtype(record: type) -> np.dtype:
+    """Arrays of records have this type, and kernels read their fields as attributes."""
+    formats = {int: np.int32, float: float, np.ndarray: (float, LANES)}
+    return np.dtype([(name, formats[kind]) for name, kind in record.__annotations__.items()])
+
+
+class Instruction:
+    operation: int
+    detail: int
+    slot: int
+    first: int  # This and `count` locate its operands.
+    count: int
+    is_summand: int  # Whether a sum of several terms, NORM or LOGADDEXP reads it.
+    symbol: int  # If positive, its error gets this recent symbol after the state's.
+    rounding: float  # The relative error of its result in the program.
+    parameter: float  # For LINEAR, the same for each term.
+    tiny: float  # A smaller result may be flushed to zero,
+    largest: float  # and a larger one may be infinite.
+    limit: float  # No result is larger than this.
+
+
+class TraceEntry:
+    """A node in the first lane of a traced run: its bounds, and its `Linearisation`."""
+
+    low: float
+    high: float
+    maybe_nan: float
+    a: float
+    b: float
+    offset: float
+    slack: float
+    values: np.ndarray  # Every lane's centre.
+
+
+class Part:
+    """One function of a linear program. Each of its scenarios has `height` rows."""
+
+    first_row: int
+    scenarios: int
+    height: int
+    first_term: int
+    terms: int
+    first_weight: int
+    weights: int
+    rounding: float
+    ceiling: float
+    room: float  # If not zero, the scenarios get their shares as weights, up to this sum.
+
+
+INSTRUCTION, TRACE_ENTRY, PART = _dtype(Instruction), _dtype(TraceEntry), _dtype(Part)
+# One summand of an epigraph: a maximum of `count` pieces, or the square of one.
+_TERM_INTEGERS = "is_square", "is_strict", "slot", "first", "count", "rows"
+TERM = np.dtype([*((name, np.int32) for name in _TERM_INTEGERS), ("scale", float)])
 # `scale * value + offset`, where `source` is a slot, or a known number as operands give it.
 PIECE = np.dtype([("source", np.int64), ("scale", float), ("offset", float)])
-
-# What a traced run notes of each node in its first lane: its bounds, and that it is within
-# `slack` of `offset + a x + b y` before rounding. `values` has every lane's centre.
-NOTE = np.dtype(
-    [
-        *((name, float) for name in ("low", "high", "doubt", "a", "b", "offset", "slack")),
-        ("values", float, (LANES,)),
-    ]
-)
-
-# One function of a linear program. Each of its scenarios has `height` rows.
-PART = np.dtype(
-    [
-        *((name, np.int64) for name in ("first_row", "scenarios", "height")),
-        *((name, np.int64) for name in ("first_term", "terms", "first_weight", "weights")),
-        ("rounding", float),
-        ("ceiling", float),
-        # If this is not zero, the scenarios get their shares as weights, up to this sum.
-        ("room", float),
-    ]
-)
-# A row is its slopes, and then these.
-OFFSET, BAND = -2, -1
 
 
 class Code(NamedTuple):
@@ -128,7 +139,7 @@ class Code(NamedTuple):
     """and their values, (scenarios, varying)."""
 
 
-class Head(NamedTuple):
+class Epigraph(NamedTuple):
     """The convex last steps of a program: it is at least `plain + terms - allowances`."""
 
     plain: np.ndarray
@@ -140,8 +151,8 @@ class Head(NamedTuple):
     """Rows for one scenario: the plain part, the result's lower bound, and those of each term."""
 
 
-class Symbols(NamedTuple):
-    """How many symbols of each kind a job uses, in the order of their rows."""
+class NoiseSymbols(NamedTuple):
+    """How many symbols of each kind a batch uses, in the order of their rows."""
 
     policy: int
     """One for each coordinate, or none."""
@@ -155,7 +166,7 @@ class Symbols(NamedTuple):
     """With those, one for each product of two coordinates' symbols. They never change."""
 
 
-class Job(NamedTuple):
+class BoxBatch(NamedTuple):
     """Groups of boxes to enclose."""
 
     boxes: np.ndarray
@@ -166,34 +177,34 @@ class Job(NamedTuple):
     """(groups, LANES): rows of `boxes`."""
     scenarios: np.ndarray
     """(groups, m)"""
-    symbols: Symbols
+    symbols: NoiseSymbols
     by_cases: bool
     """Whether the lanes of a group hold one box, and take different sides of its open guards."""
     signs_hold: bool
     """Whether NEVER_NEGATIVE holds in these boxes."""
     stop: np.ndarray
-    """Another thread sets its only element to call the job off."""
+    """Another thread sets its only element to call the batch off."""
 
 
-class Findings(NamedTuple):
-    """Where a job's results go. An empty array asks for none."""
+class Enclosures(NamedTuple):
+    """Where a batch's results go. An empty array asks for none."""
 
     low: np.ndarray
     high: np.ndarray
     error: np.ndarray
-    doubt: np.ndarray
+    maybe_nan: np.ndarray
     """Each (boxes, m), or (boxes, 1) after a measure. The bounds hold unless the value is NaN,
-    which it can only be in case of doubt."""
+    which it can only be where `maybe_nan` is 1."""
     guards: np.ndarray
     """(boxes,): the most two-way guards that stayed open in one scenario."""
     rows: np.ndarray
     """(boxes, rows, d + 2)"""
     first_row: int
-    notes: np.ndarray
+    trace: np.ndarray
     """(instructions,)"""
 
 
-class Functions(NamedTuple):
+class BoxPrograms(NamedTuple):
     """Part 0 is minimised, up to its ceiling, while the others stay below theirs."""
 
     parts: np.ndarray
@@ -206,7 +217,7 @@ class Functions(NamedTuple):
     """(boxes, parts, scenarios), for parts that have `room`. Without a share, there are no rows."""
 
 
-class Solutions(NamedTuple):
+class BoxSolutions(NamedTuple):
     bound: np.ndarray
     """Infinite if the limits cannot be met."""
     point: np.ndarray
@@ -215,8 +226,8 @@ class Solutions(NamedTuple):
     """The corners of a box in the cube, outside which a ceiling is passed; crossed if empty."""
 
 
-class Desk(NamedTuple):
-    """Working arrays. A cut is its slopes, its offset, and whether it is a limit."""
+class SimplexWorkspace(NamedTuple):
+    """A cut is its slopes, its offset, and whether it is a limit."""
 
     cuts: np.ndarray
     each: np.ndarray
@@ -243,8 +254,8 @@ class Cuts(NamedTuple):
     factors: np.ndarray
 
 
-class Trail(NamedTuple):
-    """Working arrays, with an element for each instruction. They start as zeros."""
+class Adjoints(NamedTuple):
+    """The state of a reverse sweep, with an element for each instruction. It starts as zeros."""
 
     weights: np.ndarray
     waiting: np.ndarray

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.function import Function
-from jaxrb._proofs.obstacles import place_of
+from jaxrb._proofs.refusals import place_of
 
 _GUARDS = codes.LESS, codes.EQUAL, codes.STEP
 _STEEP = codes.RECIPROCAL, codes.ROOT, codes.FUNCTION
@@ -21,20 +21,20 @@ _JUMP = (
 def diagnose(function: Function, box: np.ndarray) -> str | None:
     """For a packed box, in its worst scenarios. None if only rounding is to blame."""
     tape, members = function.tape, running.in_groups(np.arange(1))
-    notes = np.zeros(len(tape.code.instructions), codes.NOTE)
+    trace = np.zeros(len(tape.code.instructions), codes.TRACE_ENTRY)
     worst = np.ravel(function.worst_scenarios(members, box[:, 2]))
     for scenarios in [worst] if tape.has_measure else worst[:64, None]:
-        out = running.findings(1, len(scenarios), notes=notes)
-        running.run_here(tape, function.job(box, members, scenarios), out)
+        out = running.blank_enclosures(1, len(scenarios), trace=trace)
+        running.run_here(tape, function.batch(box, members, scenarios), out)
         with np.errstate(invalid="ignore"):
-            width = notes["high"] - notes["low"]
-            is_wide = ~(width < 1e-3 * np.maximum(np.maximum(-notes["low"], notes["high"]), 1))
+            width = trace["high"] - trace["low"]
+            is_wide = ~(width < 1e-3 * np.maximum(np.maximum(-trace["low"], trace["high"]), 1))
         if is_wide[tape.root]:
             origin = _origin(tape.code, is_wide, tape.root)
             operation = tape.code.instructions["operation"][origin]
             if operation in _GUARDS:
                 return _JUMP.format(place_of(tape.origins[origin]))
-            if operation in _STEEP or not width[origin] < np.inf or notes["doubt"][origin]:
+            if operation in _STEEP or not width[origin] < np.inf or trace["maybe_nan"][origin]:
                 return _UNDEFINED.format(place_of(tape.origins[origin]))
     return None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._proofs import running
-from jaxrb._proofs.codes import FIELDS, LANES, Findings, Job, Symbols
+from jaxrb._proofs.codes import FIELDS, LANES, BoxBatch, Enclosures, NoiseSymbols
 from jaxrb._proofs.tails import Tail
 from jaxrb._proofs.tape import Tape
 
@@ -69,9 +69,9 @@ class Function:
         policy, states = size if size <= MAX_SYMBOLS else 0, tape.states
         # From the quickest to the sharpest.
         choices = [
-            Symbols(policy),
-            Symbols(policy, states, states),
-            Symbols(policy, states, states + tape.names),
+            NoiseSymbols(policy),
+            NoiseSymbols(policy, states, states),
+            NoiseSymbols(policy, states, states + tape.forks),
         ]
         if tape.has_products and 0 < policy * states <= MAX_MIXED_SYMBOLS and policy <= MAX_PAIRED:
             choices.append(
@@ -82,24 +82,24 @@ class Function:
         self._cheap_extra = min(CHEAP_INSTRUCTIONS // (1 + cost), CHEAP_EXTRA)
         self.enclosed = count if tape.has_measure else self._enclosed(in_tail)
         self.columns = 1 if tape.has_measure else self.enclosed
-        is_small = self.columns * tape.head.height * (size + 2) <= MAX_ROW_NUMBERS
+        is_small = self.columns * tape.epigraph.height * (size + 2) <= MAX_ROW_NUMBERS
         is_ranked = tail.needs_order(self.columns)
         has_rows = (
             policy and tail.is_convex and is_small and not (is_ranked and self.columns > MAX_RANKED)
         )
-        self.rows = self.columns * tape.head.height if has_rows else 0
+        self.rows = self.columns * tape.epigraph.height if has_rows else 0
 
     def _enclosed(self, in_tail: int) -> int:
         """More than the tail holds, since it differs within a group of boxes."""
         return min(self.count, in_tail + max(math.ceil(in_tail / 4) + 1, self._cheap_extra))
 
-    def job(self, boxes: np.ndarray, members: np.ndarray, scenarios: np.ndarray) -> Job:
+    def batch(self, boxes: np.ndarray, members: np.ndarray, scenarios: np.ndarray) -> BoxBatch:
         scenarios = np.array(
             np.broadcast_to(scenarios, (len(members), scenarios.shape[-1])), order="C"
         )
         signs_hold = bool((boxes[:, 0, self._never_negative] >= 0).all())
         stop = np.zeros(1, bool)
-        return Job(
+        return BoxBatch(
             boxes,
             np.empty((0, 0)),
             members,
@@ -110,11 +110,11 @@ class Function:
             stop,
         )
 
-    def run(self, job: Job, **more: object) -> Findings:
-        out = running.findings(
-            len(job.boxes), 1 if self.tape.has_measure else job.scenarios.shape[1], **more
+    def run(self, batch: BoxBatch, **more: object) -> Enclosures:
+        out = running.blank_enclosures(
+            len(batch.boxes), 1 if self.tape.has_measure else batch.scenarios.shape[1], **more
         )
-        running.run(self.tape, job, out)
+        running.run(self.tape, batch, out)
         return out
 
     def floor(self, low: np.ndarray, high: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
@@ -133,11 +133,11 @@ class Function:
         for start in range(0, len(boxes), step):
             some = boxes[start : start + step]
             out = self.run(
-                self.job(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
+                self.batch(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
             )
             size = np.maximum(-out.low, out.high).max(axis=1)
             room = self._largest / (2 * len(self.tail.weights) if self.tail.rounding else 1)
-            known = (size <= room) & ~out.doubt.any(axis=1)
+            known = (size <= room) & ~out.maybe_nan.any(axis=1)
             every = np.arange(out.low.shape[1])
             lows.append(np.where(known, self.tail.bound(out.low, every, -1), -np.inf))
             highs.append(np.where(known, self.tail.bound(out.high, every, 1), np.inf))
@@ -185,10 +185,10 @@ class Encloser:
     ) -> tuple[np.ndarray, ...]:
         """For the chosen boxes: lower bounds, whether their rows count, errors and scenarios."""
         function, members = self.function, running.in_groups(chosen)
-        job = function.job(boxes, members, function.worst_scenarios(members, guesses))
-        job = job._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
-        out = function.run(job._replace(symbols=self._useful_symbols(job)), **rows)
-        scenarios = job.scenarios[np.arange(len(chosen)) // LANES]
+        batch = function.batch(boxes, members, function.worst_scenarios(members, guesses))
+        batch = batch._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
+        out = function.run(batch._replace(symbols=self._useful_symbols(batch)), **rows)
+        scenarios = batch.scenarios[np.arange(len(chosen)) // LANES]
         floor = function.floor(out.low[chosen], out.high[chosen], scenarios)
         guards = out.guards[chosen]
         places = self._cases.choose(
@@ -198,7 +198,7 @@ class Encloser:
             some, theirs = chosen[places], scenarios[places]
             members = np.repeat(some[:, None], LANES, axis=1)
             cases = function.run(
-                job._replace(
+                batch._replace(
                     members=members, scenarios=theirs, by_cases=True, symbols=self._symbols
                 )
             )
@@ -211,16 +211,18 @@ class Encloser:
         usable = ~np.any(function.has_failed(out.high[chosen]), axis=1)
         return floor, usable, out.error[chosen].mean(axis=1), scenarios
 
-    def _useful_symbols(self, job: Job) -> Symbols:
+    def _useful_symbols(self, batch: BoxBatch) -> NoiseSymbols:
         """Symbols for a loop's errors take time, so each further kind has to shrink those."""
-        function, self._boxes = self.function, self._boxes + job.members.size
+        function, self._boxes = self.function, self._boxes + batch.members.size
         if len(function.symbol_choices) > 1 and self._boxes >= self._next_trial:
-            members = job.members[None, :, 0].take(np.arange(LANES) * len(job.members) // LANES, 1)
-            members = job.members[:1] if len(job.members) == 1 else members
-            scenarios = job.scenarios[:1, : None if function.tape.has_measure else 2].copy()
+            members = batch.members[None, :, 0].take(
+                np.arange(LANES) * len(batch.members) // LANES, 1
+            )
+            members = batch.members[:1] if len(batch.members) == 1 else members
+            scenarios = batch.scenarios[:1, : None if function.tape.has_measure else 2].copy()
             least, rows = np.inf, 1
             for choice in function.symbol_choices:
-                trial = job._replace(members=members, scenarios=scenarios, symbols=choice)
+                trial = batch._replace(members=members, scenarios=scenarios, symbols=choice)
                 errors, height = function.run(trial).error[members[0]], FIELDS + sum(choice)
                 with np.errstate(all="ignore"):
                     shares = np.nan_to_num(errors / least, nan=1.0).clip(0.01, 100)

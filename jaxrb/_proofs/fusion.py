@@ -7,7 +7,7 @@ from collections.abc import Generator
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import Format, Graph, Node
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Node, Rounding
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # Limits of a fused sum: its terms, and each term's error as a multiple of the sum's own.
@@ -16,7 +16,7 @@ MAX_TERMS, MAX_ROUNDINGS = 12, 16
 MAX_WEIGHT = 1e4
 
 
-def fuse_sums(graph: Graph, roots: list[int]) -> Generator[None, None, None]:
+def fuse_sums(graph: ExpressionGraph, roots: list[int]) -> Generator[None, None, None]:
     """Rewrites nodes in place. Those that nothing reads any more drop out of the tape."""
     nodes = graph.needed_for(roots)
     readers = collections.Counter(x for number in nodes for x in graph.nodes[number].operands)
@@ -48,13 +48,13 @@ def _is_rounded_sum(node: Node) -> bool:
     return node.operation == codes.LINEAR and node.format.rounding > 0
 
 
-def _are_neighbours(graph: Graph, one: int, other: int) -> bool:
+def _are_neighbours(graph: ExpressionGraph, one: int, other: int) -> bool:
     """Shared work stays shared, and a loop's state stays its state."""
     steps = {bisect.bisect_right(graph.step_ends, node) for node in (one, other)}
     return len(steps) == 1 and graph.sampled[one] == graph.sampled[other]
 
 
-def _fused(graph: Graph, outer: Node, place: int, inner: Node) -> Node | None:
+def _fused(graph: ExpressionGraph, outer: Node, place: int, inner: Node) -> Node | None:
     """The outer sum with the inner one written out at this operand, if that loses little."""
     weight = graph.value(outer.operands[place - 1])
     least, most = _magnitudes(weight)
@@ -85,7 +85,7 @@ def _magnitudes(value: float | np.ndarray) -> tuple[float, float]:
     return float(np.abs(value).min()), float(np.abs(value).max())
 
 
-def _format(own: Format, inner: Format, least: float, most: float) -> Format:
+def _format(own: Rounding, inner: Rounding, least: float, most: float) -> Rounding:
     """A term now bears the inner sum's rounding too, and that of its own new weight."""
     errors = own.parameter + inner.parameter + inner.rounding + 4 * DOUBLE
     return own._replace(

@@ -167,7 +167,7 @@ class LinearProgram:
         """A lower bound of the objective, and whether there is a new solution."""
         highs = self._highs
         highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 1e-3))
-        running.side_by_side(lambda _: highs.run(), [None], has_own_limit=True)
+        running.in_parallel(lambda _: highs.run(), [None], has_own_limit=True)
         status = highs.getModelStatus()
         if status == self._status.kInfeasible:
             ray = np.asarray(highs.getDualRay()[2]) * (self.rows.owners != OBJECTIVE)

@@ -6,10 +6,11 @@ from collections.abc import Generator
 import numpy as np
 
 from jaxrb._proofs import codes
+from jaxrb._proofs.codes import EPS
 from jaxrb._proofs.lowering import functions
 from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.lowering.graph import Node
-from jaxrb._proofs.signomials import OWN, Monomial, Signomial, Signomials
+from jaxrb._proofs.signomials import Monomial, Signomial, Signomials
 
 
 class LogCoordinates:
@@ -21,19 +22,19 @@ class LogCoordinates:
     def of(self, policies: np.ndarray, side: int = 0) -> np.ndarray:
         """Rounded towards a side, for the corner of a box."""
         points = np.log(policies, out=policies.copy(), where=self.axes)
-        return points + side * self.axes * OWN * (1 + np.abs(points))
+        return points + side * self.axes * EPS * (1 + np.abs(points))
 
     def policies(self, points: np.ndarray, side: int = 0) -> np.ndarray:
         policies = np.exp(points, out=points.copy(), where=self.axes)
-        return policies * (1 + side * self.axes * OWN)
+        return policies * (1 + side * self.axes * EPS)
 
 
-class Rewriting:
+class LogTransform:
     """Adds the nodes that give a graph's values from inputs in those coordinates."""
 
-    def __init__(self, wide: Floats, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.graph, self.wide = wide.graph, wide
-        self._signomials = Signomials(wide, lower, upper)
+    def __init__(self, doubles: Floats, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.graph, self.doubles = doubles.graph, doubles
+        self._signomials = Signomials(doubles, lower, upper)
         self._values: dict[int, int] = {}
 
     def value(self, root: int) -> Generator[None, None, int]:
@@ -53,14 +54,14 @@ class Rewriting:
         return self._values[root]
 
     def _sum(self, value: Signomial) -> Node:
-        graph, wide, operands = self.graph, self.wide, [self.graph.zero]
+        graph, doubles, operands = self.graph, self.doubles, [self.graph.zero]
         for term in value.terms:
-            size = wide.node(graph.one)
+            size = doubles.node(graph.one)
             if term.powers:
                 size = self._signomials.logarithm(term._replace(offset=0.0))
-                size = functions.smooth(codes.EXP, wide, size)
+                size = functions.smooth(codes.EXP, doubles, size)
             operands += graph.number(term.sign * np.exp(term.offset)), size
-        format = wide.rounded(1, len(operands) + 2)
+        format = doubles.rounded(1, len(operands) + 2)
         error = 1.01 * math.expm1(max(term.error for term in value.terms))
         return Node(
             codes.LINEAR, tuple(operands), format._replace(parameter=format.parameter + error)
@@ -77,8 +78,10 @@ class Rewriting:
         return node._replace(operands=tuple(self._values.get(x, x) for x in node.operands))
 
     def _with_error(self, term: Monomial) -> int:
-        error = term.error + OWN * (1 + float(np.max(np.abs(term.offset))))
-        return self.wide.add(self._signomials.logarithm(term), self.wide.interval(-error, error))
+        error = term.error + EPS * (1 + float(np.max(np.abs(term.offset))))
+        return self.doubles.add(
+            self._signomials.logarithm(term), self.doubles.interval(-error, error)
+        )
 
     def sign_of_largest(self, root: int) -> Generator[None, None, int]:
         """A value that is at most zero wherever the root is, which is all that constraints need."""
@@ -90,8 +93,8 @@ class Rewriting:
                 waiting += set(operands) - seen
                 seen.update(operands)
             else:
-                result = self.wide.maximum(result, self._balance(number))
-        return self.wide.node(result)
+                result = self.doubles.maximum(result, self._balance(number))
+        return self.doubles.node(result)
 
     def _balance(self, number: int) -> int:
         """The logarithm of the positive terms over the negative ones: convex if those are one."""

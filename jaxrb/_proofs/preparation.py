@@ -9,11 +9,11 @@ from jaxrb._problem.simulator.program import Program
 from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs import codes
 from jaxrb._proofs.fusion import fuse_sums
-from jaxrb._proofs.logarithms import Rewriting
+from jaxrb._proofs.logarithms import LogTransform
+from jaxrb._proofs.lowering.builder import GraphBuilder
 from jaxrb._proofs.lowering.graph import TooLarge
-from jaxrb._proofs.lowering.values import Values
-from jaxrb._proofs.lowering.walk import Walk, Walking
-from jaxrb._proofs.obstacles import Refusal, place_of
+from jaxrb._proofs.lowering.interpreter import Interpreter, Lowering
+from jaxrb._proofs.refusals import Refusal, place_of
 from jaxrb._proofs.tape import Tape, laid_out
 
 # Stands for the constraints where a rule's index is expected.
@@ -26,16 +26,16 @@ def prepare(
     """The largest constraint, a rule's violation in each scenario, or the measure of those too."""
     if with_measure and in_logarithms:
         return Refusal("a measure that has no form in logarithms", "")
-    values, never_negative = Values(), space.lower >= 0
-    graph, walk, floats = values.graph, Walk(values), values.of(space.dtype)
+    builder, never_negative = GraphBuilder(), space.lower >= 0
+    graph, interpreter, floats = builder.graph, Interpreter(builder), builder.of(space.dtype)
     policy = np.array(
         [graph.add(codes.INPUT, (), floats.exact, axis) for axis in range(len(never_negative))]
     )
     floats.signs.never_negative.update(policy[never_negative].tolist())
 
-    def run(program: Program, *arguments: np.ndarray) -> Walking:
+    def run(program: Program, *arguments: np.ndarray) -> Lowering:
         data = [*program.constants, *program.parameters]
-        return walk.run(program.graph.jaxpr, [*map(values.known, data), *arguments])
+        return interpreter.run(program.graph.jaxpr, [*map(builder.known, data), *arguments])
 
     samples: list[int] = []
     try:
@@ -49,7 +49,7 @@ def prepare(
             program = model.violations.only([rule])
             pairs = zip(model.scenarios, model.violations.reads(rule)[1:], strict=True)
             scenario = [
-                values.known(x, True) if read else values.refused("", x.shape[1:])
+                builder.known(x, True) if read else builder.refused("", x.shape[1:])
                 for x, read in pairs
             ]
             (found,) = yield from run(program, policy, *scenario)
@@ -74,7 +74,7 @@ def prepare(
             return Refusal(graph.refusals[node], place_of(graph.origins[node]))
     yield
     if in_logarithms:
-        rewriting = Rewriting(values.wide, space.lower, space.upper)
+        rewriting = LogTransform(builder.doubles, space.lower, space.upper)
         rewritten = rewriting.sign_of_largest if rule == CONSTRAINTS else rewriting.value
         violation = result = yield from rewritten(violation)
     # Without samples to wait for, the measure is simply the end of the program.

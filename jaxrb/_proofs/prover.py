@@ -15,8 +15,8 @@ from jaxrb._proofs.function import Function
 from jaxrb._proofs.kernels import loading
 from jaxrb._proofs.linear_program import highs
 from jaxrb._proofs.logarithms import LogCoordinates
-from jaxrb._proofs.obstacles import Refusal
 from jaxrb._proofs.preparation import CONSTRAINTS, prepare
+from jaxrb._proofs.refusals import Refusal
 from jaxrb._proofs.signomials import positive_axes
 from jaxrb._proofs.tails import EXACTLY, tail_of
 from jaxrb._proofs.tape import Tape

@@ -59,54 +59,46 @@ class Relaxation:
         self.boxes, (count, size) = running.packed(lower, upper, dtype), lower.shape
         self.cutoff = next(iter(criteria.values())).ceiling
         # Of the objective, among the policies that meet the limits; and of each goal by itself.
-        self.low, self.floors = (
-            np.full(count, -np.inf),
-            {key: np.full(count, -np.inf) for key in criteria},
-        )
+        self.low = np.full(count, -np.inf)
+        self.floors = {key: np.full(count, -np.inf) for key in criteria}
         # By how much each goal's affine forms may miss it.
         self.errors = {key: np.full(count, np.nan) for key in criteria}
         middle, radius = self.boxes[:, 2], self.boxes[:, 3]
         point = (np.clip(guesses, lower, upper) - middle) / np.where(radius > 0, radius, 1)
-        self._found = codes.Solutions(
+        self._found = codes.BoxSolutions(
             self.low.copy(), point, -np.ones((count, size)), np.ones((count, size))
         )
         self._guesses = self.points
         self._order = _neighbours_together(self._guesses)
         self.functions = self._functions()
 
-    def _functions(self) -> codes.Functions:
+    def _functions(self) -> codes.BoxPrograms:
         parts, terms, weights, rows = [], [np.empty(0, codes.TERM)], [np.empty(0)], 0
         for encloser, ceiling in self.criteria.values():
             if encloser is None or not encloser.function.rows:
                 parts.append((0, 0, 0, 0, 0, 0, 0, 0.0, ceiling, 0.0))
                 continue
-            function, head, tail = (
-                encloser.function,
-                encloser.function.tape.head,
-                encloser.function.tail,
-            )
+            function = encloser.function
+            epigraph = encloser.function.tape.epigraph
+            tail = encloser.function.tail
             places = (
                 sum(map(len, terms)),
-                len(head.terms),
+                len(epigraph.terms),
                 sum(map(len, weights)),
                 len(tail.weights),
             )
             room = 0.0 if tail.shares is None else tail.shares.whole
             numbers = tail.rounding, ceiling + tail.lost, room
-            parts.append((rows, function.columns, head.height, *places, *numbers))
-            terms, weights, rows = (
-                [*terms, head.terms],
-                [*weights, tail.weights],
-                rows + function.rows,
-            )
+            parts.append((rows, function.columns, epigraph.height, *places, *numbers))
+            terms = [*terms, epigraph.terms]
+            weights = [*weights, tail.weights]
+            rows = rows + function.rows
         count, size = self.lower.shape
-        present, data = (
-            np.zeros((count, len(parts)), bool),
-            running.buffer("rows", count, rows, size + 2),
-        )
+        present = np.zeros((count, len(parts)), bool)
+        data = running.buffer("rows", count, rows, size + 2)
         table = np.array(parts, codes.PART)
         shares = np.zeros((count, len(parts), table["scenarios"][table["room"] > 0].max(initial=0)))
-        return codes.Functions(
+        return codes.BoxPrograms(
             table, np.concatenate(terms), np.concatenate(weights), present, data, shares
         )
 
@@ -148,31 +140,29 @@ class Relaxation:
             floor = np.where(floor > ceiling, np.inf, -np.inf)
         self.low[chosen] = np.maximum(self.low[chosen], floor)
 
-    def solve(self, wanted: np.ndarray | None = None, shrinks: bool = False) -> None:
+    def solve(self, wanted: np.ndarray | None = None, tightens: bool = False) -> None:
         functions, size = self.functions, self.lower.shape[1]
         chosen = np.flatnonzero(
             self.open & functions.present.any(axis=1) & (True if wanted is None else wanted)
         )
-        scenarios, cuts = (
-            int(functions.parts["scenarios"].max()),
-            (4 * size + 12) * len(self.criteria),
-        )
+        scenarios = int(functions.parts["scenarios"].max())
+        cuts = (4 * size + 12) * len(self.criteria)
 
         def solve_share(share: slice) -> None:
             wide = np.zeros((cuts, size + 2)), np.zeros((scenarios, size + 2))
             whole = np.zeros(scenarios, np.int64), np.zeros(size + 1, np.int64)
-            desk = codes.Desk(
+            simplex_arrays = codes.SimplexWorkspace(
                 *wide, *whole, np.zeros((size + 1, size + 1)), np.zeros((9, size + 2))
             )
-            kernels().solve(functions, chosen[share], self._found, desk, shrinks)
+            kernels().solve(functions, chosen[share], self._found, simplex_arrays, tightens)
 
-        running.side_by_side(solve_share, running.shares(len(chosen)))
+        running.in_parallel(solve_share, running.shares(len(chosen)))
         objective = next(iter(self.criteria.values())).encloser
         lost = objective.function.tail.lost if objective else 0.0
         self.low[chosen] = np.maximum(self.low[chosen], self._found.bound[chosen] - lost)
 
     def contract(self) -> Contraction:
-        self.solve(shrinks=True)
+        self.solve(tightens=True)
         middle, radius = self.boxes[:, 2], self.boxes[:, 3]
         rounding = 4e-16 * (np.abs(middle) + radius)
         lower = np.maximum(self.lower, middle + radius * self._found.start - rounding)

@@ -13,11 +13,11 @@ import numpy as np
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._problem.space import round_down, round_up
 from jaxrb._proofs import codes
-from jaxrb._proofs.codes import LANES, Findings, Job
+from jaxrb._proofs.codes import LANES, BoxBatch, Enclosures
 from jaxrb._proofs.kernels.loading import kernels
 from jaxrb._proofs.tape import Tape
 
-NO_ROWS, NO_NOTES = np.empty((0, 0, 0)), np.empty(0, codes.NOTE)
+NO_ROWS, NO_TRACE = np.empty((0, 0, 0)), np.empty(0, codes.TRACE_ENTRY)
 _buffers = threading.local()
 # A caller with a deadline sets this.
 seconds_left: ContextVar[Callable[[], float]] = ContextVar("seconds", default=lambda: math.inf)
@@ -37,7 +37,7 @@ def keep_deadline() -> None:
         raise OutOfTime
 
 
-def side_by_side(
+def in_parallel(
     task: Callable[[Any], Any],
     parts: Iterable[Any],
     stop: Callable[[], Any] = lambda: None,
@@ -74,7 +74,7 @@ def buffer(name: str, *shape: int) -> np.ndarray:
 
 
 def packed(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Boxes as a `Job` takes them, grown to corners that the working precision represents."""
+    """Boxes as a `BoxBatch` takes them, grown to corners that the working precision represents."""
     with np.errstate(over="ignore"):
         low, high = round_down(lower, dtype).astype(float), round_up(upper, dtype).astype(float)
     middle = lower / 2 + upper / 2
@@ -88,41 +88,43 @@ def in_groups(rows: np.ndarray) -> np.ndarray:
     return rows[np.minimum(np.arange(count), len(rows) - 1)].reshape(-1, LANES)
 
 
-def findings(boxes: int, scenarios: int, **more: Any) -> Findings:
-    low, high, error, doubt = np.zeros((4, boxes, scenarios))
-    blank = Findings(low, high, error, doubt, np.zeros(boxes), NO_ROWS, 0, NO_NOTES)
+def blank_enclosures(boxes: int, scenarios: int, **more: Any) -> Enclosures:
+    low, high, error, maybe_nan = np.zeros((4, boxes, scenarios))
+    blank = Enclosures(low, high, error, maybe_nan, np.zeros(boxes), NO_ROWS, 0, NO_TRACE)
     return blank._replace(**more)
 
 
-def run_here(tape: Tape, job: Job, out: Findings) -> np.ndarray:
+def run_here(tape: Tape, batch: BoxBatch, out: Enclosures) -> np.ndarray:
     """Returns the known numbers, as they are in the last scenario."""
-    height, known = codes.FIELDS + sum(job.symbols), tape.code.constants.copy()
+    height, known = codes.FIELDS + sum(batch.symbols), tape.code.constants.copy()
     work = buffer("work", tape.slots * height, LANES)
     work[:height] = 0
-    pieces = 2 * int(tape.head.terms["count"].max(initial=0))
-    spare = buffer(
-        "spare", 4 + max(pieces, job.symbols.older**2 + height) + 3 * job.symbols.older, LANES
+    pieces = 2 * int(tape.epigraph.terms["count"].max(initial=0))
+    scratch = buffer(
+        "scratch", 4 + max(pieces, batch.symbols.older**2 + height) + 3 * batch.symbols.older, LANES
     )
     kernels().forward(
         tape.code,
-        tape.head,
-        job,
+        tape.epigraph,
+        batch,
         out,
         known,
         work,
-        spare,
-        buffer("tally", 4 + job.symbols.policy, LANES),
+        scratch,
+        buffer("counters", 4 + batch.symbols.policy, LANES),
     )
     return known
 
 
-def run(tape: Tape, job: Job, out: Findings) -> None:
+def run(tape: Tape, batch: BoxBatch, out: Enclosures) -> None:
     def run_share(groups: slice) -> None:
         run_here(
-            tape, job._replace(members=job.members[groups], scenarios=job.scenarios[groups]), out
+            tape,
+            batch._replace(members=batch.members[groups], scenarios=batch.scenarios[groups]),
+            out,
         )
 
-    side_by_side(run_share, shares(len(job.members)), lambda: job.stop.fill(True))
+    in_parallel(run_share, shares(len(batch.members)), lambda: batch.stop.fill(True))
 
 
 def violations_at(tape: Tape, points: np.ndarray, count: int) -> np.ndarray:
@@ -135,5 +137,5 @@ def violations_at(tape: Tape, points: np.ndarray, count: int) -> np.ndarray:
         kernels().evaluate(tape.code, groups, scenarios, tape.code.constants.copy(), work, out)
         return out.swapaxes(1, 2).reshape(-1, len(scenarios))[: len(points)]
 
-    values = np.hstack(side_by_side(of_share, shares(count, each_core=1)))
+    values = np.hstack(in_parallel(of_share, shares(count, each_core=1)))
     return np.where(np.isnan(values), -np.inf, values)

@@ -48,7 +48,7 @@ class Separator:
         self.limits = {} if ceiling is None else {root: Limit() for root in self._roots}
         # By scenario, or by None for the shared work: the column of each node, on either side.
         self._columns: dict[int | None, np.ndarray] = {}
-        self._notes = np.zeros(count, codes.NOTE)
+        self._trace = np.zeros(count, codes.TRACE_ENTRY)
         self._room = 4 * len(self.code.operands) + 1000
         self._units: dict[int, float] = {}
         # What the solver's precision and the rounding of a policy are worth, in those units.
@@ -87,7 +87,7 @@ class Separator:
 
     def _add_each_constraint(self, points: np.ndarray) -> int:
         self.is_convex, added = True, 0
-        known, values = self._traced(points, 0)[0], self._notes["values"][:, 1 : 1 + len(points)]
+        known, values = self._traced(points, 0)[0], self._trace["values"][:, 1 : 1 + len(points)]
         lanes = {
             root: (1 + np.flatnonzero(self._matters(limit, values[root]))).tolist()
             for root, limit in self.limits.items()
@@ -133,12 +133,12 @@ class Separator:
             points = np.vstack([points, np.clip(points[0] + steps * (upper - lower), lower, upper)])
         boxes = np.concatenate([self.box, np.stack([points, points, points, 0 * points], axis=1)])
         members = running.in_groups(np.arange(len(boxes)))
-        job = self.function.job(boxes, members, np.array([scenario]))
-        job = job._replace(symbols=job.symbols._replace(mixed=0, pairs=0))
-        out = running.findings(len(boxes), 1, notes=self._notes)
-        known = running.run_here(self.function.tape, job, out)
+        batch = self.function.batch(boxes, members, np.array([scenario]))
+        batch = batch._replace(symbols=batch.symbols._replace(mixed=0, pairs=0))
+        out = running.blank_enclosures(len(boxes), 1, trace=self._trace)
+        known = running.run_here(self.function.tape, batch, out)
         if not self._units:
-            values = self._notes["values"][self._roots]
+            values = self._trace["values"][self._roots]
             changes = np.abs(values[:, first_probe:] - values[:, [1]]).max(axis=1)
             # What is flat here gets its unit from its range.
             units = np.where(
@@ -148,14 +148,14 @@ class Separator:
         return known, out.low[0, 0] > -np.inf and not self.function.has_failed(out.high[0, 0])
 
     def _rows(self, root: int, scenario: int, known: np.ndarray, lane: int) -> Rows | None:
-        count, notes = len(self._notes), self._notes
-        trail = codes.Trail(
+        count, trace = len(self._trace), self._trace
+        adjoints = codes.Adjoints(
             np.zeros(count), np.zeros(count, bool), np.zeros(count + 2, np.int64), np.zeros(count)
         )
         sizes = [count + 1] * 4 + [self._room] * 2
         out = codes.Cuts(*map(np.empty, sizes, (np.int64, float, float, np.int64, np.int64, float)))
-        made = kernels().cuts(self.code, root, known, notes, lane, trail, out)
-        if made < 0 or not notes["low"][root] > -np.inf:
+        made = kernels().cuts(self.code, root, known, trace, lane, adjoints, out)
+        if made < 0 or not trace["low"][root] > -np.inf:
             self.is_convex = False
             return None
         nodes, sides, ends = out.nodes[:made], out.sides[:made], out.ends[:made]
@@ -174,12 +174,12 @@ class Separator:
             columns,
             factors,
         )
-        values = notes["values"][:, lane]
-        terms = factors * values[variables] * np.where(is_input, 1, trail.lifted[variables])
+        values = trace["values"][:, lane]
+        terms = factors * values[variables] * np.where(is_input, 1, adjoints.lifted[variables])
         with np.errstate(invalid="ignore"):
             missed = sides * values[nodes] - rows.sums(terms)
             size = rows.sums(np.abs(terms)) - rows.constants + np.abs(rows.constants)
-            ranges = notes["high"][nodes] - notes["low"][nodes]
+            ranges = trace["high"][nodes] - trace["low"][nodes]
         size_or_step = size + STEP * np.where(ranges < np.inf, ranges, 0)
         self.is_convex &= bool((missed <= 1e-3 * size_or_step).all())
         if root in self.limits and size[0] < np.inf:
@@ -193,12 +193,12 @@ class Separator:
             if not chosen.any():
                 continue
             if key not in self._columns:
-                self._columns[key] = np.zeros((len(self._notes), 2), np.int32)
+                self._columns[key] = np.zeros((len(self._trace), 2), np.int32)
             places = nodes[chosen], (sides[chosen] > 0).astype(int)
             columns = self._columns[key][places]
             if (new := columns == 0).any():
-                notes, side = self._notes[places[0][new]], sides[chosen][new]
-                ends = np.sort([side * notes["low"], side * notes["high"]], axis=0)
+                trace, side = self._trace[places[0][new]], sides[chosen][new]
+                ends = np.sort([side * trace["low"], side * trace["high"]], axis=0)
                 columns[new] = self.program.add_columns(*ends)
                 self._columns[key][places] = columns
             found[chosen] = columns
@@ -209,10 +209,8 @@ class Separator:
         tail = self.function.tail
         loss = 2 * tail.rounding * weights @ np.maximum(-self.program.lower[columns], 0) + tail.lost
         constant = np.nextafter(-loss - (self.ceiling or 0.0), -np.inf)
-        owner, factors = (
-            OBJECTIVE if self.ceiling is None else NOBODY,
-            (1 - tail.rounding) * weights,
-        )
+        owner = OBJECTIVE if self.ceiling is None else NOBODY
+        factors = (1 - tail.rounding) * weights
         return Rows(
             np.array([owner]),
             np.array([constant]),

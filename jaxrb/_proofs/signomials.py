@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._proofs import codes
+from jaxrb._proofs.codes import EPS
 from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.lowering.graph import Known, Node
 
-# Our own arithmetic on a logarithm loses less than this share of the size of its terms.
-OWN = 2.0**-48
 # A value is no signomial if it has more terms, a larger relative error, or a larger logarithm.
 MAX_TERMS, MAX_ERROR, MAX_LOGARITHM = 256, 1e-3, 250.0
 _EXPONENTS = {codes.SQUARE: 2.0, codes.RECIPROCAL: -1.0, codes.ROOT: 0.5}
@@ -62,8 +61,8 @@ class Signomial(NamedTuple):
 class Signomials:
     """`found` has them by node. The nodes that it adds to the graph read logarithms as inputs."""
 
-    def __init__(self, wide: Floats, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.graph, self.wide, self._lower, self._upper = wide.graph, wide, lower, upper
+    def __init__(self, doubles: Floats, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.graph, self.doubles, self._lower, self._upper = doubles.graph, doubles, lower, upper
         self._axes = positive_axes(lower, upper)
         self.found: dict[int, Signomial] = {}
         # Of the nodes that monomials are made of, over the whole box.
@@ -73,7 +72,7 @@ class Signomials:
         """Its operands must have been visited."""
         node = self.graph.nodes[number]
         if node.operation == codes.INPUT and self._axes[node.detail]:
-            axis = self.graph.add(codes.INPUT, (), self.wide.exact, node.detail)
+            axis = self.graph.add(codes.INPUT, (), self.doubles.exact, node.detail)
             self._ranges[axis] = np.log(self._lower[node.detail]), np.log(self._upper[node.detail])
             self.found[number] = Signomial([Monomial(1.0, 0.0, {axis: 1.0})])
         elif all(x < 0 or x in self.found for x in node.operands):
@@ -153,7 +152,7 @@ class Signomials:
             return None
         pairs = zip(terms, lengths, strict=True)
         return Signomial(
-            [x._replace(error=x.error + 1.01 * share + OWN * (1 + size)) for x, size in pairs]
+            [x._replace(error=x.error + 1.01 * share + EPS * (1 + size)) for x, size in pairs]
         )
 
     def _range(self, term: Monomial) -> tuple[float, float]:
@@ -177,18 +176,20 @@ class Signomials:
 
     def _of_all(self, operation: int, combine: np.ufunc, terms: list[Monomial]) -> Monomial:
         """An operation on their logarithms, which moves by no more than they all do."""
-        halves = self.wide.halves(operation, [self.logarithm(term) for term in terms])
-        node = self.graph.add(operation, halves, self.wide.rounded(2))
+        halves = self.doubles.halves(operation, [self.logarithm(term) for term in terms])
+        node = self.graph.add(operation, halves, self.doubles.rounded(2))
         low, high = combine.reduce([self._range(term) for term in terms])
         self._ranges[node] = low, high
-        error = max(term.error + OWN * self._length(term) for term in terms)
+        error = max(term.error + EPS * self._length(term) for term in terms)
         return Monomial(terms[0].sign, 0.0, {node: 1.0}, error)
 
     def logarithm(self, term: Monomial) -> int:
         """The node of the logarithm of its size, but for its error."""
-        graph, wide = self.graph, self.wide
-        terms = [wide.multiply(x, graph.number(power)) for x, power in sorted(term.powers.items())]
-        return wide.node(wide.total([graph.number(term.offset), *terms]))
+        graph, doubles = self.graph, self.doubles
+        terms = [
+            doubles.multiply(x, graph.number(power)) for x, power in sorted(term.powers.items())
+        ]
+        return doubles.node(doubles.total([graph.number(term.offset), *terms]))
 
 
 def _constant(value: Known) -> Signomial | None:

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.codes import Code, Head
-from jaxrb._proofs.head import Parts, Piece, taken_apart
-from jaxrb._proofs.lowering.graph import Graph, Node
+from jaxrb._proofs.codes import Code, Epigraph
+from jaxrb._proofs.epigraph import Decomposition, Piece, decomposed
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Node
 from jaxrb._proofs.lowering.scalars import UNROUNDED
 
 # Slot 0 stays zero, and slot 1 is the kernel's own.
 FIRST_SLOT = 2
 # A larger state of a loop gets no symbols, whose cost grows with the cube of their number.
-MAX_STATES, MAX_NAMES = 32, 16
+MAX_STATES, MAX_FORKS = 32, 16
 # Rows for one maximum, and for all the terms of one scenario; of a function without scenarios.
 ROWS_OF_MAXIMUM, MAX_ROWS, UNSAMPLED_FACTOR = 12, 256, 4
 FORMULA_INSTRUCTIONS = 5000
@@ -31,11 +31,11 @@ CONVEX_PAIRS = codes.NORM, codes.LOGADDEXP
 @dataclass(frozen=True)
 class Tape:
     code: Code
-    head: Head
+    epigraph: Epigraph
     slots: int
     states: int
     """How many values its loops carry from step to step."""
-    names: int
+    forks: int
     """How many more, within a step, have errors that are worth a symbol."""
     root: int
     """The instruction that gives the result."""
@@ -64,7 +64,7 @@ class Tape:
 
 
 def laid_out(
-    graph: Graph, violation: int, result: int, samples: list[int], count: int
+    graph: ExpressionGraph, violation: int, result: int, samples: list[int], count: int
 ) -> Generator[None, None, Tape]:
     """The result is the violation in `count` scenarios, or a measure of the `samples` nodes.
 
@@ -82,13 +82,13 @@ def laid_out(
     _mark_needed_below(graph, nodes, result)
     yield
     factor = 1 if sampled and not measure else UNSAMPLED_FACTOR
-    parts = taken_apart(graph, result, nodes)
+    parts = decomposed(graph, result, nodes)
     if sum(_rows(term, factor) for term in parts.terms) > factor * MAX_ROWS:
-        parts = Parts(plain=[Piece(result, 1.0)])
+        parts = Decomposition(plain=[Piece(result, 1.0)])
     kept = parts.nodes() | {violation, result}
     loops = _Loops(graph, nodes, kept, result)
     yield
-    segments = [loops.with_renamings(part) for part in (shared, sampled)] + [measure]
+    segments = [loops.with_condensing(part) for part in (shared, sampled)] + [measure]
     steps = [step for segment in segments for step in segment]
     yield
     slots, total = _slots(graph, segments, kept, samples)
@@ -117,13 +117,13 @@ def laid_out(
     yield
     origins = [graph.origins[step] if isinstance(step, int) else None for step in steps]
     has_products = any(node.operation == codes.MULTIPLY for node in instructions)
-    head, marks = _head(parts, slots, factor), _selects_infinity(graph, instructions)
+    epigraph, marks = _epigraph(parts, slots, factor), _selects_infinity(graph, instructions)
     return Tape(
         code,
-        head,
+        epigraph,
         total,
         loops.states,
-        max(loops.names.values(), default=0),
+        max(loops.forks.values(), default=0),
         places[result],
         origins,
         has_products,
@@ -131,7 +131,7 @@ def laid_out(
     )
 
 
-def _mark_needed_below(graph: Graph, nodes: list[int], result: int) -> None:
+def _mark_needed_below(graph: ExpressionGraph, nodes: list[int], result: int) -> None:
     """Those that the result plainly rises with. This only decides where tangents are taken."""
     sides: dict[int, set[bool]] = collections.defaultdict(set, {result: {True}})
     for number in reversed(nodes):
@@ -153,7 +153,7 @@ def _rows(term: Any, factor: int) -> int:
     return 1 if term.is_square else 1 + min(len(term.pieces), factor * ROWS_OF_MAXIMUM)
 
 
-def _selects_infinity(graph: Graph, instructions: list[Node]) -> bool:
+def _selects_infinity(graph: ExpressionGraph, instructions: list[Node]) -> bool:
     options = (
         graph.nodes[x]
         for node in instructions
@@ -169,11 +169,13 @@ def _selects_infinity(graph: Graph, instructions: list[Node]) -> bool:
 class _Loops:
     """Finds what each step of a loop hands to the next."""
 
-    def __init__(self, graph: Graph, nodes: list[int], kept: set[int], result: int) -> None:
+    def __init__(
+        self, graph: ExpressionGraph, nodes: list[int], kept: set[int], result: int
+    ) -> None:
         self.graph, self.kept, self.states = graph, kept, 0
         self.users: dict[int, list[int]] = collections.defaultdict(list)
         self.summands: set[int] = set()
-        self.names: dict[int, int] = {}
+        self.forks: dict[int, int] = {}
         for number in nodes:
             operation, operands, _, _ = graph.nodes[number]
             for operand in operands:
@@ -193,8 +195,8 @@ class _Loops:
             if len(self.users[number]) == 1 and self.users[number][0] in self.totals:
                 self.totals.add(number)
 
-    def with_renamings(self, nodes: list[int]) -> list[Any]:
-        """These nodes, with a RENAME instruction at the end of each step and of them all."""
+    def with_condensing(self, nodes: list[int]) -> list[Any]:
+        """These nodes, with a CONDENSE instruction at the end of each step and of them all."""
         cuts = sorted(
             {bisect.bisect_left(nodes, end) for end in self.graph.step_ends} - {0, len(nodes)}
         )
@@ -222,9 +224,9 @@ class _Loops:
                 for x in (*carried, *stretch)
                 if x not in state and self._outlives(x, stretch[-1], own)
             ]
-            steps += [*stretch, Node(codes.RENAME, (*state, *living), UNROUNDED, len(state))]
+            steps += [*stretch, Node(codes.CONDENSE, (*state, *living), UNROUNDED, len(state))]
             carried = state
-            self._name_errors(stretch)
+            self._number_forks(stretch)
         return steps
 
     def _state(self, before: list[int], after: list[int], own: set[int]) -> list[int]:
@@ -235,7 +237,7 @@ class _Loops:
         )
         return [x for x in handed_on if not own.isdisjoint(nodes[x].operands)]
 
-    def _name_errors(self, stretch: list[int]) -> None:
+    def _number_forks(self, stretch: list[int]) -> None:
         """An error can only cancel after going separate ways, as a Runge-Kutta stage's does."""
         has_error: set[int] = set()
         inside, forks = set(stretch), []
@@ -253,15 +255,15 @@ class _Loops:
                 forks.append(number)
             else:
                 has_error.add(number)
-        if len(forks) <= MAX_NAMES:
-            self.names.update(zip(forks, itertools.count(1), strict=False))
+        if len(forks) <= MAX_FORKS:
+            self.forks.update(zip(forks, itertools.count(1), strict=False))
 
     def _outlives(self, node: int, last: int, own: set[int]) -> bool:
         return node in self.kept or any(user > last or user not in own for user in self.users[node])
 
 
 def _slots(
-    graph: Graph, segments: list[list[Any]], kept: set[int], samples: list[int]
+    graph: ExpressionGraph, segments: list[list[Any]], kept: set[int], samples: list[int]
 ) -> tuple[dict[int, int], int]:
     """A slot is used again once its node has been read for the last time."""
     slots = {node: FIRST_SLOT + number for number, node in enumerate(samples)}
@@ -294,8 +296,8 @@ def _instructions(
     instructions["is_summand"] = [
         isinstance(step, int) and step in loops.summands for step in steps
     ]
-    instructions["name"] = [
-        loops.names.get(step, 0) if isinstance(step, int) else 0 for step in steps
+    instructions["symbol"] = [
+        loops.forks.get(step, 0) if isinstance(step, int) else 0 for step in steps
     ]
     instructions["count"] = counts = np.array([len(node.operands) for node in nodes])
     # One without operands has a placeholder, so that its first can always be read.
@@ -307,7 +309,7 @@ def _instructions(
     return instructions
 
 
-def _head(parts: Parts, slots: dict[int, int], factor: int) -> Head:
+def _epigraph(parts: Decomposition, slots: dict[int, int], factor: int) -> Epigraph:
     def packed(pieces: list[Piece]) -> np.ndarray:
         rows = [(slots[x] if x >= 0 else x, scale, offset) for x, scale, offset in pieces]
         return np.array(rows, codes.PIECE)
@@ -319,7 +321,7 @@ def _head(parts: Parts, slots: dict[int, int], factor: int) -> Head:
         terms.append((term.is_square, term.is_strict, *where, term.scale))
         pieces += term.pieces
     height = 2 + sum(_rows(term, factor) for term in parts.terms)
-    return Head(
+    return Epigraph(
         packed(parts.plain),
         np.array(terms, codes.TERM),
         packed(pieces),

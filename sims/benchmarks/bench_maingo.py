@@ -69,20 +69,18 @@ def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
     (prover := problem.prover).require([rule])
     function, space = prover.functions[rule], problem.space
     tape, code = function.tape, function.tape.code
-    box, notes = (
-        running.packed(space.lower[None], space.upper[None], space.dtype),
-        np.zeros(len(code.instructions), codes.NOTE),
-    )
-    job = function.job(box, running.in_groups(np.arange(1)), np.arange(1))
-    running.run_here(tape, job, running.findings(1, 1, notes=notes))
-    steps = [_step(code, number, notes) for number in range(len(notes))]
+    box = running.packed(space.lower[None], space.upper[None], space.dtype)
+    trace = np.zeros(len(code.instructions), codes.TRACE_ENTRY)
+    batch = function.batch(box, running.in_groups(np.arange(1)), np.arange(1))
+    running.run_here(tape, batch, running.blank_enclosures(1, 1, trace=trace))
+    steps = [_step(code, number, trace) for number in range(len(trace))]
     pieces = _pieces(steps, tape.root) if rule == CONSTRAINTS else []
-    pieces = [node for node in pieces if notes["high"][node] > 0]
+    pieces = [node for node in pieces if trace["high"][node] > 0]
     numbers = np.tile(code.constants, (function.count, 1))
     numbers[:, code.varying] = code.table
     extra = {
         "tail": len(function.tail.weights),
-        "range": [0.0, min(float(notes["high"][tape.root]), 10.0)],
+        "range": [0.0, min(float(trace["high"][tape.root]), 10.0)],
     }
     return {
         "steps": steps,
@@ -111,21 +109,21 @@ def comfort_numbers() -> dict[str, Any]:
     return vars(config.comfort) | curve
 
 
-def _step(code: codes.Code, number: int, notes: np.ndarray) -> tuple[str, list[int], float | None]:
+def _step(code: codes.Code, number: int, trace: np.ndarray) -> tuple[str, list[int], float | None]:
     step = code.instructions[number]
     operation, operands = step["operation"], code.sources[step["first"] :][: step["count"]].tolist()
-    is_shared, note = number < code.scenario_start, notes[number]
+    is_shared, traced = number < code.scenario_start, trace[number]
     if operation == codes.INPUT:
         return "input", [int(step["detail"])], None
-    if operation in (codes.RENAME, codes.LESS):
+    if operation in (codes.CONDENSE, codes.LESS):
         return "same", [-1], None
     if (
         operation in (codes.SELECT, codes.MAXIMUM, codes.MINIMUM)
         and is_shared
-        and not note["slack"]
+        and not traced["slack"]
     ):
-        return "same", [operands[int(note["b"])]], None
-    if operation == codes.ABSOLUTE and is_shared and notes["low"][operands[0]] >= 0:
+        return "same", [operands[int(traced["b"])]], None
+    if operation == codes.ABSOLUTE and is_shared and trace["low"][operands[0]] >= 0:
         return "same", operands, None
     if operation == codes.NORM:
         return "norm", operands, None
@@ -134,7 +132,7 @@ def _step(code: codes.Code, number: int, notes: np.ndarray) -> tuple[str, list[i
         if operation == codes.FUNCTION
         else OPERATIONS[operation]
     )
-    return name, operands, float(notes["low"][operands[0]]) if name in ("inv", "sqrt") else None
+    return name, operands, float(trace["low"][operands[0]]) if name in ("inv", "sqrt") else None
 
 
 def main() -> None:

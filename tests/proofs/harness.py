@@ -129,17 +129,17 @@ class Trial:
 
         has_guards = np.isin(function.tape.code.instructions["operation"], GUARDS).any()
         ways = [(function.symbol_choices[-1], {"by_cases": True})] * int(has_guards)
-        ways += [(function.symbol_choices[-1], {})] * bool(len(function.tape.head.terms))
+        ways += [(function.symbol_choices[-1], {})] * bool(len(function.tape.epigraph.terms))
         ways += [(symbols, {"whole": True}) for symbols in function.symbol_choices]
         for symbols, options in ways:
             found = internals.enclosure(function, self.boxes, self.points, symbols, **options)
             low, high = found.low[:, None], found.high[:, None]
             assert not np.isnan([low, high]).any()
             refute(f"interval {options}", (values < low) | (values > high))
-            refute(f"lack of doubt {options}", np.isnan(values) & ~found.doubt[:, None])
+            refute(f"lack of doubt {options}", np.isnan(values) & ~found.maybe_nan[:, None])
             refute(f"rows {options}", values < found.below)
 
-        if len(function.tape.head.terms):
+        if len(function.tape.epigraph.terms):
             relaxed = engine.relax({rule: np.inf}, self.boxes[:, 0], self.boxes[:, 1])
             refute("relaxed bound", np.isfinite(values) & (values < relaxed.low[:, None]))
 
@@ -150,7 +150,7 @@ class Trial:
                 at = points[box % len(points)]
                 below[box] = internals.below_by_cuts(function, self.boxes[box], at, points)
             refute("cuts", np.isfinite(values) & (values < below))
-            return np.where(found.doubt, np.inf, found.high - found.low)
+            return np.where(found.maybe_nan, np.inf, found.high - found.low)
 
 
 class Outcome(NamedTuple):

@@ -18,7 +18,7 @@ class Enclosure(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     error: np.ndarray
-    doubt: np.ndarray
+    maybe_nan: np.ndarray
     below: np.ndarray
     """(boxes, points): what its rows say that it is at least."""
 
@@ -27,18 +27,23 @@ def enclosure(function, boxes, points, symbols, *, whole=False, by_cases=False):
     """With `whole`, the only row is the affine form of the result."""
     tape, count, size = function.tape, len(boxes), boxes.shape[2]
     if whole:
-        plain, none = np.array([(tape.code.result, 1.0, 0.0)], codes.PIECE), tape.head.pieces[:0]
-        head = codes.Head(plain, tape.head.terms[:0], none, none, 2)
-        tape = dataclasses.replace(tape, head=head)
+        plain, none = (
+            np.array([(tape.code.result, 1.0, 0.0)], codes.PIECE),
+            tape.epigraph.pieces[:0],
+        )
+        epigraph = codes.Epigraph(plain, tape.epigraph.terms[:0], none, none, 2)
+        tape = dataclasses.replace(tape, epigraph=epigraph)
     members = running.in_groups(np.arange(count))
     if by_cases:
         members = np.repeat(np.arange(count)[:, None], codes.LANES, 1)
-    job = function.job(boxes, members, np.arange(1))._replace(symbols=symbols, by_cases=by_cases)
-    rows = np.zeros((count, tape.head.height, size + 2))
-    out = running.findings(count, 1, **({} if by_cases else {"rows": rows}))
-    running.run_here(tape, job, out)
-    below = out.low if by_cases else _below(tape.head, rows, symbols_at(boxes, points))
-    return Enclosure(out.low[:, 0], out.high[:, 0], out.error[:, 0], out.doubt[:, 0] > 0, below)
+    batch = function.batch(boxes, members, np.arange(1))._replace(
+        symbols=symbols, by_cases=by_cases
+    )
+    rows = np.zeros((count, tape.epigraph.height, size + 2))
+    out = running.blank_enclosures(count, 1, **({} if by_cases else {"rows": rows}))
+    running.run_here(tape, batch, out)
+    below = out.low if by_cases else _below(tape.epigraph, rows, symbols_at(boxes, points))
+    return Enclosure(out.low[:, 0], out.high[:, 0], out.error[:, 0], out.maybe_nan[:, 0] > 0, below)
 
 
 def symbols_at(boxes, points):
@@ -47,12 +52,12 @@ def symbols_at(boxes, points):
     return (points - middle) / np.where(radius > 0, radius, 1)
 
 
-def _below(head, rows, xi):
+def _below(epigraph, rows, xi):
     offsets = rows[:, None, :, codes.OFFSET]
     heights = xi @ rows[..., : xi.shape[2]].swapaxes(1, 2) + np.where(offsets > -np.inf, offsets, 0)
     heights = np.where(offsets > -np.inf, heights, NOTHING)
     total, row = heights[..., 0], 2
-    for term in head.terms:
+    for term in epigraph.terms:
         if term["is_square"]:
             least = np.maximum(np.abs(heights[..., row]) - rows[:, None, row, codes.BAND], 0)
             total = total + term["scale"] * least**2
@@ -75,13 +80,13 @@ def below_by_cuts(function, box, at, points):
     """What the cuts of a packed box, taken at one point, say that the function is at least."""
     tape, code = function.tape, function.tape.code
     boxes, count = np.stack([box, [at, at, at, 0 * at]]), len(code.instructions)
-    notes = np.zeros(count, codes.NOTE)
-    job = function.job(boxes, running.in_groups(np.arange(2)), np.arange(1))
-    known = running.run_here(tape, job, running.findings(2, 1, notes=notes))
-    trail = codes.Trail(*map(np.zeros, [count + 2] * 4, (float, bool, np.int64, float)))
+    trace = np.zeros(count, codes.TRACE_ENTRY)
+    batch = function.batch(boxes, running.in_groups(np.arange(2)), np.arange(1))
+    known = running.run_here(tape, batch, running.blank_enclosures(2, 1, trace=trace))
+    adjoints = codes.Adjoints(*map(np.zeros, [count + 2] * 4, (float, bool, np.int64, float)))
     sizes = [count + 1] * 4 + [4 * len(code.operands) + 1000] * 2
     cuts = codes.Cuts(*map(np.zeros, sizes, (np.int64, float, float, np.int64, np.int64, float)))
-    made = kernels().cuts(code, tape.root, known, notes, 1, trail, cuts)
+    made = kernels().cuts(code, tape.root, known, trace, 1, adjoints, cuts)
     least = {}
     # A cut only reads earlier nodes.
     for cut in np.argsort(cuts.nodes[: max(made, 0)]):

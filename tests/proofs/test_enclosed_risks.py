@@ -204,7 +204,7 @@ def test_pieces_do_not_multiply_in_an_unrolled_loop():
         return value
 
     engine = Engine(single(doubling))
-    assert engine.function(0).tape.head.height <= 40
+    assert engine.function(0).tape.epigraph.height <= 40
     assert -(2.0**40) * 1e-4 < engine.relax({0: np.inf}, *WHOLE).low[0] <= 0
 
 

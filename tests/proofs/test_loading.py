@@ -148,8 +148,8 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
         prover.functions[0],
         running.packed(*np.ones((2, 2048, 1)), problem.space.dtype),
     )
-    job = function.job(boxes, running.in_groups(np.arange(2048)), np.arange(2000))
-    out = running.findings(2048, 2000)
+    batch = function.batch(boxes, running.in_groups(np.arange(2048)), np.arange(2000))
+    out = running.blank_enclosures(2048, 2000)
 
     def interrupted(future, result=Future.result):
         if future is loading.start_loading():
@@ -159,15 +159,15 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
 
     monkeypatch.setattr(Future, "result", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        running.run(function.tape, job, out)
-    assert job.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
+        running.run(function.tape, batch, out)
+    assert batch.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
 
 
 def test_a_deadline_calls_the_kernels_off():
     released, token = threading.Event(), running.seconds_left.set(lambda: 0.01)
     try:
         with pytest.raises(running.OutOfTime):
-            running.side_by_side(lambda _: released.wait(60), [0], released.set)
+            running.in_parallel(lambda _: released.wait(60), [0], released.set)
     finally:
         running.seconds_left.reset(token)
     assert released.is_set()

@@ -94,7 +94,7 @@ def test_bounds_hold_on_clusters(name):
             assert not (values < found.low[:, None]).any()
             assert not (values > found.high[:, None]).any()
             assert not (values < found.below).any()
-            assert not (np.isnan(values) & ~found.doubt[:, None]).any()
+            assert not (np.isnan(values) & ~found.maybe_nan[:, None]).any()
         guesses = rng.uniform(lower, upper)
         relaxed = engine.relax({rule: np.inf}, lower, upper, guesses)
         assert not (np.isfinite(values) & (values < relaxed.low[:, None])).any()

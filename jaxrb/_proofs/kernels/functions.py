@@ -1,20 +1,19 @@
-"""Relations for functions of one float, a lane at a time.
+"""Linearisations of functions of one float, a lane at a time.
 
 Between its inflections, a function lies between its chord and any of its tangents. So its value
 and its derivative are all that is needed of it.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.codes import DOUBT, HIGH, LANES, LOW
-from jaxrb._proofs.kernels.forms import HUGE, OWN
-from jaxrb._proofs.kernels.options import part
+from jaxrb._proofs.codes import EPS, HIGH, LANES, LOW, MAYBE_NAN, Instruction
+from jaxrb._proofs.kernels.affine import HUGE
+from jaxrb._proofs.kernels.options import subroutine
 
-# Until the form is written, the result's slot holds a relation in these rows and LOW, HIGH, DOUBT.
+# Until its form is written, a slot holds a linearisation in LOW, HIGH, MAYBE_NAN and these rows.
 SLOPE, LEAST, MOST = codes.NOISE, codes.ERROR, codes.SPREAD
 # Far more than the relative error of `derivative`.
 SLOPE_ERROR = 1e-11
@@ -22,19 +21,19 @@ SLOPE_ERROR = 1e-11
 FAR = 1e8
 
 
-@part
+@subroutine
 def logaddexp(x: float, y: float) -> float:
     return x + math.log(2.0) if x == y else max(x, y) + math.log1p(math.exp(-abs(x - y)))
 
 
-@part
+@subroutine
 def entropy(share: float) -> float:
     """logaddexp(x, y) is at least this much above any blend of x and y by this share."""
     rest = 1 - share
     return -share * math.log(share) - rest * math.log(rest) if 0 < share < 1 else 0.0
 
 
-@part
+@subroutine
 def value(kind: int, x: float, exponent: float) -> float:
     if kind == codes.SIN:
         return math.sin(x)
@@ -83,7 +82,7 @@ def value(kind: int, x: float, exponent: float) -> float:
     return math.acosh(x) if kind == codes.ACOSH else math.atanh(x)
 
 
-@part
+@subroutine
 def derivative(kind: int, x: float, y: float, exponent: float) -> float:
     """At x, where the function is y."""
     if kind == codes.SIN:
@@ -127,7 +126,7 @@ def derivative(kind: int, x: float, y: float, exponent: float) -> float:
     return 1 / ((1 - x) * (1 + x))
 
 
-@part
+@subroutine
 def domain(kind: int, exponent: float) -> tuple[float, float]:
     is_root = kind == codes.POWER and exponent != np.floor(exponent)
     if kind == codes.LOG or kind == codes.XLOGX or is_root:
@@ -139,14 +138,14 @@ def domain(kind: int, exponent: float) -> tuple[float, float]:
     return (1.0 if kind == codes.ACOSH else -math.inf), math.inf
 
 
-@part
+@subroutine
 def _passes(low: float, high: float, phase: float, period: float) -> bool:
     """Whether the interval may hold phase + k period for a whole k."""
-    margin = OWN * (1 + max(-low, high))
+    margin = EPS * (1 + max(-low, high))
     return np.ceil((low - phase) / period - margin) <= np.floor((high - phase) / period + margin)
 
 
-@part
+@subroutine
 def inflection(kind: int, low: float, high: float) -> float:
     """The one point where the curvature may change its sign, within the interval; NaN for more.
 
@@ -161,7 +160,7 @@ def inflection(kind: int, low: float, high: float) -> float:
     return min(max(nearest, low), high)
 
 
-@part
+@subroutine
 def has_pole(kind: int, low: float, high: float, exponent: float, never_negative: bool) -> bool:
     """Or another reason to know nothing of the function there."""
     if kind == codes.TAN:
@@ -174,7 +173,7 @@ def has_pole(kind: int, low: float, high: float, exponent: float, never_negative
     return exponent < 0 and low <= 0 <= high and not never_negative and exponent % 2 != 0
 
 
-@part
+@subroutine
 def _residuals(
     kind: int, exponent: float, slope: float, a: float, b: float, at_a: float, at_b: float
 ) -> tuple[float, float]:
@@ -187,23 +186,23 @@ def _residuals(
     tangent, reach = derivative(kind, x, y, exponent), max(x - a, b - x)
     middle = y - slope * x
     stray = (abs(tangent - slope) + SLOPE_ERROR * abs(tangent)) * reach
-    stray += OWN * max(abs(at_a), abs(at_b)) + (1 + reach) / HUGE
+    stray += EPS * max(abs(at_a), abs(at_b)) + (1 + reach) / HUGE
     if not abs(first) + abs(last) + abs(middle) + stray < HUGE:
         return -math.inf, math.inf
     return min(first, last, middle - stray), max(first, last, middle + stray)
 
 
-@part
+@subroutine
 def function(work: np.ndarray, to: int, x: int, detail: int, exponent: float, signs: bool) -> None:
     kind, never_negative = detail % codes.NEVER_NEGATIVE, signs and detail >= codes.NEVER_NEGATIVE
     start, end = domain(kind, exponent)
     for lane in range(LANES):
-        a, b, doubt = work[x + LOW, lane], work[x + HIGH, lane], work[x + DOUBT, lane]
+        a, b, maybe_nan = work[x + LOW, lane], work[x + HIGH, lane], work[x + MAYBE_NAN, lane]
         low, high, slope, least, most = -math.inf, math.inf, 0.0, -math.inf, math.inf
         if a < start or b > end or (kind >= codes.SIN and max(-a, b) == math.inf):
-            doubt = 1.0
+            maybe_nan = 1.0
         if kind == codes.XLOGX and a == 0:
-            doubt = 1.0
+            maybe_nan = 1.0
         if not (has_pole(kind, a, b, exponent, never_negative) or b < start or a > end):
             a, b = max(a, start) + 0.0, min(b, end)
             at_a, bend = value(kind, a, exponent), inflection(kind, a, b)
@@ -228,17 +227,19 @@ def function(work: np.ndarray, to: int, x: int, detail: int, exponent: float, si
                 least, most = _residuals(kind, exponent, slope, a, bend, at_a, at_bend)
                 lowest, highest = _residuals(kind, exponent, slope, bend, b, at_bend, at_b)
                 least, most = min(least, lowest), max(most, highest)
-        work[to + LOW, lane], work[to + HIGH, lane], work[to + DOUBT, lane] = low, high, doubt
+        work[to + LOW, lane] = low
+        work[to + HIGH, lane] = high
+        work[to + MAYBE_NAN, lane] = maybe_nan
         work[to + SLOPE, lane], work[to + LEAST, lane], work[to + MOST, lane] = slope, least, most
 
 
-@part
-def log_of_sum(work: np.ndarray, to: int, x: int, y: int, step: Any) -> None:
+@subroutine
+def log_of_sum(work: np.ndarray, to: int, x: int, y: int, step: Instruction) -> None:
     """For logaddexp, whose SLOPE is the share of x.
 
     LEAST and MOST come in as bounds of x - y, and SLOPE as a guess of it, or NaN.
     """
-    blur = step.parameter + OWN
+    blur = step.parameter + EPS
     for lane in range(LANES):
         low = logaddexp(work[x + LOW, lane], work[y + LOW, lane]) - blur
         high = logaddexp(work[x + HIGH, lane], work[y + HIGH, lane]) + blur
@@ -249,19 +250,21 @@ def log_of_sum(work: np.ndarray, to: int, x: int, y: int, step: Any) -> None:
         else:
             share = min(max((at_b - at_a) / (b - a), 0.0), 1.0)
         least, most = entropy(share) - blur, max(at_a - share * a, at_b - share * b) + blur
-        most += OWN * max(-a, b)
-        doubt = max(work[x + DOUBT, lane], work[y + DOUBT, lane])
+        most += EPS * max(-a, b)
+        maybe_nan = max(work[x + MAYBE_NAN, lane], work[y + MAYBE_NAN, lane])
         if step.detail & codes.FAILS_IF_LARGE and max(-low, high) > step.largest:
-            low, high, doubt = -math.inf, math.inf, 1.0
+            low, high, maybe_nan = -math.inf, math.inf, 1.0
         if not (low >= -step.largest and high < math.inf and b - a < HUGE):
             share, least, most = 0.0, -math.inf, math.inf
         if not max(-low, high) < math.inf:
-            doubt = 1.0
-        work[to + LOW, lane], work[to + HIGH, lane], work[to + DOUBT, lane] = low, high, doubt
+            maybe_nan = 1.0
+        work[to + LOW, lane] = low
+        work[to + HIGH, lane] = high
+        work[to + MAYBE_NAN, lane] = maybe_nan
         work[to + SLOPE, lane], work[to + LEAST, lane], work[to + MOST, lane] = share, least, most
 
 
-@part
+@subroutine
 def on_line(known: np.ndarray, x: float, first: int, last: int, shift: int) -> tuple[float, int]:
     """The interpolated height, and the place of the last knot that is not beyond x."""
     if x <= known[first] or x >= known[last]:
@@ -274,7 +277,7 @@ def on_line(known: np.ndarray, x: float, first: int, last: int, shift: int) -> t
     return known[first + shift] + share * (known[last + shift] - known[first + shift]), first
 
 
-@part
+@subroutine
 def interpolate(
     work: np.ndarray, to: int, x: int, known: np.ndarray, first: int, last: int, heights: int
 ) -> None:
@@ -286,19 +289,15 @@ def interpolate(
         at_b, through = on_line(known, b, first, last, shift)
         slope = (at_b - at_a) / (b - a) if a < b else 0.0
         low, high = min(at_a, at_b), max(at_a, at_b)
-        least, most = (
-            min(at_a - slope * a, at_b - slope * b),
-            max(at_a - slope * a, at_b - slope * b),
-        )
+        least = min(at_a - slope * a, at_b - slope * b)
+        most = max(at_a - slope * a, at_b - slope * b)
         for knot in range(before + 1, through + 1):
             height = known[knot + shift]
             low, high = min(low, height), max(high, height)
-            least, most = (
-                min(least, height - slope * known[knot]),
-                max(most, height - slope * known[knot]),
-            )
+            least = min(least, height - slope * known[knot])
+            most = max(most, height - slope * known[knot])
         if not b - a < HUGE:
             least, most = -math.inf, math.inf
         work[to + LOW, lane], work[to + HIGH, lane] = low, high
-        work[to + DOUBT, lane] = work[x + DOUBT, lane]
+        work[to + MAYBE_NAN, lane] = work[x + MAYBE_NAN, lane]
         work[to + SLOPE, lane], work[to + LEAST, lane], work[to + MOST, lane] = slope, least, most

@@ -1,54 +1,53 @@
-"""Relations for what jumps: comparisons, selections, rounding, whole numbers and look-ups."""
+"""Linearisations of what jumps: comparisons, selections, rounding, integers and look-ups."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.codes import FIELDS, HIGH, LANES, LOW
-from jaxrb._proofs.kernels.forms import OWN, Form, Relation, along, between, difference, read
+from jaxrb._proofs.codes import EPS, FIELDS, HIGH, LANES, LOW, Instruction
+from jaxrb._proofs.kernels.affine import AffineForm, Linearisation, along, between, difference, read
 from jaxrb._proofs.kernels.lanes import (
-    anywhere,
+    any_lane,
+    broadcast,
     ceil,
     floor,
     larger,
     load,
     smaller,
-    spread_out,
     store,
     trunc,
     where,
 )
-from jaxrb._proofs.kernels.options import inlined, part
+from jaxrb._proofs.kernels.options import inlined, subroutine
 
 # Floats hold every whole number up to here, and the sum of any two.
 EXACT = 2.0**52
 
 
 @inlined
-def compare(work: np.ndarray, x: int, y: int, symbols: int, step: Any) -> Relation:
+def compare(work: np.ndarray, x: int, y: int, symbols: int, step: Instruction) -> Linearisation:
     a, b = read(work, x), read(work, y)
     least, most = difference(work, x, y, symbols)
-    doubtful = larger(a.doubt, b.doubt) > 0.0
+    has_nan = larger(a.maybe_nan, b.maybe_nan) > 0.0
     if step.operation == codes.EQUAL:
         if x == y:
-            least, most = spread_out(0.0), spread_out(0.0)
+            least, most = broadcast(0.0), broadcast(0.0)
         surely, maybe = (least >= 0.0) & (most <= 0.0), (least <= 0.0) & (most >= 0.0)
     elif step.detail & codes.OR_EQUAL:
         surely, maybe = most <= 0.0, least <= 0.0
     else:
         surely, maybe = most < 0.0, least < 0.0
     if step.detail & codes.ORDERS_NAN:
-        maybe = maybe | doubtful
+        maybe = maybe | has_nan
     if step.detail & codes.ORDERS_ZEROS:
         zeros = (larger(a.low, b.low) <= 0.0) & (smaller(a.high, b.high) >= 0.0)
         surely, maybe = surely & ~zeros, maybe | zeros
-    return between(where(surely & ~doubtful, 1.0, 0.0), where(maybe, 1.0, 0.0), spread_out(0.0))
+    return between(where(surely & ~has_nan, 1.0, 0.0), where(maybe, 1.0, 0.0), broadcast(0.0))
 
 
 @inlined
-def select(work: np.ndarray, x: int, y: int, condition: Form, symbols: int) -> Relation:
+def select(work: np.ndarray, x: int, y: int, condition: AffineForm, symbols: int) -> Linearisation:
     """Where the condition is open, the result is within half their distance of the two's mean."""
     a, b = read(work, x), read(work, y)
     least, most = difference(work, x, y, symbols)
@@ -56,50 +55,52 @@ def select(work: np.ndarray, x: int, y: int, condition: Form, symbols: int) -> R
     share = where(first, 1.0, where(second, 0.0, 0.5))
     low = where(first, a.low, where(second, b.low, smaller(a.low, b.low)))
     high = where(first, a.high, where(second, b.high, larger(a.high, b.high)))
-    doubt = where(first, a.doubt, where(second, b.doubt, larger(a.doubt, b.doubt)))
-    slack = where(first | second, 0.0, where(doubt > 0.0, math.inf, 0.5 * larger(-least, most)))
-    return Relation(low, high, share, 1.0 - share, spread_out(0.0), slack, doubt)
+    maybe_nan = where(
+        first, a.maybe_nan, where(second, b.maybe_nan, larger(a.maybe_nan, b.maybe_nan))
+    )
+    slack = where(first | second, 0.0, where(maybe_nan > 0.0, math.inf, 0.5 * larger(-least, most)))
+    return Linearisation(low, high, share, 1.0 - share, broadcast(0.0), slack, maybe_nan)
 
 
 @inlined
-def staircase(x: Form, kind: int) -> Relation:
+def staircase(x: AffineForm, kind: int) -> Linearisation:
     """Across a step it is near x itself, which keeps x - floor(x) within [0, 1]."""
     if kind == codes.FLOOR:
-        low, high, least, most = floor(x.low), floor(x.high), spread_out(-1.0), spread_out(0.0)
+        low, high, least, most = floor(x.low), floor(x.high), broadcast(-1.0), broadcast(0.0)
     elif kind == codes.CEILING:
-        low, high, least, most = ceil(x.low), ceil(x.high), spread_out(0.0), spread_out(1.0)
+        low, high, least, most = ceil(x.low), ceil(x.high), broadcast(0.0), broadcast(1.0)
     elif kind == codes.TRUNCATE:
         low, high = trunc(x.low), trunc(x.high)
         least, most = where(x.high > 0.0, -1.0, 0.0), where(x.low < 0.0, 1.0, 0.0)
     else:
         low, high = ceil(x.low - 0.5), floor(x.high + 0.5)
-        least, most = spread_out(-0.5), spread_out(0.5)
-    return along(low, high, spread_out(1.0), least, most, x.doubt)
+        least, most = broadcast(-0.5), broadcast(0.5)
+    return along(low, high, broadcast(1.0), least, most, x.maybe_nan)
 
 
 @inlined
-def sure(x: Form, limit: float) -> Relation:
+def not_nan(x: AffineForm, limit: float) -> Linearisation:
     """For a formula that may be NaN where the function that it stands for is not."""
-    zero, doubtful = spread_out(0.0), x.doubt > 0.0
-    low, high = where(doubtful, -limit, x.low), where(doubtful, limit, x.high)
-    return Relation(low, high, spread_out(1.0), zero, zero, where(doubtful, math.inf, 0.0), zero)
+    zero, has_nan = broadcast(0.0), x.maybe_nan > 0.0
+    low, high = where(has_nan, -limit, x.low), where(has_nan, limit, x.high)
+    return Linearisation(low, high, broadcast(1.0), zero, zero, where(has_nan, math.inf, 0.0), zero)
 
 
 @inlined
-def whole(x: Form, least: float, greatest: float) -> Relation:
+def whole(x: AffineForm, least: float, greatest: float) -> Linearisation:
     """The ends are infinite for a whole float, which does not wrap around and may be NaN."""
-    zero, low, high = spread_out(0.0), ceil(x.low), floor(x.high)
+    zero, low, high = broadcast(0.0), ceil(x.low), floor(x.high)
     if greatest == math.inf:
-        return along(low, high, spread_out(1.0), zero, zero, x.doubt)
-    fits = (low >= max(least, -EXACT)) & (high <= min(greatest, EXACT)) & (x.doubt == 0.0)
+        return along(low, high, broadcast(1.0), zero, zero, x.maybe_nan)
+    fits = (low >= max(least, -EXACT)) & (high <= min(greatest, EXACT)) & (x.maybe_nan == 0.0)
     if greatest > EXACT:
-        least, greatest = least * (1 + OWN), greatest * (1 + OWN)
+        least, greatest = least * (1 + EPS), greatest * (1 + EPS)
     slack = where(fits, 0.0, math.inf)
     low, high = where(fits, low, least), where(fits, high, greatest)
-    return Relation(low, high, spread_out(1.0), zero, zero, slack, zero)
+    return Linearisation(low, high, broadcast(1.0), zero, zero, slack, zero)
 
 
-@part
+@subroutine
 def bitwise(work: np.ndarray, to: int, x: int, y: int, kind: int, bits: int) -> None:
     """Bounds into the result's slot: exact where both operands are constant."""
     for lane in range(LANES):
@@ -118,7 +119,7 @@ def bitwise(work: np.ndarray, to: int, x: int, y: int, kind: int, bits: int) -> 
         work[to + LOW, lane] = work[to + HIGH, lane] = value
 
 
-@part
+@subroutine
 def table(work: np.ndarray, to: int, number: int, known: np.ndarray, first: int, last: int) -> None:
     """Bounds into the result's slot, of the known numbers that may be picked."""
     for lane in range(LANES):
@@ -134,26 +135,28 @@ def table(work: np.ndarray, to: int, number: int, known: np.ndarray, first: int,
 
 
 @inlined
-def lookup(work: np.ndarray, step: Any, operands: np.ndarray, symbols: int) -> Relation:
-    """The relation speaks of the result's slot, which gets the operand picked, if only one is."""
+def lookup(
+    work: np.ndarray, step: Instruction, operands: np.ndarray, symbols: int
+) -> Linearisation:
+    """Linear in the result's slot, which gets the operand picked, if only one is."""
     height = FIELDS + symbols
     to, number = step.slot * height, read(work, operands[step.first] * height)
     start = smaller(larger(number.low, 0.0), step.count - 2)
     end = smaller(larger(number.high, 0.0), step.count - 2)
-    low, high, doubt = spread_out(math.inf), spread_out(-math.inf), spread_out(0.0)
+    low, high, maybe_nan = broadcast(math.inf), broadcast(-math.inf), broadcast(0.0)
     for row in range(height):
         store(work, to + row, 0.0)
     for case in range(step.count - 1):
         possible = (start <= case) & (end >= case)
-        if anywhere(possible):
+        if any_lane(possible):
             at = operands[step.first + 1 + case] * height
             x = read(work, at)
             low = where(possible, smaller(low, x.low), low)
             high = where(possible, larger(high, x.high), high)
-            doubt = where(possible, larger(doubt, x.doubt), doubt)
+            maybe_nan = where(possible, larger(maybe_nan, x.maybe_nan), maybe_nan)
             for row in range(height):
                 store(work, to + row, where(possible, load(work, at + row), load(work, to + row)))
-    zero = spread_out(0.0)
-    return Relation(
-        low, high, spread_out(1.0), zero, zero, where(start == end, 0.0, math.inf), doubt
+    zero = broadcast(0.0)
+    return Linearisation(
+        low, high, broadcast(1.0), zero, zero, where(start == end, 0.0, math.inf), maybe_nan
     )

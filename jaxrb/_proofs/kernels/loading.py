@@ -2,14 +2,13 @@
 
 import contextlib
 import hashlib
-import importlib.metadata
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,13 +33,15 @@ compiled(pathlib.Path({folder!r}), {names!r})
 """
 _lock, _is_compiling = threading.Lock(), threading.Event()
 _loading: list[Future["Kernels"]] = []
+# `Kernels` says what each one returns.
+Kernel = Callable[..., Any]
 
 
 class Kernels(NamedTuple):
-    forward: Any
-    solve: Any
-    cuts: Any
-    evaluate: Any
+    forward: Callable[..., None]
+    solve: Callable[..., None]
+    cuts: Callable[..., int]
+    evaluate: Callable[..., None]
 
 
 def start_loading() -> Future[Kernels]:
@@ -73,11 +74,12 @@ def cache_folder() -> Path | None:
     Numba itself only watches the file of the outermost function, and its index of CPU types is not
     safe from two machines that write at once.
     """
+    import numba
+
     from jaxrb._proofs.kernels import options
 
     here = Path(__file__).parent
-    digest = hashlib.sha256(importlib.metadata.version("numba").encode())
-    digest.update(repr((sys.version, options.cpu_type())).encode())
+    digest = hashlib.sha256(repr((numba.__version__, sys.version, options.cpu_type())).encode())
     for path in sorted([*here.glob("*.py"), here.parent / "codes.py"]):
         digest.update(path.read_bytes())
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
@@ -98,7 +100,7 @@ def _load(future: Future[Kernels]) -> None:
         future.set_exception(error)
 
 
-def _stored_or_compiled() -> list[Any]:
+def _stored_or_compiled() -> list[Kernel]:
     import numba
 
     # If the sources cannot be imported, the folder is not to blame.
@@ -111,8 +113,7 @@ def _stored_or_compiled() -> list[Any]:
         _compile_side_by_side(folder)
         if found := _stored(folder):
             return found
-    settings: Any = numba.config
-    if settings.DISABLE_JIT:
+    if vars(numba.config)["DISABLE_JIT"]:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, and the prover could not be compiled in another process. "
             'Unset it, set NUMBA_CACHE_DIR to a writable folder, or pass bounds="lipschitz"'
@@ -124,7 +125,7 @@ def _stored_or_compiled() -> list[Any]:
     return compiled(None)
 
 
-def _stored(folder: Path) -> list[Any] | None:
+def _stored(folder: Path) -> list[Kernel] | None:
     """Only Numba can tell whether the files there fit. Damaged ones are cleared away."""
     from jaxrb._proofs.kernels import options
 
@@ -150,7 +151,7 @@ def _compile_side_by_side(folder: Path) -> None:
 
     if not sys.executable or getattr(sys, "frozen", False):
         return
-    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    null = subprocess.DEVNULL
     _, cpu, features = options.cpu_type()
     environment = {name: os.environ[name] for name in os.environ.keys() - _own_settings()}
     environment |= {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
@@ -164,7 +165,13 @@ def _compile_side_by_side(folder: Path) -> None:
             # Numba also reads settings from a file in the working folder.
             helpers.append(
                 subprocess.Popen(
-                    command, cwd=folder, env=environment, start_new_session=True, **quiet
+                    command,
+                    stdin=null,
+                    stdout=null,
+                    stderr=null,
+                    cwd=folder,
+                    env=environment,
+                    start_new_session=True,
                 )
             )
     for helper in helpers:
@@ -173,67 +180,53 @@ def _compile_side_by_side(folder: Path) -> None:
 
 def compiled(
     folder: Path | None, names: Sequence[str] = Kernels._fields, may_compile: bool = True
-) -> list[Any]:
+) -> list[Kernel]:
     """These kernels, from the folder if they are there, and else compiled into it."""
     import numba
 
     from jaxrb._proofs.kernels import options
 
-    dispatchers = []
+    dispatchers: list[Kernel] = []
     for function, example in zip(_functions(), _examples(), strict=True):
         if function.__name__ not in names:
             continue
-        dispatcher = options.kernel(function, may_compile)
-        if folder is not None:
-            with _caching_in(folder):
-                dispatcher.enable_caching()
+        dispatcher = options.kernel(function, folder, may_compile)
         dispatcher.compile(tuple(map(numba.typeof, example)))
         dispatcher.disable_compile()
         dispatchers.append(dispatcher)
     return dispatchers
 
 
-@contextlib.contextmanager
-def _caching_in(folder: Path) -> Iterator[None]:
-    import numba
-
-    settings: Any = numba.config
-    users = settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES
-    settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES = str(folder), ""
-    try:
-        yield
-    finally:
-        settings.CACHE_DIR, settings.CACHE_LOCATOR_CLASSES = users
-
-
-def _functions() -> list[Callable[..., Any]]:
+def _functions() -> list[Kernel]:
     from jaxrb._proofs.kernels import backward, forward, points, simplex
 
     return [forward.forward, simplex.solve, backward.cuts, points.evaluate]
 
 
-def _examples() -> list[tuple[Any, ...]]:
+def _examples() -> list[tuple[object, ...]]:
     """Arguments of the types that each kernel takes."""
     vector, matrix, block = (np.zeros((1,) * rank) for rank in (1, 2, 3))
     short, whole, grid = np.zeros(1, np.int32), np.zeros(1, np.int64), np.zeros((1, 1), np.int64)
-    pieces, terms, notes = (np.zeros(1, kind) for kind in (codes.PIECE, codes.TERM, codes.NOTE))
+    pieces, terms, trace = (
+        np.zeros(1, kind) for kind in (codes.PIECE, codes.TERM, codes.TRACE_ENTRY)
+    )
     flags = np.zeros(1, bool)
     code = codes.Code(
         np.zeros(1, codes.INSTRUCTION), short, short, 0, 0, 0, 0, 0, vector, whole, matrix
     )
-    head = codes.Head(pieces, terms, pieces, pieces, 0)
-    job = codes.Job(block, matrix, grid, grid, codes.Symbols(0), False, False, flags)
-    findings = codes.Findings(matrix, matrix, matrix, matrix, vector, block, 0, notes)
-    functions = codes.Functions(
+    epigraph = codes.Epigraph(pieces, terms, pieces, pieces, 0)
+    batch = codes.BoxBatch(block, matrix, grid, grid, codes.NoiseSymbols(0), False, False, flags)
+    blank_enclosures = codes.Enclosures(matrix, matrix, matrix, matrix, vector, block, 0, trace)
+    functions = codes.BoxPrograms(
         np.zeros(1, codes.PART), terms, vector, flags[None].copy(), block, block
     )
-    solutions = codes.Solutions(vector, matrix, matrix, matrix)
-    desk = codes.Desk(matrix, matrix, whole, whole, matrix, matrix)
-    trail = codes.Trail(vector, flags, whole, vector)
+    solutions = codes.BoxSolutions(vector, matrix, matrix, matrix)
+    simplex_arrays = codes.SimplexWorkspace(matrix, matrix, whole, whole, matrix, matrix)
+    adjoints = codes.Adjoints(vector, flags, whole, vector)
     cuts = codes.Cuts(whole, vector, vector, whole, whole, vector)
     return [
-        (code, head, job, findings, vector, matrix, matrix, matrix),
-        (functions, whole, solutions, desk, False),
-        (code, 0, vector, notes, 0, trail, cuts),
+        (code, epigraph, batch, blank_enclosures, vector, matrix, matrix, matrix),
+        (functions, whole, solutions, simplex_arrays, False),
+        (code, 0, vector, trace, 0, adjoints, cuts),
         (code, block, whole, vector, matrix, block),
     ]

@@ -9,24 +9,24 @@ import numpy as np
 
 from jaxrb._proofs import codes
 from jaxrb._proofs.codes import LANES, Code
-from jaxrb._proofs.kernels import functions, waves
+from jaxrb._proofs.kernels import functions, trigonometry
 from jaxrb._proofs.kernels.lanes import (
+    broadcast,
     ceil,
     floor,
     larger,
     load,
     multiply_add,
     smaller,
-    spread_out,
     sqrt,
     store,
     trunc,
     where,
 )
-from jaxrb._proofs.kernels.options import part
+from jaxrb._proofs.kernels.options import subroutine
 
 
-@part
+@subroutine
 def _run(
     code: Code, start: int, end: int, known: np.ndarray, work: np.ndarray, policies: np.ndarray
 ) -> None:
@@ -35,7 +35,7 @@ def _run(
         step = code.instructions[number]
         operation, first, to = step.operation, step.first, step.slot
         if operation == codes.LINEAR:
-            result = spread_out(known[~operands[first]])
+            result = broadcast(known[~operands[first]])
             for place in range(first + 1, first + step.count, 2):
                 result = multiply_add(
                     known[~operands[place]], load(work, operands[place + 1]), result
@@ -69,16 +69,16 @@ def _run(
             result = ceil(x) if step.detail == codes.CEILING else result
             result = trunc(x) if step.detail == codes.TRUNCATE else result
         elif operation == codes.INTERVAL:
-            result = spread_out(known[~operands[first]] / 2 + known[~operands[first + 1]] / 2)
+            result = broadcast(known[~operands[first]] / 2 + known[~operands[first + 1]] / 2)
         elif operation == codes.INPUT:
             result = load(policies, step.detail)
         elif operation == codes.FUNCTION and step.detail % codes.NEVER_NEGATIVE == codes.SIN:
-            result = waves.sine_and_cosine(x)[0]
+            result = trigonometry.sine_and_cosine(x)[0]
         elif operation == codes.FUNCTION and step.detail % codes.NEVER_NEGATIVE == codes.COS:
-            result = waves.sine_and_cosine(x)[1]
-        elif operation == codes.RENAME:
+            result = trigonometry.sine_and_cosine(x)[1]
+        elif operation == codes.CONDENSE:
             continue
-        elif operation == codes.WHOLE or operation == codes.SURE or operation == codes.BITWISE:
+        elif operation == codes.WHOLE or operation == codes.NOT_NAN or operation == codes.BITWISE:
             result = x
         else:
             for lane in range(LANES):
@@ -87,7 +87,7 @@ def _run(
         store(work, to, result)
 
 
-@part
+@subroutine
 def _of_one_lane(code: Code, number: int, known: np.ndarray, work: np.ndarray, lane: int) -> float:
     step, operands = code.instructions[number], code.operands
     x, first, last = work[operands[step.first], lane], step.first + 1, step.first + step.count - 1

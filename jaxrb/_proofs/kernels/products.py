@@ -6,17 +6,17 @@ both signs. As independent errors these would add up; as multiples of one symbol
 
 import numpy as np
 
-from jaxrb._proofs.codes import CENTRE, ERROR, FIELDS, SPREAD, Symbols
-from jaxrb._proofs.kernels.forms import HUGE, OWN, Relation, read
-from jaxrb._proofs.kernels.lanes import Lanes, larger, load, spread_out, sqrt, store, where
+from jaxrb._proofs.codes import CENTRE, EPS, ERROR, FIELDS, SPREAD, NoiseSymbols
+from jaxrb._proofs.kernels.affine import HUGE, Linearisation, read
+from jaxrb._proofs.kernels.lanes import Lanes, broadcast, larger, load, sqrt, store, where
 from jaxrb._proofs.kernels.loops import height_of
 from jaxrb._proofs.kernels.options import inlined
 
 
 @inlined
-def _reaches(work: np.ndarray, at: int, symbols: Symbols) -> tuple[Lanes, Lanes, Lanes]:
+def _reaches(work: np.ndarray, at: int, symbols: NoiseSymbols) -> tuple[Lanes, Lanes, Lanes]:
     """How far a value can be from its centre by the policy, by older errors, and by all else."""
-    policy, squares, rest = spread_out(0.0), spread_out(HUGE**-2), load(work, at + ERROR)
+    policy, squares, rest = broadcast(0.0), broadcast(HUGE**-2), load(work, at + ERROR)
     first = at + FIELDS + symbols.policy
     for row in range(at + FIELDS, first):
         policy += abs(load(work, row))
@@ -29,12 +29,12 @@ def _reaches(work: np.ndarray, at: int, symbols: Symbols) -> tuple[Lanes, Lanes,
 
 @inlined
 def refined(
-    work: np.ndarray, to: int, x: int, y: int, plain: Relation, symbols: Symbols
-) -> Relation:
-    """A product's relation to y and to the form that this writes at `to`, in the place of x.
+    work: np.ndarray, to: int, x: int, y: int, plain: Linearisation, symbols: NoiseSymbols
+) -> Linearisation:
+    """A product's linearisation to y and to the form that this writes at `to`, in the place of x.
 
     Around the centres p and q, xy = qx + py - pq + (x - p)(y - q). That form is qx and the terms
-    of (x - p)(y - q) that have symbols. Where this gains little, it is x, and the relation stays.
+    of (x - p)(y - q) that have symbols. Where this gains little, it is x, and `plain` stays.
     """
     a, b, height = read(work, x), read(work, y), height_of(symbols)
     a_policy, a_older, a_rest = _reaches(work, x, symbols)
@@ -42,7 +42,7 @@ def refined(
     a_reach, b_reach = a_policy + a_older + a_rest, b_policy + b_older + b_rest
     size = (abs(a.centre) + a_reach) * (abs(b.centre) + b_reach)
     slack = a_rest * b_reach + (a_policy + a_older) * b_rest + a_older * b_older
-    slack += height * OWN * size + 1 / HUGE
+    slack += height * EPS * size + 1 / HUGE
     gains = (slack < 0.5 * plain.slack) & (larger(size, a_reach + b_reach) < HUGE)
 
     scale = where(gains, b.centre, 1.0)
@@ -65,12 +65,12 @@ def refined(
     store(work, to + CENTRE, centre)
     store(work, to + ERROR, where(gains, abs(scale) * a.error, a.error))
     store(work, to + SPREAD, where(gains, 2.0 * size, a.spread))
-    return Relation(
+    return Linearisation(
         plain.low,
         plain.high,
         where(gains, 1.0, plain.a),
         where(gains, a.centre, plain.b),
         where(gains, -a.centre * b.centre, plain.offset),
         where(gains, slack, plain.slack),
-        plain.doubt,
+        plain.maybe_nan,
     )

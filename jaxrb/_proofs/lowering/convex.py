@@ -14,7 +14,7 @@ import numpy as np
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering import functions
 from jaxrb._proofs.lowering.floats import Floats, Signs
-from jaxrb._proofs.lowering.graph import Graph, Known
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Known
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # A formula with a weight beyond this factor is left as it is, since its parts may overflow.
@@ -47,9 +47,9 @@ class Affine(NamedTuple):
 
 
 class ConvexFloats(Floats):
-    def __init__(self, graph: Graph, dtype: np.dtype, signs: Signs) -> None:
+    def __init__(self, graph: ExpressionGraph, dtype: np.dtype, signs: Signs) -> None:
         super().__init__(graph, dtype, signs)
-        self._wide = Floats(graph, np.dtype(float), signs)
+        self._doubles = Floats(graph, np.dtype(float), signs)
         # By the node of log1p(exp(-|d|)): d.
         self._softened: dict[int, int] = {}
         # By the node of log(sum(exp(x - m))), where m is the largest x: m, and the sum without it.
@@ -229,14 +229,14 @@ class ConvexFloats(Floats):
     def _log_of_sum(
         self, terms: Exponentials, roundings: float, blur: float, largest: float, detail: int = 0
     ) -> int:
-        graph, wide = self.graph, self._wide
+        graph, doubles = self.graph, self._doubles
         logarithms = [graph.number(np.log(weight)) for weight in terms.weights]
         pairs = zip(terms.exponents, logarithms, strict=True)
-        nodes = [wide.node(wide.add(x, logarithm)) for x, logarithm in pairs]
+        nodes = [doubles.node(doubles.add(x, logarithm)) for x, logarithm in pairs]
         format = self.rounded(roundings)._replace(
             parameter=blur + 4 * DOUBLE * terms.span, largest=min(largest, self.exact.largest)
         )
-        return graph.add(codes.LOGADDEXP, wide.halves(codes.LOGADDEXP, nodes), format, detail)
+        return graph.add(codes.LOGADDEXP, doubles.halves(codes.LOGADDEXP, nodes), format, detail)
 
     def _times_logarithm(self, factor: int, other: Affine, roundings: int) -> int | None:
         """a z (c + w log(b z + d)), as terms in x log x, in log x and in z."""

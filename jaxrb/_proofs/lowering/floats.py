@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import Format, Graph
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Rounding
 from jaxrb._proofs.lowering.scalars import DOUBLE, SMALLEST, Scalars
 
 # Weights of squares beyond this factor keep a root from being taken for a norm.
@@ -24,17 +24,17 @@ class Signs:
 
 
 class Floats(Scalars):
-    def __init__(self, graph: Graph, dtype: np.dtype, signs: Signs) -> None:
+    def __init__(self, graph: ExpressionGraph, dtype: np.dtype, signs: Signs) -> None:
         super().__init__(graph)
         limits = np.finfo(dtype)
         self.unit, self.signs = float(limits.eps) / 2, signs
-        self.exact = Format(0.0, max(4 * float(limits.tiny), SMALLEST), float(limits.max))
+        self.exact = Rounding(0.0, max(4 * float(limits.tiny), SMALLEST), float(limits.max))
         self.rounded = functools.cache(self._rounded)
         self._is_ordinary = functools.cache(self._ordinary)
         self._minus_one = graph.number(-1)
         self._scalings = {self.rounded(times): times for times in range(3)}
 
-    def _rounded(self, times: float, each_term: float = 0) -> Format:
+    def _rounded(self, times: float, each_term: float = 0) -> Rounding:
         """For a result, and for each of its terms, that the program rounds so many times."""
 
         def error(count: float) -> float:
@@ -87,7 +87,7 @@ class Floats(Scalars):
         result = self.graph.add(codes.LINEAR, operands, self.rounded(times))
         return self.never_negative(result) if self.is_never_negative(x) else result
 
-    def with_doubt_of(self, x: int, *others: int) -> int:
+    def with_nan_of(self, x: int, *others: int) -> int:
         """x, but possibly NaN wherever one of the others is not finite."""
         graph = self.graph
         doubtful = [self.node(y) for y in dict.fromkeys(others) if not self._is_ordinary(y)]
@@ -98,7 +98,7 @@ class Floats(Scalars):
 
     def unless_nan(self, x: int, limit: float = math.inf) -> int:
         """x, for a formula that may be NaN where the program gives some number up to the limit."""
-        return x if x < 0 else self.graph.add(codes.SURE, (x,), self.exact._replace(limit=limit))
+        return x if x < 0 else self.graph.add(codes.NOT_NAN, (x,), self.exact._replace(limit=limit))
 
     def _scaling(self, x: int) -> tuple[int, int, float] | None:
         """If x is another node times a known weight: the weight, that node, and its roundings."""
@@ -284,8 +284,10 @@ class Floats(Scalars):
         self, sides: list[tuple[float, int]], error: float, is_weighted: bool, roundings: float
     ) -> int:
         """A norm is convex, which a root of squares does not show."""
-        graph, wide = self.graph, Floats(self.graph, np.dtype(float), self.signs)
-        lengths = [wide.multiply(wide.node(x), graph.number(math.sqrt(w)), 3) for w, x in sides]
+        graph, doubles = self.graph, Floats(self.graph, np.dtype(float), self.signs)
+        lengths = [
+            doubles.multiply(doubles.node(x), graph.number(math.sqrt(w)), 3) for w, x in sides
+        ]
         # Squares underflow and overflow long before their root would.
         reach = NORM_WEIGHT if is_weighted else 1
         blur = math.sqrt(2 * len(sides) * self.exact.tiny) * reach
@@ -293,7 +295,7 @@ class Floats(Scalars):
         last = last._replace(
             largest=min(math.sqrt(self.exact.largest) / 2 / reach, 1e100), parameter=blur
         )
-        halves = wide.halves(codes.NORM, lengths)
+        halves = doubles.halves(codes.NORM, lengths)
         return self.never_negative(graph.add(codes.NORM, halves, last))
 
     def halves(self, operation: int, nodes: list[int]) -> tuple[int, ...]:

@@ -98,22 +98,22 @@ def polynomial(scalars: Any, x: int, *coefficients: int) -> int:
     for coefficient in coefficients[-2::-1]:
         result = scalars.add(scalars.multiply(result, x), coefficient)
     # A long one starts with zero times x.
-    return scalars.with_doubt_of(result, x) if isinstance(scalars, Floats) else result
+    return scalars.with_nan_of(result, x) if isinstance(scalars, Floats) else result
 
 
-def round_to_even(floats: Floats, wide: Floats, x: int) -> int:
+def round_to_even(floats: Floats, doubles: Floats, x: int) -> int:
     """A tie is left open, except in half of a whole number: `sinc` finds odd numbers by that."""
     if (whole := floats.doubled_if_whole(x)) is None:
         return floats.step(codes.NEAREST, x)
     number = floats.graph.number
-    quarters = (wide.multiply(wide.add(whole, number(k)), number(0.25)) for k in (1.5, 2.5))
-    return wide.total(wide.step(codes.FLOOR, quarter) for quarter in quarters)
+    quarters = (doubles.multiply(doubles.add(whole, number(k)), number(0.25)) for k in (1.5, 2.5))
+    return doubles.total(doubles.step(codes.FLOOR, quarter) for quarter in quarters)
 
 
 def sign(floats: Floats, x: int) -> int:
     zero = floats.graph.zero
     steps = floats.subtract(floats.less(zero, x), floats.less(x, zero))
-    return floats.with_doubt_of(floats.whole(steps), x)
+    return floats.with_nan_of(floats.whole(steps), x)
 
 
 def angle(floats: Floats, y: int, x: int) -> int:
@@ -132,16 +132,16 @@ def angle(floats: Floats, y: int, x: int) -> int:
     sizes = floats.absolute(x), floats.absolute(y)
     least = floats.minimum(floats.minimum(*sizes), graph.number(floats.exact.tiny))
     both_subnormal = floats.root(floats.subtract(floats.maximum(*sizes), least))
-    return floats.with_doubt_of(floats.unless_nan(result, half_turn), both_subnormal)
+    return floats.with_nan_of(floats.unless_nan(result, half_turn), both_subnormal)
 
 
-def remainder(floats: Floats, wide: Floats, x: int, y: int) -> int:
+def remainder(floats: Floats, doubles: Floats, x: int, y: int) -> int:
     """C's remainder, which is exact, and has the sign of x."""
     zero, size = floats.graph.zero, floats.absolute(y)
-    turns = wide.step(codes.TRUNCATE, wide.divide(x, y))
-    rest = wide.subtract(x, wide.multiply(y, turns))
+    turns = doubles.step(codes.TRUNCATE, doubles.divide(x, y))
+    rest = doubles.subtract(x, doubles.multiply(y, turns))
     low = floats.maximum(floats.minimum(x, zero), floats.negate(size))
-    rest = floats.with_doubt_of(wide.unless_nan(rest), rest)
+    rest = floats.with_nan_of(doubles.unless_nan(rest), rest)
     return floats.clamp(low, rest, floats.minimum(floats.maximum(x, zero), size))
 
 

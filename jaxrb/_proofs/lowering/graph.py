@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 # A larger program is refused, since lowering it would take minutes and gigabytes.
 MAX_OPERANDS, MAX_KNOWN_NUMBERS = 20_000_000, 2**28
 Known = float | np.ndarray
 
 
-class Format(NamedTuple):
+class Rounding(NamedTuple):
     """How an operation rounds; see `codes.INSTRUCTION`."""
 
     rounding: float
@@ -31,11 +31,11 @@ class Format(NamedTuple):
 class Node(NamedTuple):
     operation: int
     operands: tuple[int, ...]
-    format: Format
+    format: Rounding
     detail: int = 0
 
 
-class Graph:
+class ExpressionGraph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.known: list[Known] = []
@@ -55,7 +55,7 @@ class Graph:
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def add(
-        self, operation: int, operands: tuple[int, ...], format: Format, detail: int = 0
+        self, operation: int, operands: tuple[int, ...], format: Rounding, detail: int = 0
     ) -> int:
         node = Node(operation, operands, format, detail)
         # Two primitives may round one formula differently, as with x / y and x * (1 / y).
@@ -72,7 +72,7 @@ class Graph:
                 raise TooLarge(f"a program of more than {MAX_OPERANDS:,} scalar terms")
         return number
 
-    def add_new(self, operation: int, operands: tuple[int, ...], format: Format) -> int:
+    def add_new(self, operation: int, operands: tuple[int, ...], format: Rounding) -> int:
         """A node that is shared with no other, for an operation that has no use for `detail`."""
         return self.add(operation, operands, format, len(self.nodes))
 
@@ -83,7 +83,7 @@ class Graph:
         """
         nodes = (x for x in sorted(set(operands)) if x >= 0)
         causes = tuple(x for x in nodes if x not in self.refusals or self.nodes[x].operands)
-        number = self.add_new(codes.REFUSED, causes, Format(0, 0, 0))
+        number = self.add_new(codes.REFUSED, causes, Rounding(0, 0, 0))
         self.refusals[number] = operation
         return number
 

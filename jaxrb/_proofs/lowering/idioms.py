@@ -1,6 +1,6 @@
 """Library functions that are better taken as a whole, and the primitives of Equinox's loops.
 
-Step by step, `hypot` would be in doubt at the origin, and `interp` wide at every knot.
+Step by step, `hypot` might be NaN at the origin, and `interp` wide at every knot.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs.lowering import functions
-from jaxrb._proofs.lowering.values import Values, each
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.lowering.builder import GraphBuilder, each
+from jaxrb._proofs.refusals import Unsupported
 
 # It gives None if it does not apply to these operands.
 Shortcut = Callable[..., np.ndarray | None]
 
 
-def shortcut_for(values: Values, equation: compat.Equation) -> Shortcut | None:
+def shortcut_for(builder: GraphBuilder, equation: compat.Equation) -> Shortcut | None:
     name = equation.params["name"] if equation.primitive.name == "jit" else None
     if name not in ("hypot", "_interp"):
         return None
@@ -29,12 +29,12 @@ def shortcut_for(values: Values, equation: compat.Equation) -> Shortcut | None:
         atom.aval.dtype != dtype for atom in equation.invars
     ):
         return None
-    floats = values.of(dtype)
+    floats = builder.of(dtype)
     if name == "hypot" and _is_call_of(jnp.hypot, 2, equation):
         return lambda x, y: each(lambda a, b: functions.hypot(floats, a, b), x, y)
 
     def interp(x: np.ndarray, knots: np.ndarray, heights: np.ndarray) -> np.ndarray | None:
-        if not _is_regular_table(values, floats, knots.tolist(), heights.tolist()):
+        if not _is_regular_table(builder, floats, knots.tolist(), heights.tolist()):
             return None
         return each(
             lambda at: functions.interpolate(floats, at, knots.tolist(), heights.tolist()), x
@@ -43,11 +43,13 @@ def shortcut_for(values: Values, equation: compat.Equation) -> Shortcut | None:
     return interp if name == "_interp" and _is_call_of(jnp.interp, 3, equation) else None
 
 
-def _is_regular_table(values: Values, floats: Any, knots: list[int], heights: list[int]) -> bool:
+def _is_regular_table(
+    builder: GraphBuilder, floats: Any, knots: list[int], heights: list[int]
+) -> bool:
     """`interp` treats very close knots as a step, and unsorted ones have no meaning."""
     if max(knots + heights) >= 0 or len(knots) < 2:
         return False
-    table = np.array(np.broadcast_arrays(*map(values.graph.value, knots + heights)))
+    table = np.array(np.broadcast_arrays(*map(builder.graph.value, knots + heights)))
     if not (np.abs(table) < min(floats.exact.largest / 4, 1e100)).all():
         return False
     return bool((np.diff(table[: len(knots)], axis=0) > 8 * floats.unit**2).all())
@@ -72,12 +74,14 @@ def _code(jaxpr: compat.Jaxpr) -> str:
     return str(compat.keep_outputs(jaxpr, [True] * len(jaxpr.outvars))[0])
 
 
-def across_the_batch(values: Values, reduce: Callable[..., float], x: np.ndarray) -> np.ndarray:
+def across_the_batch(
+    builder: GraphBuilder, reduce: Callable[..., float], x: np.ndarray
+) -> np.ndarray:
     """`unvmap_any` and its kin reduce over the scenarios and policies of a batch."""
-    constants = [values.graph.constant(element) for element in x.ravel().tolist()]
+    constants = [builder.graph.constant(element) for element in x.ravel().tolist()]
     if None in constants or not constants:
         raise Unsupported("while or cond, with a condition that Equinox takes across a batch")
-    return np.array(values.graph.number(reduce(constants)))
+    return np.array(builder.graph.number(reduce(constants)))
 
 
 def select_if_batched(scalars: Any, condition: int, x: int, y: int) -> int:

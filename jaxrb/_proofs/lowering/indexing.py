@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxrb._problem.simulator import compat
-from jaxrb._proofs.lowering.values import Values, each, each_row
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.lowering.builder import GraphBuilder, each, each_row
+from jaxrb._proofs.refusals import Unsupported
 
 
 def _positions(
@@ -38,23 +38,27 @@ class _Starts:
     """Numbers the places where a window of an array can start."""
 
     def __init__(
-        self, values: Values, shape: Sequence[int], window: Sequence[int], axes: Sequence[int]
+        self,
+        builder: GraphBuilder,
+        shape: Sequence[int],
+        window: Sequence[int],
+        axes: Sequence[int],
     ) -> None:
-        self.values, self.counts = values, [shape[axis] - window[axis] + 1 for axis in axes]
+        self.builder, self.counts = builder, [shape[axis] - window[axis] + 1 for axis in axes]
         strides, grid = _strides(shape), np.indices(self.counts, sparse=True)
         moves = (strides[axis] * steps for axis, steps in zip(axes, grid, strict=True))
         self.shifts = np.ravel(sum(moves, np.zeros(self.counts, int)))
 
     def number(self, start: list[int]) -> int:
         """Of the nearest place within the array."""
-        graph, integers, number = self.values.graph, self.values.indices, self.values.graph.zero
+        graph, integers, number = self.builder.graph, self.builder.indices, self.builder.graph.zero
         for index, count in zip(start, self.counts, strict=True):
             inside = integers.clamp(graph.zero, index, graph.number(count - 1))
             number = integers.add(inside, integers.multiply(number, graph.number(count)))
         return number
 
     def is_inside(self, start: list[int]) -> int:
-        graph, integers, inside = self.values.graph, self.values.indices, self.values.graph.one
+        graph, integers, inside = self.builder.graph, self.builder.indices, self.builder.graph.one
         for index, count in zip(start, self.counts, strict=True):
             ends = integers.less(graph.number(-1), index), integers.less(index, graph.number(count))
             inside = functools.reduce(integers.minimum, ends, inside)
@@ -63,10 +67,8 @@ class _Starts:
     def read(
         self, scalars: Any, array: np.ndarray, positions: np.ndarray, numbers: np.ndarray
     ) -> np.ndarray:
-        flat, constants = (
-            array.ravel(),
-            [self.values.graph.constant(x) for x in numbers.ravel().tolist()],
-        )
+        flat = array.ravel()
+        constants = [self.builder.graph.constant(x) for x in numbers.ravel().tolist()]
         if None not in constants:
             return np.asarray(
                 flat[positions + self.shifts[np.array(constants, int).reshape(numbers.shape)]]
@@ -78,7 +80,7 @@ class _Starts:
         )
 
 
-def gather(values: Values, equation: compat.Equation) -> Callable[..., np.ndarray]:
+def gather(builder: GraphBuilder, equation: compat.Equation) -> Callable[..., np.ndarray]:
     parameters, result = equation.params, equation.outvars[0].aval
     numbers, shape = parameters["dimension_numbers"], equation.invars[0].aval.shape
     dropped = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
@@ -87,8 +89,8 @@ def gather(values: Values, equation: compat.Equation) -> Callable[..., np.ndarra
         zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     )
     positions = _positions(shape, result.shape, numbers.offset_dims, windowed, batched)
-    starts = _Starts(values, shape, parameters["slice_sizes"], numbers.start_index_map)
-    scalars = values.of(result.dtype)
+    starts = _Starts(builder, shape, parameters["slice_sizes"], numbers.start_index_map)
+    scalars = builder.of(result.dtype)
 
     def run(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
         def for_each_window(function: Callable[[list[int]], int]) -> np.ndarray:
@@ -99,33 +101,35 @@ def gather(values: Values, equation: compat.Equation) -> Callable[..., np.ndarra
         found = starts.read(scalars, array, positions, for_each_window(starts.number))
         if parameters["mode"].name != "FILL_OR_DROP":
             return found
-        fill = values.known(np.asarray(parameters["fill_value"]).astype(result.dtype))
+        fill = builder.known(np.asarray(parameters["fill_value"]).astype(result.dtype))
         return each(scalars.select, for_each_window(starts.is_inside), found, fill)
 
     return run
 
 
 def _window(
-    values: Values, shape: Sequence[int], window: Sequence[int]
+    builder: GraphBuilder, shape: Sequence[int], window: Sequence[int]
 ) -> tuple[_Starts, np.ndarray]:
     axes = range(len(shape))
-    return _Starts(values, shape, window, axes), _positions(shape, window, axes, axes, ())
+    return _Starts(builder, shape, window, axes), _positions(shape, window, axes, axes, ())
 
 
-def dynamic_slice(values: Values, equation: compat.Equation) -> Callable[..., np.ndarray]:
+def dynamic_slice(builder: GraphBuilder, equation: compat.Equation) -> Callable[..., np.ndarray]:
     operand = equation.invars[0].aval
-    starts, positions = _window(values, operand.shape, equation.params["slice_sizes"])
+    starts, positions = _window(builder, operand.shape, equation.params["slice_sizes"])
 
     def run(array: np.ndarray, *start: np.ndarray) -> np.ndarray:
         number = np.array(starts.number([index.item() for index in start]))
-        return starts.read(values.of(operand.dtype), array, positions, number)
+        return starts.read(builder.of(operand.dtype), array, positions, number)
 
     return run
 
 
-def dynamic_update_slice(values: Values, equation: compat.Equation) -> Callable[..., np.ndarray]:
+def dynamic_update_slice(
+    builder: GraphBuilder, equation: compat.Equation
+) -> Callable[..., np.ndarray]:
     operand, update = (atom.aval for atom in equation.invars[:2])
-    starts, positions = _window(values, operand.shape, update.shape)
+    starts, positions = _window(builder, operand.shape, update.shape)
 
     def run(array: np.ndarray, new: np.ndarray, *start: np.ndarray) -> np.ndarray:
         def write(number: np.ndarray) -> np.ndarray:
@@ -134,18 +138,16 @@ def dynamic_update_slice(values: Values, equation: compat.Equation) -> Callable[
             return result.reshape(array.shape)
 
         number = np.array(starts.number([index.item() for index in start]))
-        return _by_scenario(values, equation, write, number)
+        return _by_scenario(builder, equation, write, number)
 
     return run
 
 
-def scatter(values: Values, equation: compat.Equation) -> Callable[..., np.ndarray]:
+def scatter(builder: GraphBuilder, equation: compat.Equation) -> Callable[..., np.ndarray]:
     parameters, (operand, _, update) = equation.params, (atom.aval for atom in equation.invars)
-    numbers, name, scalars = (
-        parameters["dimension_numbers"],
-        equation.primitive.name,
-        values.of(operand.dtype),
-    )
+    numbers = parameters["dimension_numbers"]
+    name = equation.primitive.name
+    scalars = builder.of(operand.dtype)
     dropped = *numbers.inserted_window_dims, *numbers.operand_batching_dims
     windowed = [axis for axis in range(operand.ndim) if axis not in dropped]
     batched = list(
@@ -156,7 +158,7 @@ def scatter(values: Values, equation: compat.Equation) -> Callable[..., np.ndarr
     )
     window = np.ones(operand.ndim, int)
     window[windowed] = [update.shape[axis] for axis in numbers.update_window_dims]
-    starts = _Starts(values, operand.shape, window.tolist(), numbers.scatter_dims_to_operand_dims)
+    starts = _Starts(builder, operand.shape, window.tolist(), numbers.scatter_dims_to_operand_dims)
 
     def run(array: np.ndarray, indices: np.ndarray, new: np.ndarray) -> np.ndarray:
         def write(where: np.ndarray) -> np.ndarray:
@@ -178,19 +180,19 @@ def scatter(values: Values, equation: compat.Equation) -> Callable[..., np.ndarr
         parts = [
             each_row(f, [indices.ndim - 1], indices) for f in (starts.number, starts.is_inside)
         ]
-        return _by_scenario(values, equation, write, np.stack(parts))
+        return _by_scenario(builder, equation, write, np.stack(parts))
 
     return run
 
 
 def _by_scenario(
-    values: Values,
+    builder: GraphBuilder,
     equation: compat.Equation,
     write: Callable[[np.ndarray], np.ndarray],
     indices: np.ndarray,
 ) -> np.ndarray:
     """Run `write` on the numbers that the indices stand for, once for each case that occurs."""
-    graph = values.graph
+    graph = builder.graph
     if (indices >= 0).any():
         raise Unsupported(f"{equation.primitive.name} at an index that depends on the policy")
     columns = [graph.value(index) for index in indices.ravel().tolist()]
@@ -200,7 +202,7 @@ def _by_scenario(
         np.stack(np.broadcast_arrays(*columns), 1), axis=0, return_inverse=True
     )
     results = [write(case.astype(int).reshape(indices.shape)) for case in cases]
-    scalars, number = values.of(equation.outvars[0].aval.dtype), graph.number(which.ravel())
+    scalars, number = builder.of(equation.outvars[0].aval.dtype), graph.number(which.ravel())
     return each(lambda *options: scalars.pick(number, options), *results)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxrb._proofs import codes
+from jaxrb._proofs.lowering.builder import GraphBuilder
 from jaxrb._proofs.lowering.floats import Floats
-from jaxrb._proofs.lowering.values import Values
 
 Matrix = list[list[int]]
 
@@ -32,8 +32,8 @@ def _less_products(floats: Floats, x: int, left: list[int], right: list[int]) ->
 def _as_a_library_gives(floats: Floats, result: Matrix, *read: int) -> Matrix:
     """It may skip a product with zero, or add one: so NaN may vanish, or spread to any entry."""
     entries = (x for row in result for x in row)
-    failure = floats.with_doubt_of(floats.graph.zero, *entries, *read)
-    return [[floats.with_doubt_of(floats.unless_nan(x), failure) for x in row] for row in result]
+    failure = floats.with_nan_of(floats.graph.zero, *entries, *read)
+    return [[floats.with_nan_of(floats.unless_nan(x), failure) for x in row] for row in result]
 
 
 def _transposed(matrix: Matrix) -> Matrix:
@@ -66,12 +66,12 @@ def cholesky(floats: Floats, a: Matrix) -> list[Matrix]:
             row[j] = floats.divide(rest, a[j][j]) if j < i else floats.root(rest)
     # If a pivot is not positive, all of the result is NaN.
     failure = floats.total(floats.reciprocal(row[i]) for i, row in enumerate(a))
-    return [[[floats.with_doubt_of(x, failure) for x in row] for row in a]]
+    return [[[floats.with_nan_of(x, failure) for x in row] for row in a]]
 
 
-def lower_upper(values: Values, floats: Floats, a: Matrix) -> list[Any]:
+def lower_upper(builder: GraphBuilder, floats: Floats, a: Matrix) -> list[Any]:
     """Both factors in one matrix, the rows chosen as pivots, and the permutation."""
-    graph, places, pivots = values.graph, values.indices, []
+    graph, places, pivots = builder.graph, builder.indices, []
     order = [graph.number(i) for i in range(len(a))]
     for k in range(min(len(a), len(a[0]))):
         above = [row[k] for row in a[:k]]
@@ -85,11 +85,9 @@ def lower_upper(values: Values, floats: Floats, a: Matrix) -> list[Any]:
             )
             largest = floats.maximum(largest, size)
         pivots.append(pivot)
-        exchange = functools.partial(_exchanged, values, k, pivot)
-        a, order = (
-            _transposed([exchange(floats, column) for column in _transposed(a)]),
-            exchange(places, order),
-        )
+        exchange = functools.partial(_exchanged, builder, k, pivot)
+        a = _transposed([exchange(floats, column) for column in _transposed(a)])
+        order = exchange(places, order)
         for j in range(k + 1, len(a[0])):
             a[k][j] = _less_products(floats, a[k][j], a[k][:k], [row[j] for row in a[:k]])
         for row in a[k + 1 :]:
@@ -97,8 +95,10 @@ def lower_upper(values: Values, floats: Floats, a: Matrix) -> list[Any]:
     return [_as_a_library_gives(floats, a), pivots, order]
 
 
-def _exchanged(values: Values, k: int, pivot: int, scalars: Any, column: list[int]) -> list[int]:
-    number, places = values.graph.number, values.indices
+def _exchanged(
+    builder: GraphBuilder, k: int, pivot: int, scalars: Any, column: list[int]
+) -> list[int]:
+    number, places = builder.graph.number, builder.indices
     below = [
         scalars.select(places.equal(pivot, number(i)), column[k], column[i])
         for i in range(k + 1, len(column))

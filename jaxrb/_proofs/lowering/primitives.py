@@ -10,10 +10,10 @@ import numpy as np
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering import functions, indexing, matrices, reductions
+from jaxrb._proofs.lowering.builder import GraphBuilder, each, each_row
 from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.lowering.parameters import IDENTITIES, PRODUCTS, objection
-from jaxrb._proofs.lowering.values import Values, each, each_row
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 # From the references of an equation's operands to those of its result, or a list for several.
 Rule = Callable[..., Any]
@@ -75,26 +75,26 @@ INDEXED = {
 }
 
 
-def rule_for(values: Values, equation: compat.Equation) -> Rule:
+def rule_for(builder: GraphBuilder, equation: compat.Equation) -> Rule:
     name = equation.primitive.name
     if reason := objection(equation):
         raise Unsupported(reason)
     if name in IDENTITIES:
         return lambda *arrays: list(arrays)
     if name in INDEXED:
-        return INDEXED[name](values, equation)
-    rule = _move(values, equation) or _elementwise(values, equation) or _across(values, equation)
+        return INDEXED[name](builder, equation)
+    rule = _move(builder, equation) or _elementwise(builder, equation) or _across(builder, equation)
     if name not in PRODUCTS and name != "pow":
         return rule
     # These may have operands of other types than their result.
     new = equation.outvars[0].aval.dtype
-    conversions = [partial(values.convert, atom.aval.dtype, new) for atom in equation.invars]
+    conversions = [partial(builder.convert, atom.aval.dtype, new) for atom in equation.invars]
     if all(atom.aval.dtype == new for atom in equation.invars):
         return rule
     return lambda *arrays: rule(*map(each, conversions, arrays))
 
 
-def _move(values: Values, equation: compat.Equation) -> Rule | None:
+def _move(builder: GraphBuilder, equation: compat.Equation) -> Rule | None:
     options, shape = equation.params, equation.outvars[0].aval.shape
     match equation.primitive.name:
         case "broadcast_in_dim":
@@ -129,17 +129,17 @@ def _move(values: Values, equation: compat.Equation) -> Rule | None:
             return lambda x, filler: indexing.pad(x, filler, options["padding_config"])
         case "iota":
             counting = np.indices(shape)[options["dimension"]].astype(options["dtype"])
-            return lambda: values.known(counting)
+            return lambda: builder.known(counting)
     return None
 
 
-def _elementwise(values: Values, equation: compat.Equation) -> Rule | None:
-    name, old, new = (
-        equation.primitive.name,
-        equation.invars[-1].aval.dtype,
-        equation.outvars[0].aval.dtype,
+def _elementwise(builder: GraphBuilder, equation: compat.Equation) -> Rule | None:
+    name = equation.primitive.name
+    old = equation.invars[-1].aval.dtype
+    new = equation.outvars[0].aval.dtype
+    scalars = builder.of(
+        new if name in PRODUCTS or name in ("pow", "convert_element_type") else old
     )
-    scalars = values.of(new if name in PRODUCTS or name in ("pow", "convert_element_type") else old)
     is_float = isinstance(scalars, Floats)
     function: Callable[..., int]
     if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
@@ -147,13 +147,13 @@ def _elementwise(values: Values, equation: compat.Equation) -> Rule | None:
     elif name in ANY_TYPE:
         function = partial(ANY_TYPE[name], scalars)
     elif name == "round" and equation.params["rounding_method"].name == "TO_NEAREST_EVEN":
-        function = partial(functions.round_to_even, scalars, values.wide)
+        function = partial(functions.round_to_even, scalars, builder.doubles)
     elif name in FLOATS and is_float:
         function = partial(FLOATS[name], scalars)
     elif name in BITWISE:
         function = partial(scalars.bitwise, BITWISE[name])
     elif name == "convert_element_type":
-        function = partial(values.convert, old, new)
+        function = partial(builder.convert, old, new)
     elif name == "select_n":
         is_flag = equation.invars[0].aval.dtype == bool and len(equation.invars) == 3
         function = (
@@ -166,7 +166,9 @@ def _elementwise(values: Values, equation: compat.Equation) -> Rule | None:
         function = partial(power, exponent=equation.params["y"])
     elif name == "rem":
         function = (
-            partial(functions.remainder, scalars, values.wide) if is_float else scalars.remainder
+            partial(functions.remainder, scalars, builder.doubles)
+            if is_float
+            else scalars.remainder
         )
     elif name == "sign":
         function = scalars.sign
@@ -177,15 +179,13 @@ def _elementwise(values: Values, equation: compat.Equation) -> Rule | None:
     return partial(each, function)
 
 
-def _across(values: Values, equation: compat.Equation) -> Rule:
+def _across(builder: GraphBuilder, equation: compat.Equation) -> Rule:
     name, options = equation.primitive.name, equation.params
-    scalars = values.of((equation.outvars if name in PRODUCTS else equation.invars)[0].aval.dtype)
+    scalars = builder.of((equation.outvars if name in PRODUCTS else equation.invars)[0].aval.dtype)
     if name.startswith("cum"):
-        running, axis, order = (
-            _running(values, scalars, name),
-            options["axis"],
-            -1 if options["reverse"] else 1,
-        )
+        running = _running(builder, scalars, name)
+        axis = options["axis"]
+        order = -1 if options["reverse"] else 1
         return lambda x: np.moveaxis(
             each_row(lambda row: running(row[::order])[::order], [axis], x), -1, axis
         )
@@ -204,10 +204,10 @@ def _across(values: Values, equation: compat.Equation) -> Rule:
             )
             return partial(each_row, extremum, options["axes"])
         case "argmax" | "argmin":
-            position = partial(reductions.position_of_extremum, values, scalars, name == "argmax")
+            position = partial(reductions.position_of_extremum, builder, scalars, name == "argmax")
             return partial(each_row, position, options["axes"])
         case "sort" | "top_k":
-            return _ordering(values, equation)
+            return _ordering(builder, equation)
         case "dot_general":
             return lambda x, y: reductions.dot(scalars, x, y, options["dimension_numbers"])
         case "conv_general_dilated":
@@ -219,29 +219,29 @@ def _across(values: Values, equation: compat.Equation) -> Rule:
         case "cholesky":
             return partial(matrices.each_matrix, partial(matrices.cholesky, scalars))
         case "lu":
-            return partial(matrices.each_matrix, partial(matrices.lower_upper, values, scalars))
+            return partial(matrices.each_matrix, partial(matrices.lower_upper, builder, scalars))
     raise Unsupported(f"{name} of {equation.invars[0].aval.dtype}")
 
 
-def _running(values: Values, scalars: Any, name: str) -> Callable[[list[int]], list[int]]:
+def _running(builder: GraphBuilder, scalars: Any, name: str) -> Callable[[list[int]], list[int]]:
     if name == "cumsum":
-        return partial(reductions.running_sums, values, scalars)
+        return partial(reductions.running_sums, builder, scalars)
     if name == "cumprod" and isinstance(scalars, Floats):
         return scalars.running_products
     step = scalars.multiply if name == "cumprod" else reductions.extremum(scalars, name == "cummax")
     return lambda row: list(itertools.accumulate(row, step))
 
 
-def _ordering(values: Values, equation: compat.Equation) -> Rule:
+def _ordering(builder: GraphBuilder, equation: compat.Equation) -> Rule:
     options, is_top = equation.params, equation.primitive.name == "top_k"
     axis, count = (options["axis"], options["k"]) if is_top else (options["dimension"], None)
-    types = [values.of(variable.aval.dtype) for variable in equation.outvars]
-    sort = partial(reductions.sort, values, types, is_top, options.get("is_stable", True))
+    types = [builder.of(variable.aval.dtype) for variable in equation.outvars]
+    sort = partial(reductions.sort, builder, types, is_top, options.get("is_stable", True))
 
     def run(*arrays: np.ndarray) -> list[np.ndarray]:
         # Following the places takes several times the work, so it is left out if nobody asks.
         if is_top and not compat.is_unused(equation.outvars[1]):
-            arrays = *arrays, values.known(np.indices(arrays[0].shape, np.int32)[axis])
+            arrays = *arrays, builder.known(np.indices(arrays[0].shape, np.int32)[axis])
         rows = each_row(sort, [axis], *arrays)[..., :count]
         results = [np.moveaxis(rows[..., number, :], -1, axis) for number in range(len(arrays))]
         return results * 2 if len(results) < len(types) else results

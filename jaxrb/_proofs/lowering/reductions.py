@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxrb._proofs import codes
+from jaxrb._proofs.lowering.builder import GraphBuilder, each_row
 from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.lowering.indexing import pad
-from jaxrb._proofs.lowering.values import Values, each_row
 
 # A longer cumulative sum is not written out sum by sum.
 SHORT = 32
@@ -34,34 +34,36 @@ def reduce_extremum(scalars: Any, is_maximum: bool, row: list[int]) -> int:
     return functools.reduce(extremum(scalars, is_maximum), distinct)
 
 
-def running_sums(values: Values, scalars: Any, row: list[int]) -> list[int]:
+def running_sums(builder: GraphBuilder, scalars: Any, row: list[int]) -> list[int]:
     if not isinstance(scalars, Floats):
         return list(itertools.accumulate(row, scalars.add))
     sums = [scalars.total(row[:count]) for count in range(1, min(len(row), SHORT) + 1)]
     if len(row) > SHORT:
         # In any order, a sum is off by at most a share of the sum of the magnitudes.
-        exact = list(itertools.accumulate(row, values.wide.add))
+        exact = list(itertools.accumulate(row, builder.doubles.add))
         sizes = list(itertools.accumulate(map(scalars.absolute, row), scalars.add))
         for count in range(SHORT, len(row)):
             error, lost = scalars.rounded(count + 1).rounding, count * scalars.exact.tiny
             noise = scalars.multiply(scalars.interval(-error, error), sizes[count])
-            sums.append(values.wide.total([exact[count], noise, scalars.interval(-lost, lost)]))
+            sums.append(builder.doubles.total([exact[count], noise, scalars.interval(-lost, lost)]))
     return sums
 
 
-def position_of_extremum(values: Values, scalars: Any, is_maximum: bool, row: list[int]) -> int:
+def position_of_extremum(
+    builder: GraphBuilder, scalars: Any, is_maximum: bool, row: list[int]
+) -> int:
     """The first of equals wins, and so does a NaN."""
-    best, position = row[0], values.graph.zero
+    best, position = row[0], builder.graph.zero
     detail = codes.ORDERS_NAN * isinstance(scalars, Floats)
     for place, x in enumerate(row[1:], 1):
         beats = scalars.less(best, x, detail) if is_maximum else scalars.less(x, best, detail)
-        position = values.indices.select(beats, values.graph.number(place), position)
+        position = builder.indices.select(beats, builder.graph.number(place), position)
         best = scalars.maximum(best, x) if is_maximum else scalars.minimum(best, x)
     return position
 
 
 def sort(
-    values: Values,
+    builder: GraphBuilder,
     types: Sequence[Any],
     descending: bool,
     stable: bool,
@@ -69,10 +71,10 @@ def sort(
     *more: list[int],
 ) -> list[list[int]]:
     """By a network of exchanges. Intervals pass it exactly, since minima and maxima rise."""
-    scalars, is_float, places = types[0], isinstance(types[0], Floats), values.indices
+    scalars, is_float, places = types[0], isinstance(types[0], Floats), builder.indices
     first, second = extremum(scalars, descending), extremum(scalars, not descending)
     # Where each element came from decides a tie.
-    origins = [values.graph.number(place) for place in range(len(keys))]
+    origins = [builder.graph.number(place) for place in range(len(keys))]
     rows, kinds = [origins, *more], [places, *types[1:]]
     for i, j in _exchanges(len(keys)):
         a, b = keys[i], keys[j]

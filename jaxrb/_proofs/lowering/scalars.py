@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import Format, Graph
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Rounding
 
 # The largest relative error of one rounding in float64, which the kernels compute in.
 DOUBLE = 2.0**-53
@@ -20,7 +20,7 @@ DOUBLE = 2.0**-53
 EXACT = 2.0**52
 # Smaller numbers are blurred, so that no product of two underflows in the kernels.
 SMALLEST = 1e-140
-UNROUNDED = Format(0.0, SMALLEST, float(np.finfo(float).max))
+UNROUNDED = Rounding(0.0, SMALLEST, float(np.finfo(float).max))
 
 
 class Scalars:
@@ -28,7 +28,7 @@ class Scalars:
 
     exact = UNROUNDED
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: ExpressionGraph) -> None:
         self.graph = graph
         self._folded: dict[tuple[Any, ...], int] = {}
 
@@ -145,9 +145,9 @@ class Scalars:
 class Integers(Scalars):
     """Truth values are the integers 0 and 1."""
 
-    def __init__(self, graph: Graph, dtype: np.dtype, wide: Any) -> None:
+    def __init__(self, graph: ExpressionGraph, dtype: np.dtype, doubles: Any) -> None:
         super().__init__(graph)
-        self.is_bool, self.bits, self.wide = dtype == np.bool_, 8 * dtype.itemsize, wide
+        self.is_bool, self.bits, self.doubles = dtype == np.bool_, 8 * dtype.itemsize, doubles
         limits: Any = None if self.is_bool else np.iinfo(dtype)
         self.least, self.greatest = (
             (0.0, 1.0) if self.is_bool else (float(limits.min), float(limits.max))
@@ -203,22 +203,20 @@ class Integers(Scalars):
 
     def divide(self, x: int, y: int) -> int:
         """Half a unit further from zero, no quotient is whole, so rounding leaves no doubt."""
-        wide = self.wide
-        beyond = wide.add(x, wide.multiply(self.graph.number(0.5), self.sign(x)))
+        doubles = self.doubles
+        beyond = doubles.add(x, doubles.multiply(self.graph.number(0.5), self.sign(x)))
         # Dividing by zero gives a number that depends on the device.
-        quotient = wide.with_doubt_of(
-            self.step(codes.TRUNCATE, wide.divide(beyond, y)), wide.reciprocal(y)
+        quotient = doubles.with_nan_of(
+            self.step(codes.TRUNCATE, doubles.divide(beyond, y)), doubles.reciprocal(y)
         )
         return self.wrapped(quotient)
 
     def remainder(self, x: int, y: int) -> int:
-        wide, zero = self.wide, self.graph.zero
-        rest = wide.whole(wide.subtract(x, wide.multiply(y, self.divide(x, y))))
-        most = wide.whole(wide.subtract(wide.absolute(y), self.graph.one))
-        low, high = (
-            wide.maximum(wide.minimum(x, zero), wide.negate(most)),
-            wide.minimum(wide.maximum(x, zero), most),
-        )
+        doubles, zero = self.doubles, self.graph.zero
+        rest = doubles.whole(doubles.subtract(x, doubles.multiply(y, self.divide(x, y))))
+        most = doubles.whole(doubles.subtract(doubles.absolute(y), self.graph.one))
+        low = doubles.maximum(doubles.minimum(x, zero), doubles.negate(most))
+        high = doubles.minimum(doubles.maximum(x, zero), most)
         return self.wrapped(self.select(self.equal(y, zero), x, self.clamp(low, rest, high)))
 
     def bitwise(self, kind: int, x: int, y: int) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import Graph
+from jaxrb._proofs.lowering.graph import ExpressionGraph
 
 # An unrolled loop can double the pieces of a maximum at every step.
 MAX_PIECES = 4096
@@ -37,7 +37,7 @@ class Term(NamedTuple):
 
 
 @dataclass
-class Parts:
+class Decomposition:
     """A result is at least `plain + terms`, less the rounding of the nodes in `allowances`.
 
     The offset of an allowance is the size of the offsets that were added up at its node.
@@ -52,9 +52,9 @@ class Parts:
         return {x.source for x in pieces if x.source >= 0} | {term.node for term in self.terms}
 
 
-def taken_apart(graph: Graph, root: int, nodes: list[int]) -> Parts:
+def decomposed(graph: ExpressionGraph, root: int, nodes: list[int]) -> Decomposition:
     """`nodes` are those that the root needs, in order."""
-    kinked, parts = _kinked(graph, nodes), Parts()
+    kinked, parts = _kinked(graph, nodes), Decomposition()
     scales = collections.defaultdict(float, {(root, True): 1.0})
     for number in reversed(nodes):
         for rising in (True, False):
@@ -77,7 +77,7 @@ def taken_apart(graph: Graph, root: int, nodes: list[int]) -> Parts:
     return parts
 
 
-def _kinked(graph: Graph, nodes: list[int]) -> set[tuple[int, bool]]:
+def _kinked(graph: ExpressionGraph, nodes: list[int]) -> set[tuple[int, bool]]:
     """The nodes that hold a convex term, with whether that takes a positive scale or a negative."""
     kinked = set()
     for number in nodes:
@@ -93,7 +93,7 @@ def _kinked(graph: Graph, nodes: list[int]) -> set[tuple[int, bool]]:
 
 
 def _maximum(
-    graph: Graph, kinked: set[tuple[int, bool]], top: Piece, allowances: list[Piece]
+    graph: ExpressionGraph, kinked: set[tuple[int, bool]], top: Piece, allowances: list[Piece]
 ) -> Term:
     pieces, seen, waiting, is_strict = [], {top}, collections.deque([top]), True
     while waiting:
@@ -106,10 +106,8 @@ def _maximum(
             and 1 / MAX_SCALE < abs(scale) < MAX_SCALE
         ):
             if operation in (codes.MAXIMUM, codes.MINIMUM):
-                inner, is_strict = (
-                    [Piece(x, scale, offset) for x in operands],
-                    is_strict and not detail,
-                )
+                inner = [Piece(x, scale, offset) for x in operands]
+                is_strict = is_strict and not detail
             elif operation == codes.ABSOLUTE:
                 inner = [Piece(operands[0], side * scale, offset) for side in (1, -1)]
             elif (

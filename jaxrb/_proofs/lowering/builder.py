@@ -11,18 +11,18 @@ import numpy as np
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering.convex import ConvexFloats
 from jaxrb._proofs.lowering.floats import Floats, Signs
-from jaxrb._proofs.lowering.graph import Graph
+from jaxrb._proofs.lowering.graph import ExpressionGraph
 from jaxrb._proofs.lowering.scalars import EXACT, Integers
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 
-class Values:
+class GraphBuilder:
     """Builds a graph. Each array of the program is an integer array of references into it."""
 
     def __init__(self) -> None:
-        self.graph, self._signs = Graph(), Signs()
+        self.graph, self._signs = ExpressionGraph(), Signs()
         self._scalars: dict[Any, Any] = {}
-        self.wide: Floats = self.of(np.dtype(float))
+        self.doubles: Floats = self.of(np.dtype(float))
         self.indices: Integers = self.of(np.dtype(np.int64))
 
     def of(self, dtype: Any) -> Any:
@@ -32,7 +32,7 @@ class Values:
             if jnp.issubdtype(dtype, jnp.floating):
                 self._scalars[dtype] = ConvexFloats(self.graph, dtype, self._signs)
             else:
-                self._scalars[dtype] = Integers(self.graph, dtype, self.wide)
+                self._scalars[dtype] = Integers(self.graph, dtype, self.doubles)
         return self._scalars[dtype]
 
     def refused(self, operation: str, shape: Sequence[int]) -> np.ndarray:
@@ -40,10 +40,8 @@ class Values:
 
     def known(self, array: Any, by_scenario: bool = False) -> np.ndarray:
         """An array of numbers, whose first axis may run over the scenarios."""
-        dtype, shape = (
-            jnp.result_type(array) if np.isscalar(array) else array.dtype,
-            np.shape(array)[by_scenario:],
-        )
+        dtype = jnp.result_type(array) if np.isscalar(array) else array.dtype
+        shape = np.shape(array)[by_scenario:]
         is_real = jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
         if isinstance(array, jax.Ref) or not (is_real or dtype == np.bool_):
             return self.refused(f"a value of type {dtype}", shape)
@@ -57,7 +55,7 @@ class Values:
         references, size = np.array(found, int).reshape(shape), np.abs(numbers)
         # These are not what they seem: one may be read as zero, and the other has been rounded.
         if jnp.issubdtype(dtype, jnp.floating):
-            floats = self.wide if dtype == np.float64 else self.of(np.dtype(np.float32))
+            floats = self.doubles if dtype == np.float64 else self.of(np.dtype(np.float32))
             odd, blur = (size > 0) & (size < floats.exact.tiny), floats.node
         else:
             odd, blur = size > EXACT, self._near
@@ -68,20 +66,20 @@ class Values:
 
     def _near(self, x: int) -> int:
         """A large integer, whose neighbours have the same float but must not share its node."""
-        operands = self.graph.zero, self.graph.one, self.wide.node(x)
-        return self.graph.add_new(codes.LINEAR, operands, self.wide.rounded(2))
+        operands = self.graph.zero, self.graph.one, self.doubles.node(x)
+        return self.graph.add_new(codes.LINEAR, operands, self.doubles.rounded(2))
 
     def convert(self, old: Any, new: Any, x: int) -> int:
         graph, scalars = self.graph, self.of(new)
         if old == new:
             return x
         if new == np.bool_:
-            return scalars.invert(self.wide.equal(x, graph.zero))
+            return scalars.invert(self.doubles.equal(x, graph.zero))
         is_float = jnp.issubdtype(old, jnp.floating)
         if isinstance(scalars, Integers):
             if is_float and x < 0:
                 return scalars.wrapped(scalars.fold(np.trunc, x))
-            return scalars.wrapped(self.wide.step(codes.TRUNCATE, x) if is_float else x)
+            return scalars.wrapped(self.doubles.step(codes.TRUNCATE, x) if is_float else x)
         if x < 0:
             with np.errstate(all="ignore"):
                 if np.array_equal(np.asarray(graph.value(x)).astype(new), graph.value(x)) and (

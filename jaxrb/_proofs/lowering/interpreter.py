@@ -12,21 +12,21 @@ import numpy as np
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs.lowering import idioms, primitives
+from jaxrb._proofs.lowering.builder import GraphBuilder, each
 from jaxrb._proofs.lowering.graph import TooLarge
 from jaxrb._proofs.lowering.parameters import CONTROL, objection
-from jaxrb._proofs.lowering.values import Values, each
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 Arrays = list[np.ndarray]
-Walking = Generator[None, None, Arrays]
+Lowering = Generator[None, None, Arrays]
 # A loop with fewer steps is too short to make its errors grow.
 LONG_LOOP = 8
 MAX_EQUATIONS = 5_000_000
 
 
-class Walk:
-    def __init__(self, values: Values) -> None:
-        self.values, self.graph = values, values.graph
+class Interpreter:
+    def __init__(self, builder: GraphBuilder) -> None:
+        self.builder, self.graph = builder, builder.graph
         # Rules, constants and literals, by the identity of what they were made from.
         self._made: dict[tuple[int, str], tuple[Any, Any]] = {}
         self._callers: tuple[compat.Equation, ...] = ()
@@ -38,12 +38,12 @@ class Walk:
             self._made[key] = source, make(source)
         return self._made[key][1]
 
-    def call(self, closed: Any, arguments: Sequence[np.ndarray]) -> Walking:
+    def call(self, closed: Any, arguments: Sequence[np.ndarray]) -> Lowering:
         jaxpr, constants = compat.opened(closed)
-        known = [self._once(constant, "constant", self.values.known) for constant in constants]
+        known = [self._once(constant, "constant", self.builder.known) for constant in constants]
         return self.run(jaxpr, [*known, *arguments])
 
-    def run(self, jaxpr: compat.Jaxpr, arguments: Sequence[np.ndarray]) -> Walking:
+    def run(self, jaxpr: compat.Jaxpr, arguments: Sequence[np.ndarray]) -> Lowering:
         """The arguments start with the constants."""
         found = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         step_starts = self._once(jaxpr, "steps", _starts_of_unrolled_steps)
@@ -64,10 +64,10 @@ class Walk:
 
     def _literal(self, literal: Any) -> np.ndarray:
         if isinstance(literal.val, bool | int | float):
-            return self.values.known(np.asarray(literal.val, literal.aval.dtype))
-        return self.values.known(literal.val)
+            return self.builder.known(np.asarray(literal.val, literal.aval.dtype))
+        return self.builder.known(literal.val)
 
-    def _equation(self, equation: compat.Equation, operands: Arrays) -> Walking:
+    def _equation(self, equation: compat.Equation, operands: Arrays) -> Lowering:
         callers, self._count = self._callers, self._count + 1
         if self._count > MAX_EQUATIONS:
             raise TooLarge(f"a program of more than {MAX_EQUATIONS:,} steps")
@@ -91,16 +91,16 @@ class Walk:
         return results if isinstance(results, list) else [results]
 
     def _rule(self, equation: compat.Equation) -> Callable[..., Any]:
-        name, values = equation.primitive.name, self.values
+        name, builder = equation.primitive.name, self.builder
         if name not in CONTROL:
             shapes = [variable.aval.shape for variable in equation.outvars]
             if all(0 in shape for shape in shapes):
                 return lambda *_: [np.empty(shape, int) for shape in shapes]
-            return primitives.rule_for(values, equation)
+            return primitives.rule_for(builder, equation)
         if reason := objection(equation):
             raise Unsupported(reason)
         if (called := compat.called(equation)) is not None:
-            return functools.partial(self._call, called, idioms.shortcut_for(values, equation))
+            return functools.partial(self._call, called, idioms.shortcut_for(builder, equation))
         match name:
             case "cond":
                 return functools.partial(self._branches, equation)
@@ -116,10 +116,10 @@ class Walk:
                 )
             case "unvmap_any" | "unvmap_all" | "unvmap_max":
                 return functools.partial(
-                    idioms.across_the_batch, values, min if name == "unvmap_all" else max
+                    idioms.across_the_batch, builder, min if name == "unvmap_all" else max
                 )
             case "select_if_vmap":
-                scalars = values.of(equation.outvars[0].aval.dtype)
+                scalars = builder.of(equation.outvars[0].aval.dtype)
                 return functools.partial(each, functools.partial(idioms.select_if_batched, scalars))
         return functools.partial(self._call, compat.expanded(equation), None)
 
@@ -129,7 +129,7 @@ class Walk:
 
     def _branches(
         self, equation: compat.Equation, index: np.ndarray, *operands: np.ndarray
-    ) -> Walking:
+    ) -> Lowering:
         branches, number = equation.params["branches"], index.item()
         if (constant := self.graph.constant(number)) is not None:
             return (
@@ -150,15 +150,15 @@ class Walk:
         if all(np.array_equal(options[0], option) for option in options):
             return options[0]
         try:
-            scalars = self.values.of(aval.dtype)
+            scalars = self.builder.of(aval.dtype)
         except Unsupported as refusal:
-            return self.values.refused(str(refusal), aval.shape)
+            return self.builder.refused(str(refusal), aval.shape)
         if len(options) == 2:
-            second = self.values.indices.less(self.graph.zero, number)
+            second = self.builder.indices.less(self.graph.zero, number)
             return each(lambda no, yes: scalars.select(second, yes, no), *options)
         return each(lambda *cases: scalars.pick(number, cases), *options)
 
-    def _scan(self, equation: compat.Equation, *operands: np.ndarray) -> Walking:
+    def _scan(self, equation: compat.Equation, *operands: np.ndarray) -> Lowering:
         (first, count), length = compat.scan_layout(equation), equation.params["length"]
         carry, rows = list(operands[first : first + count]), operands[first + count :]
         stacked = [np.empty(variable.aval.shape, int) for variable in equation.outvars[count:]]
@@ -172,7 +172,7 @@ class Walk:
                 self.graph.step_ends.append(len(self.graph.nodes))
         return [*carry, *stacked]
 
-    def _while(self, equation: compat.Equation, *operands: np.ndarray) -> Walking:
+    def _while(self, equation: compat.Equation, *operands: np.ndarray) -> Lowering:
         for_condition, for_body, carry = compat.while_operands(equation, list(operands))
         for step in range(MAX_EQUATIONS):
             (flag,) = yield from self.call(equation.params["cond_jaxpr"], for_condition + carry)
