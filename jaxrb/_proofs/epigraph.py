@@ -1,4 +1,4 @@
-"""The convex last steps of a program, which a linear program can follow exactly.
+"""An epigraph form of a program's convex last steps, which a linear program follows exactly.
 
 One affine form follows one piece of a maximum, and is weak where several tie, as they do at a
 minimax optimum. So the result is taken apart into a sum of maxima and squares.
@@ -67,7 +67,8 @@ def decomposed(graph: ExpressionGraph, root: int, nodes: list[int]) -> Decomposi
                 parts.allowances.append(Piece(number, scale))
                 parts.plain.append(Piece(operands[0], scale))
                 for weight, term in zip(operands[1::2], operands[2::2], strict=True):
-                    scales[term, scale * graph.value(weight) > 0] += scale * graph.value(weight)
+                    factor = scale * float(graph.value(weight))
+                    scales[term, factor > 0] += factor
             elif operation == codes.SQUARE:
                 parts.allowances.append(Piece(number, scale))
                 parts.terms.append(Term(number, scale, [Piece(operands[0], 1.0)], is_square=True))
@@ -115,7 +116,7 @@ def _maximum(
                 and len(operands) == 3
                 and operands[0] not in graph.varying
             ):
-                shift, weight = map(graph.value, operands[:2])
+                shift, weight = (float(graph.value(x)) for x in operands[:2])
                 inner = [Piece(operands[2], scale * weight, offset + scale * shift)]
                 allowances.append(Piece(number, scale, abs(offset) + abs(scale * shift)))
         # A constant is in the term's own lower bound already.

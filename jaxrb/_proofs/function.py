@@ -3,10 +3,13 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrb._common.types import Points
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._proofs import running
-from jaxrb._proofs.codes import FIELDS, LANES, BoxBatch, Enclosures, NoiseSymbols
+from jaxrb._proofs.codes import FIELDS, LANES, TRACE_ENTRY, BoxBatch, Enclosures, NoiseSymbols
+from jaxrb._proofs.running import PackedBoxes
 from jaxrb._proofs.tails import Tail
 from jaxrb._proofs.tape import Tape
 
@@ -93,29 +96,30 @@ class Function:
         """More than the tail holds, since it differs within a group of boxes."""
         return min(self.count, in_tail + max(math.ceil(in_tail / 4) + 1, self._cheap_extra))
 
-    def batch(self, boxes: np.ndarray, members: np.ndarray, scenarios: np.ndarray) -> BoxBatch:
-        scenarios = np.array(
-            np.broadcast_to(scenarios, (len(members), scenarios.shape[-1])), order="C"
-        )
+    def batch(self, boxes: PackedBoxes, members: np.ndarray, scenarios: np.ndarray) -> BoxBatch:
+        scenarios = np.broadcast_to(scenarios, (len(members), scenarios.shape[-1])).copy()
         signs_hold = bool((boxes[:, 0, self._never_negative] >= 0).all())
-        stop = np.zeros(1, bool)
-        return BoxBatch(
-            boxes,
-            np.empty((0, 0)),
-            members,
-            scenarios,
-            self.symbol_choices[-1],
-            False,
-            signs_hold,
-            stop,
-        )
+        guesses, symbols, stop = np.empty((0, 0)), self.symbol_choices[-1], np.zeros(1, bool)
+        return BoxBatch(boxes, guesses, members, scenarios, symbols, False, signs_hold, stop)
 
-    def run(self, batch: BoxBatch, **more: object) -> Enclosures:
-        out = running.blank_enclosures(
-            len(batch.boxes), 1 if self.tape.has_measure else batch.scenarios.shape[1], **more
-        )
+    def run(
+        self, batch: BoxBatch, rows: np.ndarray | None = None, first_row: int = 0
+    ) -> Enclosures:
+        columns = 1 if self.tape.has_measure else batch.scenarios.shape[1]
+        out = running.blank_enclosures(len(batch.boxes), columns)
+        if rows is not None:
+            out = out._replace(rows=rows, first_row=first_row)
         running.run(self.tape, batch, out)
         return out
+
+    def traced(self, boxes: PackedBoxes, scenarios: np.ndarray) -> tuple[Enclosures, np.ndarray]:
+        """One group of boxes, with the trace of the last scenario; and the known numbers there."""
+        batch = self.batch(boxes, running.in_groups(np.arange(len(boxes))), scenarios)
+        # Products only get symbols in a run without a trace.
+        batch = batch._replace(symbols=batch.symbols._replace(mixed=0, pairs=0))
+        trace = np.zeros(len(self.tape.code.instructions), TRACE_ENTRY)
+        out = running.blank_enclosures(len(boxes), len(scenarios))._replace(trace=trace)
+        return out, running.run_here(self.tape, batch, out)
 
     def floor(self, low: np.ndarray, high: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """From bounds by scenario. It holds wherever the risk is a number."""
@@ -126,15 +130,17 @@ class Function:
         """A run that the simulator may mark as failed is not thereby a bad one."""
         return self.tape.marks_failures & (high == np.inf)
 
-    def interval_bounds(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Finite only where the risk is a number throughout the box."""
+    def interval_bounds(self, boxes: PackedBoxes) -> tuple[Float[np.ndarray, " n"], ...]:
+        """Lower and upper. They are finite only where the risk is a number throughout the box."""
         lows, highs = [], []
         step = max(2**22 // self.count // LANES, CORES) * LANES
         for start in range(0, len(boxes), step):
             some = boxes[start : start + step]
-            out = self.run(
-                self.batch(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
-            )
+            batch = self.batch(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
+            # In single points, the policy's symbols have no slopes.
+            if not some[:, 3].any():
+                batch = batch._replace(symbols=batch.symbols._replace(policy=0, mixed=0, pairs=0))
+            out = self.run(batch)
             size = np.maximum(-out.low, out.high).max(axis=1)
             room = self._largest / (2 * len(self.tail.weights) if self.tail.rounding else 1)
             known = (size <= room) & ~out.maybe_nan.any(axis=1)
@@ -143,7 +149,7 @@ class Function:
             highs.append(np.where(known, self.tail.bound(out.high, every, 1), np.inf))
         return np.concatenate(lows), np.concatenate(highs)
 
-    def risks_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def risks_at(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Roughly, if the tape has no measure; then the worst scenarios, and their weights."""
         values = running.violations_at(self.tape, points, self.count)
         worst, scenarios, weights = self.tail.worst(values, np.arange(self.count))
@@ -177,17 +183,18 @@ class Encloser:
 
     def enclose(
         self,
-        boxes: np.ndarray,
+        boxes: PackedBoxes,
         chosen: np.ndarray,
-        guesses: np.ndarray,
+        guesses: Points,
         ceiling: float,
-        **rows: object,
+        rows: np.ndarray | None,
+        first_row: int,
     ) -> tuple[np.ndarray, ...]:
         """For the chosen boxes: lower bounds, whether their rows count, errors and scenarios."""
         function, members = self.function, running.in_groups(chosen)
         batch = function.batch(boxes, members, function.worst_scenarios(members, guesses))
         batch = batch._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
-        out = function.run(batch._replace(symbols=self._useful_symbols(batch)), **rows)
+        out = function.run(batch._replace(symbols=self._useful_symbols(batch)), rows, first_row)
         scenarios = batch.scenarios[np.arange(len(chosen)) // LANES]
         floor = function.floor(out.low[chosen], out.high[chosen], scenarios)
         guards = out.guards[chosen]

@@ -7,7 +7,7 @@ from collections.abc import Generator
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import ExpressionGraph, Node, Rounding
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Known, Node, Rounding, extremes
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # Limits of a fused sum: its terms, and each term's error as a multiple of the sum's own.
@@ -79,10 +79,8 @@ def _fused(graph: ExpressionGraph, outer: Node, place: int, inner: Node) -> Node
     return Node(codes.LINEAR, (constant, *before, *terms, *after), format)
 
 
-def _magnitudes(value: float | np.ndarray) -> tuple[float, float]:
-    if isinstance(value, float):
-        return abs(value), abs(value)
-    return float(np.abs(value).min()), float(np.abs(value).max())
+def _magnitudes(value: Known) -> tuple[float, float]:
+    return extremes(abs(value) if isinstance(value, float) else np.abs(value))
 
 
 def _format(own: Rounding, inner: Rounding, least: float, most: float) -> Rounding:

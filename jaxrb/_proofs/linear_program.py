@@ -7,7 +7,8 @@ The solver's tolerances are absolute, so it gets every column and row in a unit 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ LEAST_UNIT = 1e-6
 
 
 @functools.cache
-def highs() -> Any:
+def highs() -> ModuleType:
     """Imported late, since most problems never need it."""
     with compilations.timed("loading HiGHS"):
         import highspy
@@ -72,9 +73,9 @@ class LinearProgram:
     def __init__(self, lower: np.ndarray, upper: np.ndarray, centre: np.ndarray) -> None:
         """The solution is expected near the `centre`."""
         highspy = highs()
-        self._highs: Any = highspy.Highs()
+        self._highs = highspy.Highs()
         self._status = highspy.HighsModelStatus
-        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "solver": "simplex"}
+        options = {"output_flag": False, "presolve": "off", "solver": "simplex"}
         options |= {"primal_feasibility_tolerance": PRECISION, "small_matrix_value": 1e-12}
         for name, value in options.items():
             self._highs.setOptionValue(name, value)

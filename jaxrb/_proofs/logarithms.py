@@ -9,7 +9,7 @@ from jaxrb._proofs import codes
 from jaxrb._proofs.codes import EPS
 from jaxrb._proofs.lowering import functions
 from jaxrb._proofs.lowering.floats import Floats
-from jaxrb._proofs.lowering.graph import Node
+from jaxrb._proofs.lowering.graph import Node, maximands
 from jaxrb._proofs.signomials import Monomial, Signomial, Signomials
 
 
@@ -86,14 +86,9 @@ class LogTransform:
     def sign_of_largest(self, root: int) -> Generator[None, None, int]:
         """A value that is at most zero wherever the root is, which is all that constraints need."""
         yield from self.value(root)
-        graph, result, waiting, seen = self.graph, self.graph.number(-math.inf), [root], {root}
-        while waiting:
-            operation, operands, _, detail = graph.nodes[number := waiting.pop()]
-            if operation == codes.MAXIMUM and not detail:
-                waiting += set(operands) - seen
-                seen.update(operands)
-            else:
-                result = self.doubles.maximum(result, self._balance(number))
+        result = self.graph.number(-math.inf)
+        for number in maximands(root, self.graph.nodes.__getitem__):
+            result = self.doubles.maximum(result, self._balance(number))
         return self.doubles.node(result)
 
     def _balance(self, number: int) -> int:

@@ -27,7 +27,7 @@ def prepare(
     if with_measure and in_logarithms:
         return Refusal("a measure that has no form in logarithms", "")
     builder, never_negative = GraphBuilder(), space.lower >= 0
-    graph, interpreter, floats = builder.graph, Interpreter(builder), builder.of(space.dtype)
+    graph, interpreter, floats = builder.graph, Interpreter(builder), builder.floats(space.dtype)
     policy = np.array(
         [graph.add(codes.INPUT, (), floats.exact, axis) for axis in range(len(never_negative))]
     )

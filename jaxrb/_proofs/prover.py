@@ -1,9 +1,11 @@
 """A problem's functions, each prepared for proofs when it is first needed."""
 
+import contextlib
 import functools
+import gc
 import math
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -20,6 +22,18 @@ from jaxrb._proofs.refusals import Refusal
 from jaxrb._proofs.signomials import positive_axes
 from jaxrb._proofs.tails import EXACTLY, tail_of
 from jaxrb._proofs.tape import Tape
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A graph's many tuples would set off the garbage collector, for a quarter of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Prover:
@@ -42,8 +56,8 @@ class Prover:
         """Work on a rule's tape for about so long. True once it is in `functions` or `refusals`."""
         if rule in self.functions or rule in self.refusals:
             return True
-        model, never_negative = self.oracle.model, (self.space.lower >= 0) & ~self.coordinates.axes
         loading.start_loading()
+        model, never_negative = self.oracle.model, (self.space.lower >= 0) & ~self.coordinates.axes
         measure = None if rule == CONSTRAINTS else self.oracle.simulation.measures[rule]
         tail = tail_of(measure, self.space.dtype)
         # An exception ends a generator, so it is only put back if there was none.
@@ -52,13 +66,13 @@ class Prover:
         )
         deadline = time.perf_counter() + seconds
         try:
-            while True:
-                # Some rules trace code, which must get the program's own types.
-                with jax.enable_x64(self.oracle.x64):
+            # Some rules trace code, which must get the program's own types.
+            with jax.enable_x64(self.oracle.x64), _without_collecting():
+                while True:
                     next(work)
-                if time.perf_counter() > deadline:
-                    self._under_way[rule] = work
-                    return False
+                    if time.perf_counter() > deadline:
+                        self._under_way[rule] = work
+                        return False
         except StopIteration as end:
             found = end.value
         if isinstance(found, Refusal):

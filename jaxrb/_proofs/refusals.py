@@ -41,10 +41,10 @@ class Unsupported(Exception):
     """The argument describes the operation."""
 
 
-def place_of(equations: Sequence[compat.Equation] | None) -> str:
+def place_of(equations: Sequence[compat.Equation]) -> str:
     """The user's innermost file and line that led to the last of these nested equations."""
     found = ""
-    for equation in equations or ():
+    for equation in equations:
         found = f", at {place}" if (place := own_place(equation)) else found
         # JAX keeps the trace of a library's function, with the frames of whoever called it first.
         if found and equation.primitive.name == "jit" and _is_of_jax(equation):

@@ -1,10 +1,15 @@
-"""The linear relaxation of one function under limits on others, for a batch of boxes."""
+"""The linear relaxation of one function under limits on others, for a batch of boxes.
+
+It is built from affine forms, as by Ninin, Messine and Hansen (2015), and also tightens the boxes.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrb._common.types import Points
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.codes import LANES
 from jaxrb._proofs.function import Encloser
@@ -24,24 +29,22 @@ class Criterion(NamedTuple):
 class Contraction(NamedTuple):
     """What is proved of each box of a batch."""
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Points
+    upper: Points
     """The box, shrunk to the part that can hold a policy within all the ceilings."""
-    low: np.ndarray
+    low: Float[np.ndarray, " n"]
     """A lower bound of the objective there; infinite if there is no such part."""
-    points: np.ndarray
+    points: Points
     """Where the objective is expected to be least."""
 
 
 def largest_batch(criteria: Mapping[int, Criterion], size: int) -> int:
-    rows = sum(
-        criterion.encloser.function.rows for criterion in criteria.values() if criterion.encloser
-    )
+    rows = sum(encloser.function.rows for encloser, _ in criteria.values() if encloser)
     return max(BATCH_NUMBERS // ((rows + 8) * (size + 2)) // LANES, 2) * LANES
 
 
 class Relaxation:
-    """The first goal is the objective. Each one only counts in the boxes that it is included in.
+    """The first criterion is the objective. Each only counts in the boxes that it is included in.
 
     Its rows are in this thread's buffer, so it is only good until the next one is made.
     """
@@ -49,19 +52,19 @@ class Relaxation:
     def __init__(
         self,
         criteria: Mapping[int, Criterion],
-        lower: np.ndarray,
-        upper: np.ndarray,
-        guesses: np.ndarray,
+        lower: Points,
+        upper: Points,
+        guesses: Points,
         dtype: np.dtype,
     ) -> None:
         """`guesses` are policies near which each box's minimum is expected. They only guide."""
         self.criteria, self.lower, self.upper = criteria, lower, upper
         self.boxes, (count, size) = running.packed(lower, upper, dtype), lower.shape
         self.cutoff = next(iter(criteria.values())).ceiling
-        # Of the objective, among the policies that meet the limits; and of each goal by itself.
+        # Of the objective among the policies that meet the limits; and of each criterion alone.
         self.low = np.full(count, -np.inf)
         self.floors = {key: np.full(count, -np.inf) for key in criteria}
-        # By how much each goal's affine forms may miss it.
+        # By how much each criterion's affine forms may miss it.
         self.errors = {key: np.full(count, np.nan) for key in criteria}
         middle, radius = self.boxes[:, 2], self.boxes[:, 3]
         point = (np.clip(guesses, lower, upper) - middle) / np.where(radius > 0, radius, 1)
@@ -70,37 +73,32 @@ class Relaxation:
         )
         self._guesses = self.points
         self._order = _neighbours_together(self._guesses)
-        self.functions = self._functions()
+        self._programs = self._blank_programs()
 
-    def _functions(self) -> codes.BoxPrograms:
-        parts, terms, weights, rows = [], [np.empty(0, codes.TERM)], [np.empty(0)], 0
-        for encloser, ceiling in self.criteria.values():
+    def _blank_programs(self) -> codes.BoxPrograms:
+        parts, rows = np.zeros(len(self.criteria), codes.PART), 0
+        terms, weights = np.empty(0, codes.TERM), np.empty(0)
+        for part, (encloser, ceiling) in zip(parts, self.criteria.values(), strict=True):
+            part["ceiling"] = ceiling
             if encloser is None or not encloser.function.rows:
-                parts.append((0, 0, 0, 0, 0, 0, 0, 0.0, ceiling, 0.0))
                 continue
             function = encloser.function
-            epigraph = encloser.function.tape.epigraph
-            tail = encloser.function.tail
-            places = (
-                sum(map(len, terms)),
-                len(epigraph.terms),
-                sum(map(len, weights)),
-                len(tail.weights),
-            )
-            room = 0.0 if tail.shares is None else tail.shares.whole
-            numbers = tail.rounding, ceiling + tail.lost, room
-            parts.append((rows, function.columns, epigraph.height, *places, *numbers))
-            terms = [*terms, epigraph.terms]
-            weights = [*weights, tail.weights]
-            rows = rows + function.rows
+            epigraph, tail = function.tape.epigraph, function.tail
+            part["first_row"], part["scenarios"] = rows, function.columns
+            part["first_term"], part["terms"] = len(terms), len(epigraph.terms)
+            part["first_weight"], part["weights"] = len(weights), len(tail.weights)
+            part["height"], part["rounding"] = epigraph.height, tail.rounding
+            part["ceiling"] += tail.lost
+            part["room"] = 0.0 if tail.shares is None else tail.shares.whole
+            terms, weights = np.append(terms, epigraph.terms), np.append(weights, tail.weights)
+            rows += function.rows
         count, size = self.lower.shape
-        present = np.zeros((count, len(parts)), bool)
-        data = running.buffer("rows", count, rows, size + 2)
-        table = np.array(parts, codes.PART)
-        shares = np.zeros((count, len(parts), table["scenarios"][table["room"] > 0].max(initial=0)))
-        return codes.BoxPrograms(
-            table, np.concatenate(terms), np.concatenate(weights), present, data, shares
+        present, data = (
+            np.zeros((count, len(parts)), bool),
+            running.buffer("rows", count, rows, size + 2),
         )
+        shares = np.zeros((count, len(parts), parts["scenarios"][parts["room"] > 0].max(initial=0)))
+        return codes.BoxPrograms(parts, terms, weights, present, data, shares)
 
     @property
     def open(self) -> np.ndarray:
@@ -118,45 +116,44 @@ class Relaxation:
         )
 
     def include(self, key: int, wanted: np.ndarray | None = None) -> None:
-        """Enclose a goal in the open boxes, or in those of them that are wanted."""
+        """Enclose a criterion in the open boxes, or in those of them that are wanted."""
         (encloser, ceiling), number = self.criteria[key], list(self.criteria).index(key)
         chosen = self._order[(self.open if wanted is None else self.open & wanted)[self._order]]
         if encloser is None or not len(chosen):
             return
-        rows = {}
-        if encloser.function.rows:
-            rows = {
-                "rows": self.functions.rows,
-                "first_row": int(self.functions.parts["first_row"][number]),
-            }
-        found = encloser.enclose(self.boxes, chosen, self._guesses, ceiling, **rows)
+        programs, function = self._programs, encloser.function
+        rows = programs.rows if function.rows else None
+        first_row = int(programs.parts["first_row"][number])
+        found = encloser.enclose(
+            self.boxes, chosen, self._guesses, ceiling, rows=rows, first_row=first_row
+        )
         floor, usable, error, scenarios = found
-        if rows and (shares := encloser.function.tail.shares) is not None:
-            self.functions.shares[chosen, number] = 0
-            self.functions.shares[chosen, number, : scenarios.shape[1]] = shares.values[scenarios]
+        if function.rows and (shares := function.tail.shares) is not None:
+            programs.shares[chosen, number] = 0
+            programs.shares[chosen, number, : scenarios.shape[1]] = shares.values[scenarios]
         self.floors[key][chosen], self.errors[key][chosen] = floor, error
-        self.functions.present[chosen, number] = usable & bool(rows)
+        programs.present[chosen, number] = usable & bool(function.rows)
         if number:
             floor = np.where(floor > ceiling, np.inf, -np.inf)
         self.low[chosen] = np.maximum(self.low[chosen], floor)
 
     def solve(self, wanted: np.ndarray | None = None, tightens: bool = False) -> None:
-        functions, size = self.functions, self.lower.shape[1]
+        programs, size = self._programs, self.lower.shape[1]
         chosen = np.flatnonzero(
-            self.open & functions.present.any(axis=1) & (True if wanted is None else wanted)
+            self.open & programs.present.any(axis=1) & (True if wanted is None else wanted)
         )
-        scenarios = int(functions.parts["scenarios"].max())
+        scenarios = int(programs.parts["scenarios"].max())
         cuts = (4 * size + 12) * len(self.criteria)
 
-        def solve_share(share: slice) -> None:
+        def solve_chunk(chunk: slice) -> None:
             wide = np.zeros((cuts, size + 2)), np.zeros((scenarios, size + 2))
             whole = np.zeros(scenarios, np.int64), np.zeros(size + 1, np.int64)
-            simplex_arrays = codes.SimplexWorkspace(
+            workspace = codes.SimplexWorkspace(
                 *wide, *whole, np.zeros((size + 1, size + 1)), np.zeros((9, size + 2))
             )
-            kernels().solve(functions, chosen[share], self._found, simplex_arrays, tightens)
+            kernels().solve(programs, chosen[chunk], self._found, workspace, tightens)
 
-        running.in_parallel(solve_share, running.shares(len(chosen)))
+        running.in_parallel(solve_chunk, running.chunks(len(chosen)))
         objective = next(iter(self.criteria.values())).encloser
         lost = objective.function.tail.lost if objective else 0.0
         self.low[chosen] = np.maximum(self.low[chosen], self._found.bound[chosen] - lost)

@@ -6,10 +6,12 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrb._common.types import Points
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._problem.space import round_down, round_up
 from jaxrb._proofs import codes
@@ -17,8 +19,11 @@ from jaxrb._proofs.codes import LANES, BoxBatch, Enclosures
 from jaxrb._proofs.kernels.loading import kernels
 from jaxrb._proofs.tape import Tape
 
-NO_ROWS, NO_TRACE = np.empty((0, 0, 0)), np.empty(0, codes.TRACE_ENTRY)
+PackedBoxes: TypeAlias = Float[np.ndarray, "n 4 d"]
+"""Each box's lower corner, upper corner, middle and radius."""
 _buffers = threading.local()
+_Part = TypeVar("_Part")
+_Result = TypeVar("_Result")
 # A caller with a deadline sets this.
 seconds_left: ContextVar[Callable[[], float]] = ContextVar("seconds", default=lambda: math.inf)
 
@@ -38,13 +43,13 @@ def keep_deadline() -> None:
 
 
 def in_parallel(
-    task: Callable[[Any], Any],
-    parts: Iterable[Any],
-    stop: Callable[[], Any] = lambda: None,
+    task: Callable[[_Part], _Result],
+    parts: Iterable[_Part],
+    stop: Callable[[], object] = lambda: None,
     has_own_limit: bool = False,
-) -> list[Any]:
+) -> list[_Result]:
     """The kernels run in other threads, so that this one can answer Ctrl-C, and `stop` them."""
-    futures: list[Future[Any]] = []
+    futures: list[Future[_Result]] = []
     try:
         futures.extend(_threads().submit(task, part) for part in parts)
         left = math.inf if has_own_limit else seconds_left.get()()
@@ -57,7 +62,7 @@ def in_parallel(
         raise
 
 
-def shares(count: int, each_core: int = 3) -> list[slice]:
+def chunks(count: int, each_core: int = 3) -> list[slice]:
     """A few more parts than there are cores, since they take unequal times."""
     ends = np.linspace(0, count, min(count, each_core * CORES) + 1).astype(int).tolist()
     return list(map(slice, ends[:-1], ends[1:]))
@@ -73,8 +78,8 @@ def buffer(name: str, *shape: int) -> np.ndarray:
     return kept[:size].reshape(shape)
 
 
-def packed(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Boxes as a `BoxBatch` takes them, grown to corners that the working precision represents."""
+def packed(lower: Points, upper: Points, dtype: np.dtype) -> PackedBoxes:
+    """Grown to corners that the working precision represents."""
     with np.errstate(over="ignore"):
         low, high = round_down(lower, dtype).astype(float), round_up(upper, dtype).astype(float)
     middle = lower / 2 + upper / 2
@@ -88,10 +93,11 @@ def in_groups(rows: np.ndarray) -> np.ndarray:
     return rows[np.minimum(np.arange(count), len(rows) - 1)].reshape(-1, LANES)
 
 
-def blank_enclosures(boxes: int, scenarios: int, **more: Any) -> Enclosures:
+def blank_enclosures(boxes: int, scenarios: int) -> Enclosures:
+    """They ask for no rows and no trace."""
     low, high, error, maybe_nan = np.zeros((4, boxes, scenarios))
-    blank = Enclosures(low, high, error, maybe_nan, np.zeros(boxes), NO_ROWS, 0, NO_TRACE)
-    return blank._replace(**more)
+    rows, trace = np.empty((0, 0, 0)), np.empty(0, codes.TRACE_ENTRY)
+    return Enclosures(low, high, error, maybe_nan, np.zeros(boxes), rows, 0, trace)
 
 
 def run_here(tape: Tape, batch: BoxBatch, out: Enclosures) -> np.ndarray:
@@ -100,42 +106,48 @@ def run_here(tape: Tape, batch: BoxBatch, out: Enclosures) -> np.ndarray:
     work = buffer("work", tape.slots * height, LANES)
     work[:height] = 0
     pieces = 2 * int(tape.epigraph.terms["count"].max(initial=0))
-    scratch = buffer(
-        "scratch", 4 + max(pieces, batch.symbols.older**2 + height) + 3 * batch.symbols.older, LANES
-    )
-    kernels().forward(
-        tape.code,
-        tape.epigraph,
-        batch,
-        out,
-        known,
-        work,
-        scratch,
-        buffer("counters", 4 + batch.symbols.policy, LANES),
-    )
+    older, policy = batch.symbols.older, batch.symbols.policy
+    scratch = buffer("scratch", 4 + max(pieces, older**2 + height) + 3 * older, LANES)
+    counters = buffer("counters", 4 + policy, LANES)
+    kernels().forward(tape.code, tape.epigraph, batch, out, known, work, scratch, counters)
     return known
 
 
 def run(tape: Tape, batch: BoxBatch, out: Enclosures) -> None:
-    def run_share(groups: slice) -> None:
+    def run_chunk(groups: slice) -> None:
         run_here(
             tape,
             batch._replace(members=batch.members[groups], scenarios=batch.scenarios[groups]),
             out,
         )
 
-    in_parallel(run_share, shares(len(batch.members)), lambda: batch.stop.fill(True))
+    in_parallel(run_chunk, chunks(len(batch.members)), lambda: batch.stop.fill(True))
+
+
+def cuts_below(
+    code: codes.Code, root: int, known: np.ndarray, trace: np.ndarray, lane: int
+) -> tuple[codes.Cuts, np.ndarray]:
+    """At the point in a lane, if there is room for them; and the side of each node's variable."""
+    count, room = len(trace) + 2, 4 * len(code.operands) + 1000
+    adjoints = codes.Adjoints(*(np.zeros(count, kind) for kind in (float, bool, np.int64, float)))
+    by_cut = [np.empty(count, kind) for kind in (np.int64, float, float, np.int64)]
+    by_variable = [np.empty(room, kind) for kind in (np.int64, float)]
+    out = codes.Cuts(*by_cut, *by_variable)
+    made = max(kernels().cuts(code, root, known, trace, lane, adjoints, out), 0)
+    used = out.ends[made - 1] if made else 0
+    filled = [x[:made] for x in by_cut] + [x[:used] for x in by_variable]
+    return codes.Cuts(*filled), adjoints.lifted
 
 
 def violations_at(tape: Tape, points: np.ndarray, count: int) -> np.ndarray:
     """Roughly, in each of `count` scenarios. Where one is not a number, it is minus infinity."""
     groups = np.ascontiguousarray(points[in_groups(np.arange(len(points)))].swapaxes(1, 2))
 
-    def of_share(share: slice) -> np.ndarray:
-        scenarios, work = np.arange(count)[share], buffer("values", tape.slots, LANES)
+    def of_chunk(chunk: slice) -> np.ndarray:
+        scenarios, work = np.arange(count)[chunk], buffer("values", tape.slots, LANES)
         out = np.empty((len(groups), len(scenarios), LANES))
         kernels().evaluate(tape.code, groups, scenarios, tape.code.constants.copy(), work, out)
         return out.swapaxes(1, 2).reshape(-1, len(scenarios))[: len(points)]
 
-    values = np.hstack(in_parallel(of_share, shares(count, each_core=1)))
+    values = np.hstack(in_parallel(of_chunk, chunks(count, each_core=1)))
     return np.where(np.isnan(values), -np.inf, values)

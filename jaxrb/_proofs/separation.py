@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrb._proofs import codes, linear_program, running
 from jaxrb._proofs.function import Function
-from jaxrb._proofs.kernels.loading import kernels
 from jaxrb._proofs.linear_program import LEAST_UNIT, NOBODY, OBJECTIVE, STEP, LinearProgram, Rows
+from jaxrb._proofs.lowering.graph import maximands
 
 # The instructions to spend on a function once its cuts have shown that it is not convex.
 NONCONVEX_INSTRUCTIONS = 100_000
@@ -42,32 +42,32 @@ class Separator:
         self.cost, self.is_convex = count * len(function.tail.weights), True
         # Constraints may differ in their units, so each gets its own rows and its own margin.
         is_split = ceiling is not None and function.count == 1 and not function.tail.rounding
-        self._roots = (
-            _maximised(self.code, function.tape.root) if is_split else [function.tape.root]
-        )
+        root = function.tape.root
+        self._roots = maximands(root, function.tape.node) if is_split else [root]
         self.limits = {} if ceiling is None else {root: Limit() for root in self._roots}
         # By scenario, or by None for the shared work: the column of each node, on either side.
         self._columns: dict[int | None, np.ndarray] = {}
-        self._trace = np.zeros(count, codes.TRACE_ENTRY)
-        self._room = 4 * len(self.code.operands) + 1000
+        self._trace = np.empty(0, codes.TRACE_ENTRY)
+        # At the first of the last points. It stays unknown for constraints that are split.
+        self.value = math.nan
+
         self._units: dict[int, float] = {}
         # What the solver's precision and the rounding of a policy are worth, in those units.
         sizes, steps = np.abs(box[0, :2]).max(axis=0), program.units[1 : 1 + program.size]
         in_steps = (sizes[steps > 0] / steps[steps > 0]).max(initial=0)
         self._blur = 2 * linear_program.PRECISION + function.eps * in_steps
 
-    def add_cuts(self, points: np.ndarray) -> tuple[int, float]:
-        """How many rows were added, and the function's value at the first point."""
-        risks, tails, weights = self.function.risks_at(points)
+    def add_cuts(self, points: np.ndarray) -> int:
+        """How many rows were added."""
         if len(self._roots) > 1:
-            return self._add_each_constraint(points), float(risks[0])
-        (root,), matters = self._roots, np.ones(len(points), bool)
-        if limit := self.limits.get(root):
-            matters = self._matters(limit, risks)
+            return self._add_each_constraint(points)
+        risks, tails, weights = self.function.risks_at(points)
+        self.value, limit = float(risks[0]), self.limits.get(self._roots[0])
+        matters = self._matters(limit, risks) if limit else np.ones(len(points), bool)
         if not matters.any():
-            return 0, float(risks[0])
+            return 0
         rows = self._of_worst_scenarios(points[matters], tails[matters], weights[matters])
-        return self._add(rows, limit), float(risks[0])
+        return self._add(rows, limit)
 
     def _matters(self, limit: Limit, values: np.ndarray) -> np.ndarray:
         excesses = values - (self.ceiling or 0.0)
@@ -126,17 +126,14 @@ class Separator:
         ]
 
     def _traced(self, points: np.ndarray, scenario: int) -> tuple[np.ndarray, bool]:
-        """Note the box in lane 0, and then the points. The known numbers, and if it has a bound."""
+        """Trace the box in lane 0, then the points. The known numbers, and if it has a bound."""
         (lower, upper), first_probe = self.box[0, :2], 1 + len(points)
         if not self._units:
             steps = np.random.default_rng(0).choice([-STEP, STEP], (PROBES, len(lower)))
             points = np.vstack([points, np.clip(points[0] + steps * (upper - lower), lower, upper)])
         boxes = np.concatenate([self.box, np.stack([points, points, points, 0 * points], axis=1)])
-        members = running.in_groups(np.arange(len(boxes)))
-        batch = self.function.batch(boxes, members, np.array([scenario]))
-        batch = batch._replace(symbols=batch.symbols._replace(mixed=0, pairs=0))
-        out = running.blank_enclosures(len(boxes), 1, trace=self._trace)
-        known = running.run_here(self.function.tape, batch, out)
+        out, known = self.function.traced(boxes, np.array([scenario]))
+        self._trace = out.trace
         if not self._units:
             values = self._trace["values"][self._roots]
             changes = np.abs(values[:, first_probe:] - values[:, [1]]).max(axis=1)
@@ -149,17 +146,11 @@ class Separator:
 
     def _rows(self, root: int, scenario: int, known: np.ndarray, lane: int) -> Rows | None:
         count, trace = len(self._trace), self._trace
-        adjoints = codes.Adjoints(
-            np.zeros(count), np.zeros(count, bool), np.zeros(count + 2, np.int64), np.zeros(count)
-        )
-        sizes = [count + 1] * 4 + [self._room] * 2
-        out = codes.Cuts(*map(np.empty, sizes, (np.int64, float, float, np.int64, np.int64, float)))
-        made = kernels().cuts(self.code, root, known, trace, lane, adjoints, out)
-        if made < 0 or not trace["low"][root] > -np.inf:
+        out, lifted = running.cuts_below(self.code, root, known, trace, lane)
+        if not len(out.nodes) or not trace["low"][root] > -np.inf:
             self.is_convex = False
             return None
-        nodes, sides, ends = out.nodes[:made], out.sides[:made], out.ends[:made]
-        variables, factors = out.variables[: ends[-1]], out.factors[: ends[-1]]
+        nodes, sides, constants, ends, variables, factors = out
         owners, steps = self._columns_of(scenario, nodes, sides), self.code.instructions[variables]
         if math.isnan(self.program.units[owners[0]]):
             self.program.set_units(owners[:1], np.array([self._units[root]]))
@@ -169,13 +160,13 @@ class Separator:
         columns = np.where(is_input, 1 + steps["detail"], column_of[variables])
         rows = Rows(
             owners,
-            out.constants[:made],
-            np.repeat(np.arange(made), np.diff(ends, prepend=0)),
+            constants,
+            np.repeat(np.arange(len(nodes)), np.diff(ends, prepend=0)),
             columns,
             factors,
         )
         values = trace["values"][:, lane]
-        terms = factors * values[variables] * np.where(is_input, 1, adjoints.lifted[variables])
+        terms = factors * values[variables] * np.where(is_input, 1, lifted[variables])
         with np.errstate(invalid="ignore"):
             missed = sides * values[nodes] - rows.sums(terms)
             size = rows.sums(np.abs(terms)) - rows.constants + np.abs(rows.constants)
@@ -218,17 +209,3 @@ class Separator:
             np.array(columns),
             factors,
         )
-
-
-def _maximised(code: codes.Code, root: int) -> list[int]:
-    """The instructions of which the root is the largest, and NaN if any of them is."""
-    found, waiting, seen = [], [root], {root}
-    while waiting:
-        step = code.instructions[node := waiting.pop()]
-        if step["operation"] != codes.MAXIMUM or step["detail"]:
-            found.append(node)
-            continue
-        operands = set(code.sources[step["first"] :][:2].tolist()) - seen
-        waiting += operands
-        seen |= operands
-    return found

@@ -1,8 +1,8 @@
 """Which values of a graph are signomials: sums of products of powers of positive variables.
 
 In logarithms a product of powers is linear, and a sum of positive ones is convex: that is geometric
-programming. The program's rounding is a relative error of each term. That only holds far from
-underflow and overflow, so each value's range over the whole box is checked on the way.
+programming (Duffin, Peterson and Zener, 1967). The program's rounding is a relative error of each
+term. That only holds far from underflow and overflow, so each value's range is checked on the way.
 """
 
 import math

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._problem.simulator.simulation import Measure
-from jaxrb._rules.measures import VaR
+from jaxrb._rules.measures import CVaR, Mean, VaR, WorstCase
 from jaxrb._rules.shares import Shares
 
 
@@ -78,7 +78,8 @@ def tail_of(measure: Measure | None, dtype: np.dtype) -> Tail | None:
         return Tail(np.eye(1, rank, rank - 1)[0], 0.0, 0.0)
     if measure.dual_weights is None:
         return None
-    if len(measure.dual_weights) == 1 and type(measure.given).__module__ == VaR.__module__:
+    # These return their one sample as it is. A subclass may round it.
+    if len(measure.dual_weights) == 1 and type(measure.given) in (Mean, WorstCase, CVaR):
         return EXACTLY
     return Tail(measure.dual_weights, *_allowances(len(measure.dual_weights), dtype))
 

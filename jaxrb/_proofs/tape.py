@@ -7,14 +7,13 @@ import itertools
 import statistics
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxrb._proofs import codes
 from jaxrb._proofs.codes import Code, Epigraph
-from jaxrb._proofs.epigraph import Decomposition, Piece, decomposed
-from jaxrb._proofs.lowering.graph import ExpressionGraph, Node
+from jaxrb._proofs.epigraph import Decomposition, Piece, Term, decomposed
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Node, Origin, Rounding
 from jaxrb._proofs.lowering.scalars import UNROUNDED
 
 # Slot 0 stays zero, and slot 1 is the kernel's own.
@@ -39,11 +38,18 @@ class Tape:
     """How many more, within a step, have errors that are worth a symbol."""
     root: int
     """The instruction that gives the result."""
-    origins: list[Any]
+    origins: list[Origin]
     """For each instruction, the equations that it came from, outermost first."""
     has_products: bool
     marks_failures: bool
     """Whether it selects an infinity, as simulators do for a run that has failed."""
+
+    def node(self, number: int) -> Node:
+        """An instruction, whose operands are instructions and known numbers."""
+        step = self.code.instructions[number]
+        operands = self.code.sources[step["first"] :][: step["count"]].tolist()
+        format = Rounding(*(step[name] for name in Rounding._fields))
+        return Node(int(step["operation"]), tuple(operands), format, int(step["detail"]))
 
     @property
     def has_measure(self) -> bool:
@@ -88,7 +94,8 @@ def laid_out(
     kept = parts.nodes() | {violation, result}
     loops = _Loops(graph, nodes, kept, result)
     yield
-    segments = [loops.with_condensing(part) for part in (shared, sampled)] + [measure]
+    segments = [loops.with_condensing(part) for part in (shared, sampled)]
+    segments.append([*measure])
     steps = [step for segment in segments for step in segment]
     yield
     slots, total = _slots(graph, segments, kept, samples)
@@ -115,7 +122,7 @@ def laid_out(
         np.ascontiguousarray(table.T),
     )
     yield
-    origins = [graph.origins[step] if isinstance(step, int) else None for step in steps]
+    origins = [graph.origins[step] if isinstance(step, int) else () for step in steps]
     has_products = any(node.operation == codes.MULTIPLY for node in instructions)
     epigraph, marks = _epigraph(parts, slots, factor), _selects_infinity(graph, instructions)
     return Tape(
@@ -149,7 +156,7 @@ def _mark_needed_below(graph: ExpressionGraph, nodes: list[int], result: int) ->
                     sides[x] |= {side == (factor > 0) for side in sides[number]}
 
 
-def _rows(term: Any, factor: int) -> int:
+def _rows(term: Term, factor: int) -> int:
     return 1 if term.is_square else 1 + min(len(term.pieces), factor * ROWS_OF_MAXIMUM)
 
 
@@ -195,7 +202,7 @@ class _Loops:
             if len(self.users[number]) == 1 and self.users[number][0] in self.totals:
                 self.totals.add(number)
 
-    def with_condensing(self, nodes: list[int]) -> list[Any]:
+    def with_condensing(self, nodes: list[int]) -> list[int | Node]:
         """These nodes, with a CONDENSE instruction at the end of each step and of them all."""
         cuts = sorted(
             {bisect.bisect_left(nodes, end) for end in self.graph.step_ends} - {0, len(nodes)}
@@ -215,7 +222,7 @@ class _Loops:
             if sizes.count(size) >= min(3, len(sizes)) or size <= statistics.median(sizes)
         )
         self.states = max(self.states, usual)
-        steps: list[Any] = []
+        steps: list[int | Node] = []
         carried: list[int] = []
         for stretch, state in zip(stretches, [*states, []], strict=True):
             state = state if len(state) <= usual else []
@@ -243,12 +250,8 @@ class _Loops:
         inside, forks = set(stretch), []
         for number in stretch:
             operation, operands, _, _ = self.graph.nodes[number]
-            if operation in (
-                codes.LINEAR,
-                codes.PICK,
-                codes.INPUT,
-                codes.INTERVAL,
-            ) and has_error.isdisjoint(operands):
+            is_affine = operation in (codes.LINEAR, codes.PICK, codes.INPUT, codes.INTERVAL)
+            if is_affine and has_error.isdisjoint(operands):
                 continue
             is_fork = len(inside.intersection(self.users[number]) - self.totals) > 1
             if is_fork and operation not in (codes.PICK, codes.LESS, codes.EQUAL):
@@ -263,7 +266,7 @@ class _Loops:
 
 
 def _slots(
-    graph: ExpressionGraph, segments: list[list[Any]], kept: set[int], samples: list[int]
+    graph: ExpressionGraph, segments: list[list[int | Node]], kept: set[int], samples: list[int]
 ) -> tuple[dict[int, int], int]:
     """A slot is used again once its node has been read for the last time."""
     slots = {node: FIRST_SLOT + number for number, node in enumerate(samples)}
@@ -287,24 +290,21 @@ def _slots(
 
 
 def _instructions(
-    nodes: list[Node], steps: list[Any], slots: dict[int, int], loops: _Loops
+    nodes: list[Node], steps: list[int | Node], slots: dict[int, int], loops: _Loops
 ) -> np.ndarray:
     instructions = np.zeros(len(nodes), codes.INSTRUCTION)
     instructions["operation"] = [node.operation for node in nodes]
     instructions["detail"] = [node.detail for node in nodes]
-    instructions["slot"] = [slots[step] if isinstance(step, int) else 0 for step in steps]
-    instructions["is_summand"] = [
-        isinstance(step, int) and step in loops.summands for step in steps
-    ]
-    instructions["symbol"] = [
-        loops.forks.get(step, 0) if isinstance(step, int) else 0 for step in steps
-    ]
+    # A CONDENSE instruction has no number.
+    numbers = [step if isinstance(step, int) else None for step in steps]
+    instructions["slot"] = [0 if x is None else slots[x] for x in numbers]
+    instructions["is_summand"] = [x in loops.summands for x in numbers]
+    instructions["symbol"] = [0 if x is None else loops.forks.get(x, 0) for x in numbers]
     instructions["count"] = counts = np.array([len(node.operands) for node in nodes])
     # One without operands has a placeholder, so that its first can always be read.
     instructions["first"] = np.cumsum(np.maximum(counts, 1)) - np.maximum(counts, 1)
-    for name, column in zip(
-        UNROUNDED._fields, np.array([node.format for node in nodes]).T, strict=True
-    ):
+    formats = np.array([tuple(node.format) for node in nodes])
+    for name, column in zip(Rounding._fields, formats.T, strict=True):
         instructions[name] = column
     return instructions
 

@@ -8,7 +8,6 @@ import argparse
 import json
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import new_process
@@ -20,9 +19,12 @@ from timing import CASES, machine, reference_case
 import jaxrb as rb
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.preparation import CONSTRAINTS
+from jaxrb._proofs.tape import Tape
 from jaxrb.driving import MergeConfig, bezier
 from jaxrb.driving._merge.simulator import end_points
 
+# An operation, its operands, and the least value of the first where MAiNGO needs one.
+Step = tuple[str, list[int], float | None]
 # The case and the rule.
 MERGES = {
     "comfort": ("strict_comfort", "comfort"),
@@ -64,16 +66,14 @@ def ours(name: str, tolerance: float, seconds: float) -> dict[str, float]:
     return {"value": result.risks[0], "gap": result.gaps[0], "search": result.seconds}
 
 
-def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
+def exported(problem: rb.Problem, rule: int) -> dict[str, object]:
     """A tape as plain data. Constraints come one by one, without those that hold anyway."""
     (prover := problem.prover).require([rule])
     function, space = prover.functions[rule], problem.space
     tape, code = function.tape, function.tape.code
     box = running.packed(space.lower[None], space.upper[None], space.dtype)
-    trace = np.zeros(len(code.instructions), codes.TRACE_ENTRY)
-    batch = function.batch(box, running.in_groups(np.arange(1)), np.arange(1))
-    running.run_here(tape, batch, running.blank_enclosures(1, 1, trace=trace))
-    steps = [_step(code, number, trace) for number in range(len(trace))]
+    trace = function.traced(box, np.arange(1))[0].trace
+    steps = [_step(tape, number, trace) for number in range(len(trace))]
     pieces = _pieces(steps, tape.root) if rule == CONSTRAINTS else []
     pieces = [node for node in pieces if trace["high"][node] > 0]
     numbers = np.tile(code.constants, (function.count, 1))
@@ -90,7 +90,7 @@ def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
     } | extra
 
 
-def _pieces(steps: list[Any], node: int) -> list[int]:
+def _pieces(steps: list[Step], node: int) -> list[int]:
     """The nodes of which this one is the maximum."""
     name, operands, _ = steps[node]
     if name == "max" or (name == "same" and operands[0] >= 0):
@@ -98,7 +98,7 @@ def _pieces(steps: list[Any], node: int) -> list[int]:
     return [node]
 
 
-def comfort_numbers() -> dict[str, Any]:
+def comfort_numbers() -> dict[str, object]:
     config = MergeConfig.from_toml(CASES / f"{MERGES['comfort'][0]}.toml")
     phase, points = np.linspace(0, 1, config.steps + 1), np.eye(config.ego.degree + 1)
     with jax.enable_x64():
@@ -109,12 +109,11 @@ def comfort_numbers() -> dict[str, Any]:
     return vars(config.comfort) | curve
 
 
-def _step(code: codes.Code, number: int, trace: np.ndarray) -> tuple[str, list[int], float | None]:
-    step = code.instructions[number]
-    operation, operands = step["operation"], code.sources[step["first"] :][: step["count"]].tolist()
-    is_shared, traced = number < code.scenario_start, trace[number]
+def _step(tape: Tape, number: int, trace: np.ndarray) -> Step:
+    operation, sources, _, detail = tape.node(number)
+    operands, is_shared, traced = list(sources), number < tape.code.scenario_start, trace[number]
     if operation == codes.INPUT:
-        return "input", [int(step["detail"])], None
+        return "input", [detail], None
     if operation in (codes.CONDENSE, codes.LESS):
         return "same", [-1], None
     if (
@@ -128,7 +127,7 @@ def _step(code: codes.Code, number: int, trace: np.ndarray) -> tuple[str, list[i
     if operation == codes.NORM:
         return "norm", operands, None
     name = (
-        FUNCTIONS[step["detail"] % codes.NEVER_NEGATIVE]
+        FUNCTIONS[detail % codes.NEVER_NEGATIVE]
         if operation == codes.FUNCTION
         else OPERATIONS[operation]
     )

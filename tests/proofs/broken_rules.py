@@ -296,7 +296,7 @@ PROGRAMS = {
         ("`(*carried, *stretch)`", "stretch", ECHO),
     ],
     "epigraph": [
-        ("`scale * graph.value(weight) > 0`] +=", "rising", case("squares")),
+        ("`factor > 0`] +=", "rising", case("squares")),
         ("`offset + scale * shift`", "offset + shift", case("nested maxima")),
         ("Piece(operands[0], `side * scale`", "2 * side * scale", case("nested maxima")),
         ("`is_strict and not detail`", "True", LONG_MAX),
@@ -325,6 +325,8 @@ LOWERING = {
         ("`self.select(self.coin(), x, y)`", "x", case("repeated writes")),
         ("`np.clip(graph.value(number), 0, len(cases) - 1)`", "0 * graph.value(number)",
          case("picked")),
+    ],
+    "lowering/integers": [
         ("`self.whole(x, self.least, self.greatest)`", "self.whole(x)", case("wrapped product")),
         ("`bit == \"1\"`", "True", case("integer cube")),
         ("`self.graph.number(0.5)`", "self.graph.number(1.5)", case("integer division")),
@@ -334,7 +336,7 @@ LOWERING = {
     ],
     "lowering/floats": [
         ("`self.unit + DOUBLE`", "self.unit / 4", case("product")),
-        ("`np.all(self.graph.value(x) > 0)`", "True", case("negative zero")),
+        ("`extremes(self.graph.value(x))[0] > 0`", "True", case("negative zero")),
         ("and `all(map(self._is_whole, operands))`", "True", case("many guards")),
         ("`roundings + len(addends) - 2`", "roundings", case("sum of exact terms")),
         ("return `format.rounding > 0 and not is_sum`", "False", "fused_into_a_sum"),

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._proofs import codes, running
-from jaxrb._proofs.kernels.loading import kernels
 
 # For minus infinity, on which arithmetic is very slow in extended precision.
 NOTHING = -np.finfo(np.longdouble).max / 2**20
@@ -40,7 +39,8 @@ def enclosure(function, boxes, points, symbols, *, whole=False, by_cases=False):
         symbols=symbols, by_cases=by_cases
     )
     rows = np.zeros((count, tape.epigraph.height, size + 2))
-    out = running.blank_enclosures(count, 1, **({} if by_cases else {"rows": rows}))
+    out = running.blank_enclosures(count, 1)
+    out = out if by_cases else out._replace(rows=rows)
     running.run_here(tape, batch, out)
     below = out.low if by_cases else _below(tape.epigraph, rows, symbols_at(boxes, points))
     return Enclosure(out.low[:, 0], out.high[:, 0], out.error[:, 0], out.maybe_nan[:, 0] > 0, below)
@@ -79,17 +79,11 @@ def _of_maximum(heights, offsets, start, end):
 def below_by_cuts(function, box, at, points):
     """What the cuts of a packed box, taken at one point, say that the function is at least."""
     tape, code = function.tape, function.tape.code
-    boxes, count = np.stack([box, [at, at, at, 0 * at]]), len(code.instructions)
-    trace = np.zeros(count, codes.TRACE_ENTRY)
-    batch = function.batch(boxes, running.in_groups(np.arange(2)), np.arange(1))
-    known = running.run_here(tape, batch, running.blank_enclosures(2, 1, trace=trace))
-    adjoints = codes.Adjoints(*map(np.zeros, [count + 2] * 4, (float, bool, np.int64, float)))
-    sizes = [count + 1] * 4 + [4 * len(code.operands) + 1000] * 2
-    cuts = codes.Cuts(*map(np.zeros, sizes, (np.int64, float, float, np.int64, np.int64, float)))
-    made = kernels().cuts(code, tape.root, known, trace, 1, adjoints, cuts)
+    out, known = function.traced(np.stack([box, [at, at, at, 0 * at]]), np.arange(1))
+    cuts, _ = running.cuts_below(code, tape.root, known, out.trace, 1)
     least = {}
     # A cut only reads earlier nodes.
-    for cut in np.argsort(cuts.nodes[: max(made, 0)]):
+    for cut in np.argsort(cuts.nodes):
         total = np.full(len(points), cuts.constants[cut], np.longdouble)
         for place in range(cuts.ends[cut - 1] if cut else 0, cuts.ends[cut]):
             step = code.instructions[node := cuts.variables[place]]

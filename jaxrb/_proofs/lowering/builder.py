@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +11,34 @@ from jaxrb._proofs import codes
 from jaxrb._proofs.lowering.convex import ConvexFloats
 from jaxrb._proofs.lowering.floats import Floats, Signs
 from jaxrb._proofs.lowering.graph import ExpressionGraph
-from jaxrb._proofs.lowering.scalars import EXACT, Integers
+from jaxrb._proofs.lowering.integers import Integers
+from jaxrb._proofs.lowering.scalars import EXACT
 from jaxrb._proofs.refusals import Unsupported
+
+Arithmetic = Floats | Integers
 
 
 class GraphBuilder:
-    """Builds a graph. Each array of the program is an integer array of references into it."""
+    """Each array of the program is an integer array of references into the graph."""
 
     def __init__(self) -> None:
-        self.graph, self._signs = ExpressionGraph(), Signs()
-        self._scalars: dict[Any, Any] = {}
-        self.doubles: Floats = self.of(np.dtype(float))
-        self.indices: Integers = self.of(np.dtype(np.int64))
+        self.graph, signs = ExpressionGraph(), Signs()
+        self.floats = functools.cache(lambda dtype: ConvexFloats(self.graph, dtype, signs))
+        self.doubles = self.floats(np.dtype(float))
+        self.integers = functools.cache(lambda dtype: Integers(self.graph, dtype, self.doubles))
+        self.indices = self.integers(np.dtype(np.int64))
 
-    def of(self, dtype: Any) -> Any:
-        if dtype not in self._scalars:
-            if not (jnp.issubdtype(dtype, jnp.integer) or dtype in (bool, np.float32, np.float64)):
-                raise Unsupported(f"arithmetic in {dtype}")
-            if jnp.issubdtype(dtype, jnp.floating):
-                self._scalars[dtype] = ConvexFloats(self.graph, dtype, self._signs)
-            else:
-                self._scalars[dtype] = Integers(self.graph, dtype, self.doubles)
-        return self._scalars[dtype]
+    def of(self, dtype: np.dtype) -> Arithmetic:
+        if dtype in (np.float32, np.float64):
+            return self.floats(dtype)
+        if dtype == np.bool_ or jnp.issubdtype(dtype, jnp.integer):
+            return self.integers(dtype)
+        raise Unsupported(f"arithmetic in {dtype}")
 
     def refused(self, operation: str, shape: Sequence[int]) -> np.ndarray:
         return np.full(shape, self.graph.refused(operation))
 
-    def known(self, array: Any, by_scenario: bool = False) -> np.ndarray:
+    def known(self, array: np.ndarray | jax.Array, by_scenario: bool = False) -> np.ndarray:
         """An array of numbers, whose first axis may run over the scenarios."""
         dtype = jnp.result_type(array) if np.isscalar(array) else array.dtype
         shape = np.shape(array)[by_scenario:]
@@ -48,14 +48,14 @@ class GraphBuilder:
         numbers = np.asarray(array).astype(float)
         if by_scenario:
             columns = np.ascontiguousarray(numbers.reshape(len(numbers), -1).T)
-            found: Any = [self.graph.number(column) for column in columns]
+            found = np.array([self.graph.number(column) for column in columns], int)
         else:
             distinct, places = np.unique(numbers, return_inverse=True)
             found = np.array([self.graph.number(x) for x in distinct.tolist()], int)[places.ravel()]
-        references, size = np.array(found, int).reshape(shape), np.abs(numbers)
+        references, size = found.reshape(shape), np.abs(numbers)
         # These are not what they seem: one may be read as zero, and the other has been rounded.
         if jnp.issubdtype(dtype, jnp.floating):
-            floats = self.doubles if dtype == np.float64 else self.of(np.dtype(np.float32))
+            floats = self.doubles if dtype == np.float64 else self.floats(np.dtype(np.float32))
             odd, blur = (size > 0) & (size < floats.exact.tiny), floats.node
         else:
             odd, blur = size > EXACT, self._near
@@ -69,7 +69,7 @@ class GraphBuilder:
         operands = self.graph.zero, self.graph.one, self.doubles.node(x)
         return self.graph.add_new(codes.LINEAR, operands, self.doubles.rounded(2))
 
-    def convert(self, old: Any, new: Any, x: int) -> int:
+    def convert(self, old: np.dtype, new: np.dtype, x: int) -> int:
         graph, scalars = self.graph, self.of(new)
         if old == new:
             return x
@@ -101,7 +101,9 @@ def each(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
     return np.array([results[row] for row in rows], int).reshape(arrays[0].shape)
 
 
-def each_row(function: Callable[..., Any], axes: Sequence[int], *arrays: np.ndarray) -> np.ndarray:
+def each_row(
+    function: Callable[..., object], axes: Sequence[int], *arrays: np.ndarray
+) -> np.ndarray:
     """Apply a function of lists along some axes. If it gives a list, that becomes the last axis."""
     kept = [axis for axis in range(arrays[0].ndim) if axis not in axes]
     shape = [arrays[0].shape[axis] for axis in kept]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering import functions
 from jaxrb._proofs.lowering.floats import Floats, Signs
-from jaxrb._proofs.lowering.graph import ExpressionGraph, Known
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Known, extremes
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # A formula with a weight beyond this factor is left as it is, since its parts may overflow.
@@ -283,4 +283,5 @@ class ConvexFloats(Floats):
 
 
 def _is_moderate(weight: Known) -> bool:
-    return bool(np.all((weight >= 1 / MAX_WEIGHT) & (weight <= MAX_WEIGHT)))
+    least, most = extremes(weight)
+    return least >= 1 / MAX_WEIGHT and most <= MAX_WEIGHT

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import ExpressionGraph, Rounding
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Rounding, extremes
 from jaxrb._proofs.lowering.scalars import DOUBLE, SMALLEST, Scalars
 
 # Weights of squares beyond this factor keep a root from being taken for a norm.
@@ -51,7 +51,7 @@ class Floats(Scalars):
         return bool(((size == 0) | (size >= self.exact.tiny) & (size <= self.exact.largest)).all())
 
     def is_never_negative(self, x: int) -> bool:
-        return x in self.signs.never_negative if x >= 0 else bool(np.all(self.graph.value(x) > 0))
+        return x in self.signs.never_negative if x >= 0 else extremes(self.graph.value(x))[0] > 0
 
     def _is_whole(self, x: int) -> bool:
         return (
@@ -277,7 +277,7 @@ class Floats(Scalars):
             if constant:
                 sides.append((weight, graph.number(math.sqrt(constant))))
             for factor, term in zip(operands[1::2], operands[2::2], strict=True):
-                waiting.append((weight * graph.value(factor), term, so_far))
+                waiting.append((weight * float(graph.value(factor)), term, so_far))
         return (sides[::-1], error, is_weighted) if len(sides) > 1 and error < 0.01 else None
 
     def _norm(

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering.floats import Floats
+from jaxrb._proofs.lowering.integers import Integers
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # The assumed relative error of the device's functions, in eps, which is two roundings.
@@ -92,7 +92,7 @@ def power(floats: Floats, x: int, y: int) -> int:
     return floats.select(is_finite, result, anything)
 
 
-def polynomial(scalars: Any, x: int, *coefficients: int) -> int:
+def polynomial(scalars: Floats | Integers, x: int, *coefficients: int) -> int:
     """By Horner's rule; the constant term comes first."""
     result = coefficients[-1]
     for coefficient in coefficients[-2::-1]:

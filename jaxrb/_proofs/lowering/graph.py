@@ -5,17 +5,20 @@ array with one for each scenario.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb._problem.simulator import compat
 from jaxrb._proofs import codes
 from jaxrb._proofs.refusals import Unsupported
 
 # A larger program is refused, since lowering it would take minutes and gigabytes.
 MAX_OPERANDS, MAX_KNOWN_NUMBERS = 20_000_000, 2**28
 Known = float | np.ndarray
+# The nested equations that a node came from, outermost first.
+Origin = tuple[compat.Equation, ...]
 
 
 class Rounding(NamedTuple):
@@ -41,8 +44,8 @@ class ExpressionGraph:
         self.known: list[Known] = []
         # For each node: whether it depends on the scenario, and the equations that it came from.
         self.sampled: list[bool] = []
-        self.origins: list[Any] = []
-        self.origin: Any = None
+        self.origins: list[Origin] = []
+        self.origin: Origin = ()
         self.refusals: dict[int, str] = {}
         # The numbers of nodes at which a step of a long loop ends.
         self.step_ends: list[int] = []
@@ -87,14 +90,15 @@ class ExpressionGraph:
         self.refusals[number] = operation
         return number
 
-    def value(self, reference: int) -> Any:
+    def value(self, reference: int) -> Known:
         return self.known[~reference]
 
     def constant(self, reference: int) -> float | None:
         """The value, if it is known and the same in every scenario."""
-        return None if reference >= 0 or reference in self.varying else self.known[~reference]  # type: ignore[return-value]
+        value = None if reference >= 0 else self.known[~reference]
+        return value if isinstance(value, float) else None
 
-    def number(self, value: Any) -> int:
+    def number(self, value: Known) -> int:
         """The reference to a known number. Zeros of either sign are one, and so are all NaNs."""
         if isinstance(value, np.ndarray) and value.ndim:
             value = value.astype(float)
@@ -139,6 +143,24 @@ class ExpressionGraph:
             if number in needed:
                 needed.update(self.nodes[number].operands)
         return sorted(number for number in needed if number >= 0)
+
+
+def extremes(value: Known) -> tuple[float, float]:
+    """Over the scenarios. NumPy would be slow on a float."""
+    return (value, value) if isinstance(value, float) else (float(value.min()), float(value.max()))
+
+
+def maximands(root: int, node_at: Callable[[int], Node]) -> list[int]:
+    """The nodes of which the root is the largest, and NaN if any of them is."""
+    found, waiting, seen = [], [root], {root}
+    while waiting:
+        node = node_at(number := waiting.pop())
+        if node.operation == codes.MAXIMUM and not node.detail:
+            waiting += set(node.operands) - seen
+            seen.update(node.operands)
+        else:
+            found.append(number)
+    return found
 
 
 class TooLarge(Unsupported):

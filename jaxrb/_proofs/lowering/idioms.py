@@ -4,7 +4,6 @@ Step by step, `hypot` might be NaN at the origin, and `interp` wide at every kno
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ import numpy as np
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs.lowering import functions
-from jaxrb._proofs.lowering.builder import GraphBuilder, each
+from jaxrb._proofs.lowering.builder import Arithmetic, GraphBuilder, each
+from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.refusals import Unsupported
 
 # It gives None if it does not apply to these operands.
@@ -29,7 +29,7 @@ def shortcut_for(builder: GraphBuilder, equation: compat.Equation) -> Shortcut |
         atom.aval.dtype != dtype for atom in equation.invars
     ):
         return None
-    floats = builder.of(dtype)
+    floats = builder.floats(dtype)
     if name == "hypot" and _is_call_of(jnp.hypot, 2, equation):
         return lambda x, y: each(lambda a, b: functions.hypot(floats, a, b), x, y)
 
@@ -44,7 +44,7 @@ def shortcut_for(builder: GraphBuilder, equation: compat.Equation) -> Shortcut |
 
 
 def _is_regular_table(
-    builder: GraphBuilder, floats: Any, knots: list[int], heights: list[int]
+    builder: GraphBuilder, floats: Floats, knots: list[int], heights: list[int]
 ) -> bool:
     """`interp` treats very close knots as a step, and unsorted ones have no meaning."""
     if max(knots + heights) >= 0 or len(knots) < 2:
@@ -55,9 +55,9 @@ def _is_regular_table(
     return bool((np.diff(table[: len(knots)], axis=0) > 8 * floats.unit**2).all())
 
 
-def _is_call_of(function: Callable[..., Any], count: int, equation: compat.Equation) -> bool:
+def _is_call_of(function: Callable[..., object], count: int, equation: compat.Equation) -> bool:
     """A name proves nothing, since a user's function may have it too: compare the code."""
-    avals: list[Any] = [atom.aval for atom in equation.invars]
+    avals = [atom.aval for atom in equation.invars]
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     if len(shapes) != count:
         return False
@@ -84,6 +84,6 @@ def across_the_batch(
     return np.array(builder.graph.number(reduce(constants)))
 
 
-def select_if_batched(scalars: Any, condition: int, x: int, y: int) -> int:
+def select_if_batched(scalars: Arithmetic, condition: int, x: int, y: int) -> int:
     """Unless its condition is batched, `select_if_vmap` gives x whatever that condition is."""
     return scalars.select(condition, x, scalars.either(x, y))

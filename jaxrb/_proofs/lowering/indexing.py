@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxrb._problem.simulator import compat
-from jaxrb._proofs.lowering.builder import GraphBuilder, each, each_row
+from jaxrb._proofs.lowering.builder import Arithmetic, GraphBuilder, each, each_row
 from jaxrb._proofs.refusals import Unsupported
 
 
@@ -65,7 +64,7 @@ class _Starts:
         return inside
 
     def read(
-        self, scalars: Any, array: np.ndarray, positions: np.ndarray, numbers: np.ndarray
+        self, scalars: Arithmetic, array: np.ndarray, positions: np.ndarray, numbers: np.ndarray
     ) -> np.ndarray:
         flat = array.ravel()
         constants = [self.builder.graph.constant(x) for x in numbers.ravel().tolist()]

@@ -1,4 +1,4 @@
-"""The walk over a jaxpr, which writes out its calls, branches and loops.
+"""An interpreter of jaxprs, which inlines their calls and branches, and unrolls their loops.
 
 It is a generator that pauses after each equation, so that a search can keep to its deadline.
 """
@@ -6,19 +6,23 @@ It is a generator that pauses after each equation, so that a search can keep to 
 import collections
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend import core
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs.lowering import idioms, primitives
 from jaxrb._proofs.lowering.builder import GraphBuilder, each
-from jaxrb._proofs.lowering.graph import TooLarge
+from jaxrb._proofs.lowering.graph import Origin, TooLarge
 from jaxrb._proofs.lowering.parameters import CONTROL, objection
 from jaxrb._proofs.refusals import Unsupported
 
 Arrays = list[np.ndarray]
 Lowering = Generator[None, None, Arrays]
+_Source = TypeVar("_Source")
+_Made = TypeVar("_Made")
 # A loop with fewer steps is too short to make its errors grow.
 LONG_LOOP = 8
 MAX_EQUATIONS = 5_000_000
@@ -28,17 +32,17 @@ class Interpreter:
     def __init__(self, builder: GraphBuilder) -> None:
         self.builder, self.graph = builder, builder.graph
         # Rules, constants and literals, by the identity of what they were made from.
-        self._made: dict[tuple[int, str], tuple[Any, Any]] = {}
-        self._callers: tuple[compat.Equation, ...] = ()
+        self._made: dict[tuple[int, str], tuple[object, object]] = {}
+        self._callers: Origin = ()
         self._count = 0
 
-    def _once(self, source: Any, purpose: str, make: Callable[[Any], Any]) -> Any:
+    def _once(self, source: _Source, purpose: str, make: Callable[[_Source], _Made]) -> _Made:
         key = id(source), purpose
         if key not in self._made:
             self._made[key] = source, make(source)
-        return self._made[key][1]
+        return cast(_Made, self._made[key][1])
 
-    def call(self, closed: Any, arguments: Sequence[np.ndarray]) -> Lowering:
+    def call(self, closed: compat.Jaxpr, arguments: Sequence[np.ndarray]) -> Lowering:
         jaxpr, constants = compat.opened(closed)
         known = [self._once(constant, "constant", self.builder.known) for constant in constants]
         return self.run(jaxpr, [*known, *arguments])
@@ -48,9 +52,9 @@ class Interpreter:
         found = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         step_starts = self._once(jaxpr, "steps", _starts_of_unrolled_steps)
 
-        def read(atoms: Sequence[Any]) -> Arrays:
+        def read(atoms: Sequence[core.Var | core.Literal]) -> Arrays:
             return [
-                self._once(x, "literal", self._literal) if type(x) is compat.Literal else found[x]
+                self._once(x, "literal", self._literal) if type(x) is core.Literal else found[x]
                 for x in atoms
             ]
 
@@ -62,9 +66,11 @@ class Interpreter:
                 found.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _literal(self, literal: Any) -> np.ndarray:
+    def _literal(self, literal: core.Literal) -> np.ndarray:
         if isinstance(literal.val, bool | int | float):
-            return self.builder.known(np.asarray(literal.val, literal.aval.dtype))
+            return self.builder.known(
+                np.asarray(literal.val, cast(ShapedArray, literal.aval).dtype)
+            )
         return self.builder.known(literal.val)
 
     def _equation(self, equation: compat.Equation, operands: Arrays) -> Lowering:
@@ -90,7 +96,7 @@ class Interpreter:
         self._callers = callers
         return results if isinstance(results, list) else [results]
 
-    def _rule(self, equation: compat.Equation) -> Callable[..., Any]:
+    def _rule(self, equation: compat.Equation) -> Callable[..., np.ndarray | Arrays | Lowering]:
         name, builder = equation.primitive.name, self.builder
         if name not in CONTROL:
             shapes = [variable.aval.shape for variable in equation.outvars]
@@ -123,7 +129,9 @@ class Interpreter:
                 return functools.partial(each, functools.partial(idioms.select_if_batched, scalars))
         return functools.partial(self._call, compat.expanded(equation), None)
 
-    def _call(self, called: Any, shortcut: idioms.Shortcut | None, *operands: np.ndarray) -> Any:
+    def _call(
+        self, called: compat.Jaxpr, shortcut: idioms.Shortcut | None, *operands: np.ndarray
+    ) -> np.ndarray | Lowering:
         result = shortcut(*operands) if shortcut else None
         return self.call(called, operands) if result is None else result
 
@@ -145,7 +153,7 @@ class Interpreter:
             for x, *options in zip(equation.outvars, *cases, strict=True)
         ]
 
-    def _picked(self, aval: Any, number: int, options: Arrays) -> np.ndarray:
+    def _picked(self, aval: ShapedArray, number: int, options: Arrays) -> np.ndarray:
         """Two cases are a selection, which keeps what they have in common."""
         if all(np.array_equal(options[0], option) for option in options):
             return options[0]

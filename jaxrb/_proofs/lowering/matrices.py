@@ -1,19 +1,18 @@
 """Factorisations and solves. Each entry is one sum, which the library may add up in any order."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.builder import GraphBuilder
+from jaxrb._proofs.lowering.builder import Arithmetic, GraphBuilder
 from jaxrb._proofs.lowering.floats import Floats
 
 Matrix = list[list[int]]
 
 
-def each_matrix(function: Callable[..., list[Any]], *arrays: np.ndarray) -> list[np.ndarray]:
+def each_matrix(function: Callable[..., Sequence[object]], *arrays: np.ndarray) -> list[np.ndarray]:
     """Apply a function that gives several results to a batch of matrices."""
     batch = arrays[0].shape[:-2]
     results = [
@@ -41,7 +40,7 @@ def _transposed(matrix: Matrix) -> Matrix:
 
 
 def solve_triangular(
-    floats: Floats, options: Mapping[str, Any], a: Matrix, b: Matrix
+    floats: Floats, options: Mapping[str, bool], a: Matrix, b: Matrix
 ) -> list[Matrix]:
     lower, left = options["lower"], options["left_side"]
     if options["transpose_a"] == left:
@@ -69,7 +68,7 @@ def cholesky(floats: Floats, a: Matrix) -> list[Matrix]:
     return [[[floats.with_nan_of(x, failure) for x in row] for row in a]]
 
 
-def lower_upper(builder: GraphBuilder, floats: Floats, a: Matrix) -> list[Any]:
+def lower_upper(builder: GraphBuilder, floats: Floats, a: Matrix) -> list[Matrix | list[int]]:
     """Both factors in one matrix, the rows chosen as pivots, and the permutation."""
     graph, places, pivots = builder.graph, builder.indices, []
     order = [graph.number(i) for i in range(len(a))]
@@ -96,7 +95,7 @@ def lower_upper(builder: GraphBuilder, floats: Floats, a: Matrix) -> list[Any]:
 
 
 def _exchanged(
-    builder: GraphBuilder, k: int, pivot: int, scalars: Any, column: list[int]
+    builder: GraphBuilder, k: int, pivot: int, scalars: Arithmetic, column: list[int]
 ) -> list[int]:
     number, places = builder.graph.number, builder.indices
     below = [

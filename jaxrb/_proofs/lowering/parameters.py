@@ -22,13 +22,13 @@ class Accepted(NamedTuple):
     otherwise: str | None = None
 
 
-def _is_integers(value: Any) -> bool:
+def _is_integers(value: object) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_integers, value))
     return isinstance(value, int | np.integer)
 
 
-def _one_of(*values: Any, otherwise: str | None = None) -> Accepted:
+def _one_of(*values: object, otherwise: str | None = None) -> Accepted:
     return Accepted(lambda value: value in values, otherwise)
 
 
@@ -46,7 +46,7 @@ def _optional(accepted: Accepted) -> Accepted:
     return accepted._replace(test=lambda value: value is None or accepted.test(value))
 
 
-def _is_full_precision(value: Any) -> bool:
+def _is_full_precision(value: object) -> bool:
     sides = value if isinstance(value, tuple) else (value,)
     # A CPU multiplies in full whatever is asked. Accelerators take the chance to drop digits.
     if jax.default_backend() == "cpu":
@@ -54,7 +54,7 @@ def _is_full_precision(value: Any) -> bool:
     return all(side == lax.Precision.HIGHEST for side in sides)
 
 
-def _only_adds(update: Any) -> bool:
+def _only_adds(update: compat.Jaxpr) -> bool:
     if not compat.is_jaxpr(update):
         return False
     jaxpr = compat.opened(update)[0]
@@ -62,7 +62,7 @@ def _only_adds(update: Any) -> bool:
     return steps == [("add", list(jaxpr.invars), list(jaxpr.outvars))]
 
 
-def _gives_a_scalar(condition: Any) -> bool:
+def _gives_a_scalar(condition: compat.Jaxpr) -> bool:
     return compat.opened(condition)[0].outvars[0].aval.shape == ()
 
 
@@ -286,5 +286,5 @@ def _objection_to_types(equation: compat.Equation) -> str | None:
     return None
 
 
-def _is_real(dtype: Any) -> bool:
+def _is_real(dtype: np.dtype) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)

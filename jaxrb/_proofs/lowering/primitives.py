@@ -3,20 +3,20 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs import codes
 from jaxrb._proofs.lowering import functions, indexing, matrices, reductions
-from jaxrb._proofs.lowering.builder import GraphBuilder, each, each_row
+from jaxrb._proofs.lowering.builder import Arithmetic, GraphBuilder, each, each_row
 from jaxrb._proofs.lowering.floats import Floats
+from jaxrb._proofs.lowering.integers import Integers
 from jaxrb._proofs.lowering.parameters import IDENTITIES, PRODUCTS, objection
 from jaxrb._proofs.refusals import Unsupported
 
 # From the references of an equation's operands to those of its result, or a list for several.
-Rule = Callable[..., Any]
+LoweringRule = Callable[..., np.ndarray | list[np.ndarray]]
 partial = functools.partial
 _TOTAL_ORDER = codes.ORDERS_NAN + codes.ORDERS_ZEROS
 
@@ -75,7 +75,7 @@ INDEXED = {
 }
 
 
-def rule_for(builder: GraphBuilder, equation: compat.Equation) -> Rule:
+def rule_for(builder: GraphBuilder, equation: compat.Equation) -> LoweringRule:
     name = equation.primitive.name
     if reason := objection(equation):
         raise Unsupported(reason)
@@ -94,7 +94,7 @@ def rule_for(builder: GraphBuilder, equation: compat.Equation) -> Rule:
     return lambda *arrays: rule(*map(each, conversions, arrays))
 
 
-def _move(builder: GraphBuilder, equation: compat.Equation) -> Rule | None:
+def _move(builder: GraphBuilder, equation: compat.Equation) -> LoweringRule | None:
     options, shape = equation.params, equation.outvars[0].aval.shape
     match equation.primitive.name:
         case "broadcast_in_dim":
@@ -133,55 +133,58 @@ def _move(builder: GraphBuilder, equation: compat.Equation) -> Rule | None:
     return None
 
 
-def _elementwise(builder: GraphBuilder, equation: compat.Equation) -> Rule | None:
-    name = equation.primitive.name
-    old = equation.invars[-1].aval.dtype
-    new = equation.outvars[0].aval.dtype
-    scalars = builder.of(
-        new if name in PRODUCTS or name in ("pow", "convert_element_type") else old
-    )
-    is_float = isinstance(scalars, Floats)
-    function: Callable[..., int]
-    if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
+def _elementwise(builder: GraphBuilder, equation: compat.Equation) -> LoweringRule | None:
+    name, operands = equation.primitive.name, equation.invars
+    old, new = operands[-1].aval.dtype, equation.outvars[0].aval.dtype
+    scalars = builder.of(new if name in (*PRODUCTS, "pow", "convert_element_type") else old)
+    function: Callable[..., int] | None
+    if name in ("eq", "ne") and operands[0] is operands[1]:
         function = partial(ANY_TYPE[name], scalars, is_one_value=True)
     elif name in ANY_TYPE:
         function = partial(ANY_TYPE[name], scalars)
-    elif name == "round" and equation.params["rounding_method"].name == "TO_NEAREST_EVEN":
-        function = partial(functions.round_to_even, scalars, builder.doubles)
-    elif name in FLOATS and is_float:
-        function = partial(FLOATS[name], scalars)
-    elif name in BITWISE:
-        function = partial(scalars.bitwise, BITWISE[name])
     elif name == "convert_element_type":
         function = partial(builder.convert, old, new)
+    elif name == "select_n" and operands[0].aval.dtype == bool and len(operands) == 3:
+        return partial(each, lambda flag, no, yes: scalars.select(flag, yes, no))
     elif name == "select_n":
-        is_flag = equation.invars[0].aval.dtype == bool and len(equation.invars) == 3
-        function = (
-            (lambda c, no, yes: scalars.select(c, yes, no))
-            if is_flag
-            else lambda n, *x: scalars.pick(n, x)
-        )
-    elif name == "integer_pow":
-        power = partial(functions.integer_power, scalars) if is_float else scalars.power
-        function = partial(power, exponent=equation.params["y"])
-    elif name == "rem":
-        function = (
-            partial(functions.remainder, scalars, builder.doubles)
-            if is_float
-            else scalars.remainder
-        )
-    elif name == "sign":
-        function = scalars.sign
-    elif name == "not":
-        function = scalars.invert if scalars.is_bool else scalars.complement
+        return partial(each, lambda number, *cases: scalars.pick(number, cases))
+    elif isinstance(scalars, Floats):
+        function = _of_floats(builder, scalars, equation)
     else:
-        return None
-    return partial(each, function)
+        function = _of_integers(scalars, equation)
+    return None if function is None else partial(each, function)
 
 
-def _across(builder: GraphBuilder, equation: compat.Equation) -> Rule:
+def _of_floats(
+    builder: GraphBuilder, floats: Floats, equation: compat.Equation
+) -> Callable[..., int] | None:
+    match name := equation.primitive.name:
+        case "round" if equation.params["rounding_method"].name == "TO_NEAREST_EVEN":
+            return partial(functions.round_to_even, floats, builder.doubles)
+        case "integer_pow":
+            return partial(functions.integer_power, floats, exponent=equation.params["y"])
+        case "rem":
+            return partial(functions.remainder, floats, builder.doubles)
+    return partial(FLOATS[name], floats) if name in FLOATS else None
+
+
+def _of_integers(integers: Integers, equation: compat.Equation) -> Callable[..., int] | None:
+    match name := equation.primitive.name:
+        case "integer_pow":
+            return partial(integers.power, exponent=equation.params["y"])
+        case "rem":
+            return integers.remainder
+        case "sign":
+            return integers.sign
+        case "not":
+            return integers.invert if integers.is_bool else integers.complement
+    return partial(integers.bitwise, BITWISE[name]) if name in BITWISE else None
+
+
+def _across(builder: GraphBuilder, equation: compat.Equation) -> LoweringRule:
     name, options = equation.primitive.name, equation.params
-    scalars = builder.of((equation.outvars if name in PRODUCTS else equation.invars)[0].aval.dtype)
+    dtype = (equation.outvars if name in PRODUCTS else equation.invars)[0].aval.dtype
+    scalars = builder.of(dtype)
     if name.startswith("cum"):
         running = _running(builder, scalars, name)
         axis = options["axis"]
@@ -190,18 +193,15 @@ def _across(builder: GraphBuilder, equation: compat.Equation) -> Rule:
             each_row(lambda row: running(row[::order])[::order], [axis], x), -1, axis
         )
     match name:
-        case "reduce_sum" | "reduce_prod":
-            return partial(
-                each_row,
-                scalars.total if name == "reduce_sum" else scalars.product,
-                options["axes"],
-            )
-        case "reduce_max" | "reduce_or" | "reduce_min" | "reduce_and" if (
-            name[7] == "m" or scalars.is_bool
-        ):
-            extremum = partial(
-                reductions.reduce_extremum, scalars, name in ("reduce_max", "reduce_or")
-            )
+        case "reduce_sum":
+            return partial(each_row, scalars.total, options["axes"])
+        case "reduce_prod":
+            return partial(each_row, scalars.product, options["axes"])
+        case "reduce_or" | "reduce_and" if dtype != np.bool_:
+            pass
+        case "reduce_max" | "reduce_or" | "reduce_min" | "reduce_and":
+            is_maximum = name in ("reduce_max", "reduce_or")
+            extremum = partial(reductions.reduce_extremum, scalars, is_maximum)
             return partial(each_row, extremum, options["axes"])
         case "argmax" | "argmin":
             position = partial(reductions.position_of_extremum, builder, scalars, name == "argmax")
@@ -212,18 +212,20 @@ def _across(builder: GraphBuilder, equation: compat.Equation) -> Rule:
             return lambda x, y: reductions.dot(scalars, x, y, options["dimension_numbers"])
         case "conv_general_dilated":
             return lambda x, kernel: reductions.convolve(scalars, x, kernel, options)
-        case "triangular_solve":
+        case "triangular_solve" if isinstance(scalars, Floats):
             return partial(
                 matrices.each_matrix, partial(matrices.solve_triangular, scalars, options)
             )
-        case "cholesky":
+        case "cholesky" if isinstance(scalars, Floats):
             return partial(matrices.each_matrix, partial(matrices.cholesky, scalars))
-        case "lu":
+        case "lu" if isinstance(scalars, Floats):
             return partial(matrices.each_matrix, partial(matrices.lower_upper, builder, scalars))
     raise Unsupported(f"{name} of {equation.invars[0].aval.dtype}")
 
 
-def _running(builder: GraphBuilder, scalars: Any, name: str) -> Callable[[list[int]], list[int]]:
+def _running(
+    builder: GraphBuilder, scalars: Arithmetic, name: str
+) -> Callable[[list[int]], list[int]]:
     if name == "cumsum":
         return partial(reductions.running_sums, builder, scalars)
     if name == "cumprod" and isinstance(scalars, Floats):
@@ -232,7 +234,7 @@ def _running(builder: GraphBuilder, scalars: Any, name: str) -> Callable[[list[i
     return lambda row: list(itertools.accumulate(row, step))
 
 
-def _ordering(builder: GraphBuilder, equation: compat.Equation) -> Rule:
+def _ordering(builder: GraphBuilder, equation: compat.Equation) -> LoweringRule:
     options, is_top = equation.params, equation.primitive.name == "top_k"
     axis, count = (options["axis"], options["k"]) if is_top else (options["dimension"], None)
     types = [builder.of(variable.aval.dtype) for variable in equation.outvars]

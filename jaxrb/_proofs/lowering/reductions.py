@@ -3,13 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.builder import GraphBuilder, each_row
+from jaxrb._proofs.lowering.builder import Arithmetic, GraphBuilder, each_row
 from jaxrb._proofs.lowering.floats import Floats
 from jaxrb._proofs.lowering.indexing import pad
 
@@ -17,15 +18,17 @@ from jaxrb._proofs.lowering.indexing import pad
 SHORT = 32
 
 
-def extremum(scalars: Any, is_maximum: bool) -> Any:
+def extremum(scalars: Arithmetic, is_maximum: bool) -> Callable[[int, int], int]:
     """One step of a reduction or a sort, where a compiler may let a number win against NaN."""
     detail = codes.MAY_DROP_NAN * isinstance(scalars, Floats)
     return functools.partial(scalars.maximum if is_maximum else scalars.minimum, detail=detail)
 
 
-def reduce_extremum(scalars: Any, is_maximum: bool, row: list[int]) -> int:
+def reduce_extremum(scalars: Arithmetic, is_maximum: bool, row: list[int]) -> int:
     is_float = isinstance(scalars, Floats)
-    ends = (-math.inf, math.inf) if is_float else (scalars.least, scalars.greatest)
+    ends = (
+        (-math.inf, math.inf) if isinstance(scalars, Floats) else (scalars.least, scalars.greatest)
+    )
     # The known numbers come first and become one. Rows that start alike then share their nodes.
     distinct = sorted(set(row))
     # Copies of one NaN may all be dropped, which leaves the starting value.
@@ -34,7 +37,7 @@ def reduce_extremum(scalars: Any, is_maximum: bool, row: list[int]) -> int:
     return functools.reduce(extremum(scalars, is_maximum), distinct)
 
 
-def running_sums(builder: GraphBuilder, scalars: Any, row: list[int]) -> list[int]:
+def running_sums(builder: GraphBuilder, scalars: Arithmetic, row: list[int]) -> list[int]:
     if not isinstance(scalars, Floats):
         return list(itertools.accumulate(row, scalars.add))
     sums = [scalars.total(row[:count]) for count in range(1, min(len(row), SHORT) + 1)]
@@ -50,7 +53,7 @@ def running_sums(builder: GraphBuilder, scalars: Any, row: list[int]) -> list[in
 
 
 def position_of_extremum(
-    builder: GraphBuilder, scalars: Any, is_maximum: bool, row: list[int]
+    builder: GraphBuilder, scalars: Arithmetic, is_maximum: bool, row: list[int]
 ) -> int:
     """The first of equals wins, and so does a NaN."""
     best, position = row[0], builder.graph.zero
@@ -64,7 +67,7 @@ def position_of_extremum(
 
 def sort(
     builder: GraphBuilder,
-    types: Sequence[Any],
+    types: Sequence[Arithmetic],
     descending: bool,
     stable: bool,
     keys: list[int],
@@ -96,7 +99,7 @@ def sort(
 
 
 def _exchanges(count: int) -> Iterator[tuple[int, int]]:
-    """Batcher's odd-even merge sort."""
+    """Batcher's (1968) odd-even merge sort."""
     run = 1
     while run < count:
         distance = run
@@ -109,8 +112,12 @@ def _exchanges(count: int) -> Iterator[tuple[int, int]]:
         run *= 2
 
 
-def dot(scalars: Any, x: np.ndarray, y: np.ndarray, dimensions: Any) -> np.ndarray:
-    def as_matrices(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> Any:
+def dot(
+    scalars: Arithmetic, x: np.ndarray, y: np.ndarray, dimensions: jax.lax.DotDimensionNumbers
+) -> np.ndarray:
+    def as_matrices(
+        array: np.ndarray, summed: Sequence[int], batch: Sequence[int]
+    ) -> tuple[np.ndarray, list[list[int]]]:
         free = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
         sizes = [[array.shape[axis] for axis in axes] for axes in (batch, free, summed)]
         return array.transpose(*batch, *free, *summed).reshape(*map(math.prod, sizes)), sizes
@@ -121,7 +128,7 @@ def dot(scalars: Any, x: np.ndarray, y: np.ndarray, dimensions: Any) -> np.ndarr
 
 
 def convolve(
-    scalars: Any, x: np.ndarray, kernel: np.ndarray, options: Mapping[str, Any]
+    scalars: Arithmetic, x: np.ndarray, kernel: np.ndarray, options: Mapping[str, Any]
 ) -> np.ndarray:
     """With the axes in the order (batch, feature, *space), and (out, in, *space) for the kernel."""
     layouts, zero = options["dimension_numbers"], np.array(scalars.graph.zero)

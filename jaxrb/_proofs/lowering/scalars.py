@@ -4,10 +4,8 @@ What is exact is worked out at once if its operands are known. Nothing else is, 
 might round it differently.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,7 +28,8 @@ class Scalars:
 
     def __init__(self, graph: ExpressionGraph) -> None:
         self.graph = graph
-        self._folded: dict[tuple[Any, ...], int] = {}
+        self._folded: dict[tuple[object, ...], int] = {}
+        self._choices: dict[tuple[int, int], tuple[list[int], int]] = {}
 
     def node(self, x: int) -> int:
         return x if x >= 0 else self.graph.add(codes.INTERVAL, (x, x), self.exact)
@@ -39,7 +38,7 @@ class Scalars:
         ends = self.graph.number(low), self.graph.number(high)
         return self.graph.add(codes.INTERVAL, ends, self.exact)
 
-    def fold(self, function: Callable[..., Any], *known: int) -> int:
+    def fold(self, function: np.ufunc, *known: int) -> int:
         key = function, *known
         if key not in self._folded:
             with np.errstate(all="ignore"):
@@ -52,7 +51,9 @@ class Scalars:
     def minimum(self, x: int, y: int, detail: int = 0) -> int:
         return self._extremum(codes.MINIMUM, np.minimum, math.inf, x, y, detail)
 
-    def _extremum(self, operation: int, fold: Any, unit: float, x: int, y: int, detail: int) -> int:
+    def _extremum(
+        self, operation: int, fold: np.ufunc, unit: float, x: int, y: int, detail: int
+    ) -> int:
         x, y = max(x, y), min(x, y)
         if x == y or (self.graph.constant(y) == unit and not detail):
             return x
@@ -118,21 +119,17 @@ class Scalars:
         graph, key = self.graph, (number, len(cases))
         if key not in self._choices:
             places = np.clip(graph.value(number), 0, len(cases) - 1).astype(int)
-            taken, which = np.unique(places, return_inverse=True)
-            self._choices[key] = taken.tolist(), graph.number(which)
+            distinct, ranks = np.unique(places, return_inverse=True)
+            self._choices[key] = distinct.tolist(), graph.number(ranks)
         taken, which = self._choices[key]
         picked = [cases[place] for place in taken]
         if len(set(picked)) == 1:
             return picked[0]
         if max(picked) >= 0:
             return graph.add(codes.PICK, (which, *map(self.node, picked)), self.exact)
-        numbers = graph.value(which).astype(int)
+        numbers = np.asarray(graph.value(which), int)
         values = np.array(np.broadcast_arrays(numbers, *map(graph.value, picked))[1:])
         return graph.number(values[numbers, np.arange(len(numbers))])
-
-    @functools.cached_property
-    def _choices(self) -> dict[tuple[int, int], Any]:
-        return {}
 
     def step(self, kind: int, x: int) -> int:
         return self.graph.add(codes.STEP, (self.node(x),), self.exact, kind)
@@ -140,106 +137,3 @@ class Scalars:
     def whole(self, x: int, least: float = -math.inf, greatest: float = math.inf) -> int:
         ends = self.graph.number(least), self.graph.number(greatest)
         return self.graph.add(codes.WHOLE, (self.node(x), *ends), self.exact)
-
-
-class Integers(Scalars):
-    """Truth values are the integers 0 and 1."""
-
-    def __init__(self, graph: ExpressionGraph, dtype: np.dtype, doubles: Any) -> None:
-        super().__init__(graph)
-        self.is_bool, self.bits, self.doubles = dtype == np.bool_, 8 * dtype.itemsize, doubles
-        limits: Any = None if self.is_bool else np.iinfo(dtype)
-        self.least, self.greatest = (
-            (0.0, 1.0) if self.is_bool else (float(limits.min), float(limits.max))
-        )
-
-    def wrapped(self, x: int) -> int:
-        if x < 0:
-            value = self.graph.value(x)
-            least, most = (value, value) if isinstance(value, float) else (value.min(), value.max())
-            if max(self.least, -EXACT) <= least and most <= min(self.greatest, EXACT):
-                return x
-        return self.whole(x, self.least, self.greatest)
-
-    def add(self, x: int, y: int, sign: float = 1.0) -> int:
-        graph, weight = self.graph, self.graph.number(sign)
-        if x < 0 and y < 0:
-            return self.wrapped(self.fold(np.add if sign > 0 else np.subtract, x, y))
-        if y == graph.zero:
-            return x
-        terms = graph.zero, graph.one, self.node(x), weight, self.node(y)
-        return self.wrapped(graph.add(codes.LINEAR, terms, UNROUNDED))
-
-    def subtract(self, x: int, y: int) -> int:
-        return self.add(x, y, -1.0)
-
-    def negate(self, x: int) -> int:
-        return self.subtract(self.graph.zero, x)
-
-    def multiply(self, x: int, y: int) -> int:
-        graph, (x, y) = self.graph, sorted((x, y), reverse=True)
-        if x < 0:
-            return self.wrapped(self.fold(np.multiply, x, y))
-        if y == graph.one:
-            return x
-        if y < 0:
-            return self.wrapped(graph.add(codes.LINEAR, (graph.zero, y, x), UNROUNDED))
-        return self.wrapped(graph.add(codes.MULTIPLY, (x, y), UNROUNDED))
-
-    def power(self, x: int, exponent: int) -> int:
-        result = self.graph.one
-        for bit in f"{exponent:b}":
-            result = self.multiply(result, result)
-            result = self.multiply(result, x) if bit == "1" else result
-        return result
-
-    def absolute(self, x: int) -> int:
-        if x < 0:
-            return self.wrapped(self.fold(np.abs, x))
-        return self.wrapped(self.graph.add(codes.ABSOLUTE, (x,), UNROUNDED))
-
-    def sign(self, x: int) -> int:
-        return self.clamp(self.graph.number(-1), x, self.graph.one)
-
-    def divide(self, x: int, y: int) -> int:
-        """Half a unit further from zero, no quotient is whole, so rounding leaves no doubt."""
-        doubles = self.doubles
-        beyond = doubles.add(x, doubles.multiply(self.graph.number(0.5), self.sign(x)))
-        # Dividing by zero gives a number that depends on the device.
-        quotient = doubles.with_nan_of(
-            self.step(codes.TRUNCATE, doubles.divide(beyond, y)), doubles.reciprocal(y)
-        )
-        return self.wrapped(quotient)
-
-    def remainder(self, x: int, y: int) -> int:
-        doubles, zero = self.doubles, self.graph.zero
-        rest = doubles.whole(doubles.subtract(x, doubles.multiply(y, self.divide(x, y))))
-        most = doubles.whole(doubles.subtract(doubles.absolute(y), self.graph.one))
-        low = doubles.maximum(doubles.minimum(x, zero), doubles.negate(most))
-        high = doubles.minimum(doubles.maximum(x, zero), most)
-        return self.wrapped(self.select(self.equal(y, zero), x, self.clamp(low, rest, high)))
-
-    def bitwise(self, kind: int, x: int, y: int) -> int:
-        if self.is_bool and kind == codes.XOR:
-            return self.invert(self.equal(x, y))
-        if self.is_bool:
-            absorbing = self.graph.zero if kind == codes.AND else self.graph.one
-            if absorbing in (x, y):
-                return absorbing
-            return self.minimum(x, y) if kind == codes.AND else self.maximum(x, y)
-        format = UNROUNDED._replace(parameter=self.bits)
-        return self.wrapped(
-            self.graph.add(codes.BITWISE, (self.node(x), self.node(y)), format, kind)
-        )
-
-    def complement(self, x: int) -> int:
-        return self.subtract(self.graph.number(-1 if self.least else self.greatest), x)
-
-    def total(self, terms: Iterable[int]) -> int:
-        return functools.reduce(self.add, terms, self.graph.zero)
-
-    def product(self, factors: Iterable[int]) -> int:
-        return functools.reduce(self.multiply, factors, self.graph.one)
-
-    def dot(self, xs: Iterable[int], ys: Iterable[int]) -> int:
-        return self.total(map(self.multiply, xs, ys))
