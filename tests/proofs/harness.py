@@ -1,7 +1,6 @@
 """Encloses functions of three numbers, and compares every kind of bound with sampled values."""
 
 import itertools
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,6 +20,8 @@ GRID = np.array([-2, -1, -0.5, 0, 0, 0.5, 1, 2])
 GUARDS = codes.LESS, codes.EQUAL, codes.STEP
 # Cuts take a call for each box, so only some boxes get them.
 CUT_EVERY = 11
+# For the values in float64 of a float32 program, which stand for exact ones.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def boxes_in(rng, lower, upper, count):
@@ -82,16 +83,24 @@ class Trial:
             flat = [value for part in outputs(x) for value in jnp.unstack(part)]
             return {str(rule): value for rule, value in enumerate([*flat, *(-y for y in flat)])}
 
-        with jax.enable_x64(dtype == "float64"):
-            shapes = jax.eval_shape(outputs, np.zeros(SIZE, dtype))
-        ends = np.cumsum([0, *(math.prod(shape.shape) for shape in shapes)]).tolist()
+        flat = self._place_points(np.random.default_rng(seed), count, dtype, never_negative)
+        with jax.enable_x64(True):
+            if dtype == "float32":
+                precise = lapack.lowered(jax.vmap(outputs), flat).compile(UNOPTIMISED)(flat)
+                sizes = [part.shape[1] for part in precise]
+            else:
+                sizes = [part.size for part in jax.eval_shape(outputs, flat[0])]
+        ends = np.cumsum([0, *sizes]).tolist()
         self.rules = dict(zip(functions, map(range, ends[:-1], ends[1:]), strict=True))
         self.outputs, limit = ends[-1], np.full(SIZE, 1e38)
         rulebook = rb.Rulebook([rb.Rule(str(rule)) for rule in range(2 * self.outputs)])
         least = 0 * limit if never_negative else -limit
         self.problem = rb.Problem(violations, rulebook, lower=least, upper=limit, dtype=dtype)
+        values = [self.problem.risks(flat, [str(rule) for rule in range(self.outputs)])]
+        values += [np.hstack(precise)] if dtype == "float32" else []
+        self.values = np.array(values, float).reshape(len(values), *self.points.shape[:2], -1)
 
-        rng = np.random.default_rng(seed)
+    def _place_points(self, rng, count, dtype, never_negative):
         trials = trial_boxes(rng, count)
         lower, upper = (np.vstack(ends) for ends in zip(*trials.values(), strict=True))
         if never_negative:
@@ -100,13 +109,8 @@ class Trial:
         self.kinds = np.repeat(list(trials), [len(ends[0]) for ends in trials.values()])
         self.boxes = running.packed(lower, upper, np.dtype(dtype))
         self.points = points_in(rng, lower, upper, dtype)
-        flat = self.points.reshape(-1, SIZE)
-        values = [self.problem.risks(flat, [str(rule) for rule in range(self.outputs)])]
-        if dtype == "float32":
-            with jax.enable_x64(True):
-                precise = lapack.lowered(jax.vmap(lambda x: jnp.concatenate(outputs(x))), flat)
-                values.append(precise.compile()(flat))
-        self.values = np.array(values, float).reshape(len(values), *self.points.shape[:2], -1)
+        self.symbols = internals.symbols_at(self.boxes, self.points)
+        return self.points.reshape(-1, SIZE)
 
     def examine(self, name):
         """Assert that all bounds of a function hold."""
@@ -132,7 +136,7 @@ class Trial:
         ways += [(function.symbol_choices[-1], {})] * bool(len(function.tape.epigraph.terms))
         ways += [(symbols, {"whole": True}) for symbols in function.symbol_choices]
         for symbols, options in ways:
-            found = internals.enclosure(function, self.boxes, self.points, symbols, **options)
+            found = internals.enclosure(function, self.boxes, self.symbols, symbols, **options)
             low, high = found.low[:, None], found.high[:, None]
             assert not np.isnan([low, high]).any()
             refute(f"interval {options}", (values < low) | (values > high))

@@ -22,8 +22,8 @@ class Enclosure(NamedTuple):
     """(boxes, points): what its rows say that it is at least."""
 
 
-def enclosure(function, boxes, points, symbols, *, whole=False, by_cases=False):
-    """With `whole`, the only row is the affine form of the result."""
+def enclosure(function, boxes, xi, symbols, *, whole=False, by_cases=False):
+    """At the symbols `xi`. With `whole`, the only row is the affine form of the result."""
     tape, count, size = function.tape, len(boxes), boxes.shape[2]
     if whole:
         plain, none = (
@@ -42,7 +42,7 @@ def enclosure(function, boxes, points, symbols, *, whole=False, by_cases=False):
     out = running.blank_enclosures(count, 1)
     out = out if by_cases else out._replace(rows=rows)
     running.run_here(tape, batch, out)
-    below = out.low if by_cases else _below(tape.epigraph, rows, symbols_at(boxes, points))
+    below = out.low if by_cases else _below(tape.epigraph, rows, xi)
     return Enclosure(out.low[:, 0], out.high[:, 0], out.error[:, 0], out.maybe_nan[:, 0] > 0, below)
 
 
@@ -81,14 +81,13 @@ def below_by_cuts(function, box, at, points):
     tape, code = function.tape, function.tape.code
     out, known = function.traced(np.stack([box, [at, at, at, 0 * at]]), np.arange(1))
     cuts, _ = running.cuts_below(code, tape.root, known, out.trace, 1)
-    least = {}
+    steps, starts = code.instructions[cuts.variables], [0, *cuts.ends.tolist()]
+    least = np.full((len(code.instructions), len(points)), -np.inf, np.longdouble)
+    is_input = steps["operation"] == codes.INPUT
+    least[cuts.variables[is_input]] = points.T[steps["detail"][is_input]]
     # A cut only reads earlier nodes.
-    for cut in np.argsort(cuts.nodes):
-        total = np.full(len(points), cuts.constants[cut], np.longdouble)
-        for place in range(cuts.ends[cut - 1] if cut else 0, cuts.ends[cut]):
-            step = code.instructions[node := cuts.variables[place]]
-            is_input = step["operation"] == codes.INPUT
-            variable = points[:, step["detail"]].astype(np.longdouble) if is_input else least[node]
-            total += cuts.factors[place] * variable
+    for cut in np.argsort(cuts.nodes).tolist():
+        own = slice(starts[cut], starts[cut + 1])
+        total = cuts.constants[cut] + cuts.factors[own] @ least[cuts.variables[own]]
         least[cuts.nodes[cut]] = total
-    return least.get(tape.root, np.full(len(points), -np.inf))
+    return least[tape.root]

@@ -1,6 +1,7 @@
 """Risks and constraints over scenarios: their bounds, their rows, and the relaxation of both."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -235,9 +236,9 @@ def test_sums_over_scenarios_allow_for_rounding():
 
 def test_contraction_stops_at_the_cutoff_and_at_the_constraint():
     problem = single(lambda x, _: 2 * x[0], constraints=lambda x: -0.5 - x)
-    contract = Engine(problem).relax({0: 0.5, CONSTRAINTS: 0.0}, *WHOLE)
-    assert -0.5001 < contract.lower[0, 0] <= -0.5 and 0.25 <= contract.upper[0, 0] < 0.2501
-    assert -1.0001 < contract.low[0] <= -1
+    found = Engine(problem).relax({0: 0.5, CONSTRAINTS: 0.0}, *WHOLE)
+    assert -0.5001 < found.lower[0, 0] <= -0.5 and 0.25 <= found.upper[0, 0] < 0.2501
+    assert -1.0001 < found.low[0] <= -1
 
 
 def test_a_trough_between_neighbouring_floats_is_enclosed():
@@ -265,6 +266,29 @@ def test_every_bound_allows_for_the_rounding_of_the_measure(measure):
         assert risk - 1e-4 < low.item() <= risk <= high.item()
         assert risk - 1e-4 < engine.relax({0: np.inf}, *WHOLE).low[0] <= risk
         assert risk - 1e-4 < engine.cut({0: np.inf}, WHOLE[0][0], WHOLE[1][0]) <= risk
+
+
+def test_a_subclass_of_a_measure_may_round_its_one_sample():
+    class Rescaled(rb.WorstCase):
+        __module__ = rb.WorstCase.__module__
+
+        def reduce(self, samples):
+            return samples.max(-1) * 0.1 * 10
+
+    for measure, is_exact in ((rb.WorstCase(), True), (Rescaled(), False)):
+        problem = single(lambda x, size: jnp.maximum(x[0], size), measure, scenarios=np.arange(4.0))
+        low, high = rb.enclose(problem, *WHOLE)
+        assert low <= 3 <= high and (low == high) == is_exact
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_a_proof_leaves_the_garbage_collector_as_it_was(is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        rb.enclose(single(lambda x, _: x[0] ** 2), *WHOLE)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()
 
 
 def test_a_mean_that_underflows_is_enclosed():

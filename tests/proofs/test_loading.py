@@ -30,6 +30,7 @@ rulebook = jaxrb.Rulebook([jaxrb.Rule("r")])
 problem = jaxrb.Problem(lambda x, _: x[0] ** 2, rulebook, lower=[0], upper=[3])
 low, high = jaxrb.enclose(problem, [[1]], [[2]])
 assert 0.999 < low <= 1 and 4 <= high < 4.001
+assert "numba.np.linalg" not in sys.modules, "Numba made ready to compile"
 """
     # As people set them to debug their own code.
     settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
@@ -66,15 +67,15 @@ def test_a_read_only_installation_uses_the_home_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_two_processes_can_fill_one_folder(tmp_path):
-    script = f"""
+    (script := tmp_path / "small.py").write_text(f"""
 import pathlib
-from jaxrb._proofs.kernels.loading import compiled
-(kernel,) = compiled(pathlib.Path({str(tmp_path)!r}), ["evaluate"])
-print(len(kernel.stats.cache_hits))
-"""
-    both = [subprocess.Popen([sys.executable, "-c", script]) for _ in range(2)]
+from jaxrb._proofs.kernels import options
+kernel = options.kernel(lambda x: x + 1, pathlib.Path({str(tmp_path / "kernels")!r}), True)
+print(kernel(1), len(kernel.stats.cache_hits))
+""")
+    both = [subprocess.Popen([sys.executable, script]) for _ in range(2)]
     assert [process.wait() for process in both] == [0, 0]
-    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"1"
+    assert subprocess.check_output([sys.executable, script]).split() == [b"2", b"1"]
 
 
 @pytest.fixture

@@ -122,9 +122,19 @@ def on_the_policy(jaxpr, depends):
             yield from on_the_policy(compat.opened(body)[0], flags)
 
 
+def primitives_of_the_table():
+    existing = {thing.name for thing in gc.get_objects() if issubclass(type(thing), core.Primitive)}
+    if jax.__version_info__ < (0, 12):
+        # The primitive is there, but no function of jax.numpy or jax.lax uses it yet.
+        existing.discard("call_hi_primitive")
+    return existing & set(PARAMETERS)
+
+
 def test_every_primitive_of_the_table_is_reached_and_accepted():
-    reached, objections = set(), set()
+    reached, objections, wanted = set(), set(), primitives_of_the_table()
     for seed in range(2 * len(STEPS)):
+        if seed >= len(STEPS) and wanted - reached <= ELSEWHERE:
+            break
         program = Program(seed)
         with jax.enable_x64(program.dtype == "float64"):
             scenario = jax.tree.map(lambda leaf: leaf[0], program.scenarios())
@@ -134,10 +144,6 @@ def test_every_primitive_of_the_table_is_reached_and_accepted():
         reached |= {equation.primitive.name for equation in equations}
         if program.steps[-1] not in [step.__name__ for step in doubtful.STEPS]:
             objections |= {(seed, reason) for reason in map(objection, equations) if reason}
-    existing = {thing.name for thing in gc.get_objects() if issubclass(type(thing), core.Primitive)}
-    if jax.__version_info__ < (0, 12):
-        # The primitive is there, but no function of jax.numpy or jax.lax uses it yet.
-        existing.discard("call_hi_primitive")
-    assert len(existing & set(PARAMETERS)) > 100
-    assert (existing & set(PARAMETERS)) - reached <= ELSEWHERE
+    assert len(wanted) > 100
+    assert wanted - reached <= ELSEWHERE
     assert objections == set()

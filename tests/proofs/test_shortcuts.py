@@ -87,10 +87,11 @@ def test_bounds_hold_on_clusters(name):
     (lower, upper), engine = clusters(rng), Engine(problem)
     boxes = running.packed(lower, upper, problem.space.dtype)
     points = points_in(rng, lower, upper, np.float32)
+    xi = internals.symbols_at(boxes, points)
     for rule, values in enumerate(problem.risks(points.reshape(-1, 3)).T):
         function, values = engine.function(rule), values.reshape(points.shape[:2])
         for symbols in function.symbol_choices:
-            found = internals.enclosure(function, boxes, points, symbols, whole=True)
+            found = internals.enclosure(function, boxes, xi, symbols, whole=True)
             assert not (values < found.low[:, None]).any()
             assert not (values > found.high[:, None]).any()
             assert not (values < found.below).any()
@@ -104,7 +105,7 @@ def test_symbols_for_products_shrink_the_errors_of_a_controller():
     function = Engine(problem_of(controlled)).function(0)
     boxes = running.packed(*np.full((2, 1, 3), [[[-0.05]], [[0.05]]]), np.dtype(np.float32))
     without, within = (
-        internals.enclosure(function, boxes, boxes[:, :2], symbols, whole=True).error[0]
+        internals.enclosure(function, boxes, np.zeros((1, 1, 3)), symbols, whole=True).error[0]
         for symbols in function.symbol_choices[-2:]
     )
     assert within < without / 3
