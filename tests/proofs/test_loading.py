@@ -68,9 +68,10 @@ def test_a_read_only_installation_uses_the_home_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_two_processes_can_fill_one_folder(tmp_path):
     (script := tmp_path / "small.py").write_text(f"""
-import pathlib
-from jaxrb._proofs.kernels import options
-kernel = options.kernel(lambda x: x + 1, pathlib.Path({str(tmp_path / "kernels")!r}), True)
+import pathlib, runpy
+# Importing the package would take most of the time.
+kernel = runpy.run_path({options.__file__!r})["kernel"]
+kernel = kernel(lambda x: x + 1, pathlib.Path({str(tmp_path / "kernels")!r}), True)
 print(kernel(1), len(kernel.stats.cache_hits))
 """)
     both = [subprocess.Popen([sys.executable, script]) for _ in range(2)]
