@@ -112,12 +112,18 @@ class Function:
         running.run(self.tape, batch, out)
         return out
 
-    def traced(self, boxes: PackedBoxes, scenarios: np.ndarray) -> tuple[Enclosures, np.ndarray]:
-        """One group of boxes, with the trace of the last scenario; and the known numbers there."""
+    def traced(
+        self, boxes: PackedBoxes, scenarios: np.ndarray, trace: np.ndarray | None = None
+    ) -> tuple[Enclosures, np.ndarray]:
+        """One group of boxes, with the trace of the last scenario; and the known numbers there.
+
+        An earlier `trace` is written over, since fresh memory is slow.
+        """
         batch = self.batch(boxes, running.in_groups(np.arange(len(boxes))), scenarios)
         # Products only get symbols in a run without a trace.
         batch = batch._replace(symbols=batch.symbols._replace(mixed=0, pairs=0))
-        trace = np.zeros(len(self.tape.code.instructions), TRACE_ENTRY)
+        if trace is None:
+            trace = np.zeros(len(self.tape.code.instructions), TRACE_ENTRY)
         out = running.blank_enclosures(len(boxes), len(scenarios))._replace(trace=trace)
         return out, running.run_here(self.tape, batch, out)
 

@@ -1,16 +1,15 @@
 """A problem's functions, each prepared for proofs when it is first needed."""
 
-import contextlib
 import functools
-import gc
 import math
 import time
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 
 import jax
 import numpy as np
 
 from jaxrb._common.checks import InputError
+from jaxrb._common.real_time import no_collections
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 from jaxrb._proofs.function import Function
@@ -22,18 +21,6 @@ from jaxrb._proofs.refusals import Refusal
 from jaxrb._proofs.signomials import positive_axes
 from jaxrb._proofs.tails import EXACTLY, tail_of
 from jaxrb._proofs.tape import Tape
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """A graph's many tuples would set off the garbage collector, for a quarter of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Prover:
@@ -66,8 +53,9 @@ class Prover:
         )
         deadline = time.perf_counter() + seconds
         try:
-            # Some rules trace code, which must get the program's own types.
-            with jax.enable_x64(self.oracle.x64), _without_collecting():
+            # Some rules trace code, which must get the program's own types. The graph's many
+            # tuples would set off collections, for a quarter of the time.
+            with jax.enable_x64(self.oracle.x64), no_collections():
                 while True:
                     next(work)
                     if time.perf_counter() > deadline:

@@ -93,10 +93,8 @@ class Relaxation:
             terms, weights = np.append(terms, epigraph.terms), np.append(weights, tail.weights)
             rows += function.rows
         count, size = self.lower.shape
-        present, data = (
-            np.zeros((count, len(parts)), bool),
-            running.buffer("rows", count, rows, size + 2),
-        )
+        present = np.zeros((count, len(parts)), bool)
+        data = running.buffer("rows", count, rows, size + 2)
         shares = np.zeros((count, len(parts), parts["scenarios"][parts["room"] > 0].max(initial=0)))
         return codes.BoxPrograms(parts, terms, weights, present, data, shares)
 

@@ -47,10 +47,9 @@ class Separator:
         self.limits = {} if ceiling is None else {root: Limit() for root in self._roots}
         # By scenario, or by None for the shared work: the column of each node, on either side.
         self._columns: dict[int | None, np.ndarray] = {}
-        self._trace = np.empty(0, codes.TRACE_ENTRY)
+        self._trace = np.zeros(count, codes.TRACE_ENTRY)
         # At the first of the last points. It stays unknown for constraints that are split.
         self.value = math.nan
-
         self._units: dict[int, float] = {}
         # What the solver's precision and the rounding of a policy are worth, in those units.
         sizes, steps = np.abs(box[0, :2]).max(axis=0), program.units[1 : 1 + program.size]
@@ -132,8 +131,7 @@ class Separator:
             steps = np.random.default_rng(0).choice([-STEP, STEP], (PROBES, len(lower)))
             points = np.vstack([points, np.clip(points[0] + steps * (upper - lower), lower, upper)])
         boxes = np.concatenate([self.box, np.stack([points, points, points, 0 * points], axis=1)])
-        out, known = self.function.traced(boxes, np.array([scenario]))
-        self._trace = out.trace
+        out, known = self.function.traced(boxes, np.array([scenario]), self._trace)
         if not self._units:
             values = self._trace["values"][self._roots]
             changes = np.abs(values[:, first_probe:] - values[:, [1]]).max(axis=1)
