@@ -4,10 +4,8 @@ import bisect
 import collections
 from collections.abc import Generator
 
-import numpy as np
-
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import ExpressionGraph, Known, Node, Rounding, extremes
+from jaxrb._proofs.lowering.graph import ExpressionGraph, Node, Rounding, magnitudes
 from jaxrb._proofs.lowering.scalars import DOUBLE
 
 # Limits of a fused sum: its terms, and each term's error as a multiple of the sum's own.
@@ -57,7 +55,7 @@ def _are_neighbours(graph: ExpressionGraph, one: int, other: int) -> bool:
 def _fused(graph: ExpressionGraph, outer: Node, place: int, inner: Node) -> Node | None:
     """The outer sum with the inner one written out at this operand, if that loses little."""
     weight = graph.value(outer.operands[place - 1])
-    least, most = _magnitudes(weight)
+    least, most = magnitudes(weight)
     # Constants that cancel would hide how much is rounded.
     if graph.zero not in (outer.operands[0], inner.operands[0]):
         return None
@@ -69,7 +67,7 @@ def _fused(graph: ExpressionGraph, outer: Node, place: int, inner: Node) -> Node
     if format.parameter > MAX_ROUNDINGS * format.rounding:
         return None
     factors = [inner.operands[0], *inner.operands[1::2]]
-    sizes = [_magnitudes(graph.value(factor)) for factor in factors if factor != graph.zero]
+    sizes = [magnitudes(graph.value(factor)) for factor in factors if factor != graph.zero]
     if not all(low >= MAX_WEIGHT**-4 and high <= MAX_WEIGHT**4 for low, high in sizes):
         return None
     constant, *weights = (graph.number(weight * graph.value(factor)) for factor in factors)
@@ -77,10 +75,6 @@ def _fused(graph: ExpressionGraph, outer: Node, place: int, inner: Node) -> Node
     before, after = outer.operands[1 : place - 1], outer.operands[place + 1 :]
     constant = outer.operands[0] if constant == graph.zero else constant
     return Node(codes.LINEAR, (constant, *before, *terms, *after), format)
-
-
-def _magnitudes(value: Known) -> tuple[float, float]:
-    return extremes(abs(value) if isinstance(value, float) else np.abs(value))
 
 
 def _format(own: Rounding, inner: Rounding, least: float, most: float) -> Rounding:

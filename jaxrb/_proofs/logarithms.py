@@ -9,7 +9,7 @@ from jaxrb._proofs import codes
 from jaxrb._proofs.codes import EPS
 from jaxrb._proofs.lowering import functions
 from jaxrb._proofs.lowering.floats import Floats
-from jaxrb._proofs.lowering.graph import Node, maximands
+from jaxrb._proofs.lowering.graph import Node, magnitudes, maximands
 from jaxrb._proofs.signomials import Monomial, Signomial, Signomials
 
 
@@ -78,7 +78,7 @@ class LogTransform:
         return node._replace(operands=tuple(self._values.get(x, x) for x in node.operands))
 
     def _with_error(self, term: Monomial) -> int:
-        error = term.error + EPS * (1 + float(np.max(np.abs(term.offset))))
+        error = term.error + EPS * (1 + magnitudes(term.offset)[1])
         return self.doubles.add(
             self._signomials.logarithm(term), self.doubles.interval(-error, error)
         )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxrb._proofs import codes
 from jaxrb._proofs.codes import EPS
 from jaxrb._proofs.lowering.floats import Floats
-from jaxrb._proofs.lowering.graph import Known, Node
+from jaxrb._proofs.lowering.graph import Known, Node, extremes, magnitudes
 
 # A value is no signomial if it has more terms, a larger relative error, or a larger logarithm.
 MAX_TERMS, MAX_ERROR, MAX_LOGARITHM = 256, 1e-3, 250.0
@@ -73,7 +73,8 @@ class Signomials:
         node = self.graph.nodes[number]
         if node.operation == codes.INPUT and self._axes[node.detail]:
             axis = self.graph.add(codes.INPUT, (), self.doubles.exact, node.detail)
-            self._ranges[axis] = np.log(self._lower[node.detail]), np.log(self._upper[node.detail])
+            ends = self._lower[node.detail], self._upper[node.detail]
+            self._ranges[axis] = float(np.log(ends[0])), float(np.log(ends[1]))
             self.found[number] = Signomial([Monomial(1.0, 0.0, {axis: 1.0})])
         elif all(x < 0 or x in self.found for x in node.operands):
             exact = self._unrounded(node)
@@ -157,14 +158,16 @@ class Signomials:
 
     def _range(self, term: Monomial) -> tuple[float, float]:
         """Of the logarithm of its size, but for its error."""
-        ends = [sorted(power * end for end in self._ranges[x]) for x, power in term.powers.items()]
-        low, high = np.sum([(np.min(term.offset), np.max(term.offset)), *ends], axis=0)
-        return float(low), float(high)
+        low, high = extremes(term.offset)
+        for node, power in term.powers.items():
+            start, end = self._ranges[node] if power > 0 else self._ranges[node][::-1]
+            low, high = low + power * start, high + power * end
+        return low, high
 
     def _length(self, term: Monomial) -> float:
         """No part of its logarithm is larger."""
         parts = (abs(power) * max(map(abs, self._ranges[x])) for x, power in term.powers.items())
-        return float(np.max(np.abs(term.offset))) + sum(parts)
+        return magnitudes(term.offset)[1] + sum(parts)
 
     def _size(self, value: Signomial) -> float:
         sizes = (math.exp(min(self._range(term)[1], 700)) for term in value.terms)
@@ -179,7 +182,7 @@ class Signomials:
         halves = self.doubles.halves(operation, [self.logarithm(term) for term in terms])
         node = self.graph.add(operation, halves, self.doubles.rounded(2))
         low, high = combine.reduce([self._range(term) for term in terms])
-        self._ranges[node] = low, high
+        self._ranges[node] = float(low), float(high)
         error = max(term.error + EPS * self._length(term) for term in terms)
         return Monomial(terms[0].sign, 0.0, {node: 1.0}, error)
 
@@ -194,7 +197,9 @@ class Signomials:
 
 def _constant(value: Known) -> Signomial | None:
     """If it is finite, and has one sign in all scenarios."""
-    signs = np.unique(np.sign(value))
-    if len(signs) > 1 or not np.isfinite(value).all():
+    least, most = extremes(value)
+    if least == most == 0:
+        return Signomial([])
+    if not (0 < least <= most < math.inf or -math.inf < least <= most < 0):
         return None
-    return Signomial([Monomial(float(signs[0]), np.log(np.abs(value)), {})] if signs[0] else [])
+    return Signomial([Monomial(math.copysign(1.0, most), np.log(np.abs(value)), {})])

@@ -150,6 +150,10 @@ def extremes(value: Known) -> tuple[float, float]:
     return (value, value) if isinstance(value, float) else (float(value.min()), float(value.max()))
 
 
+def magnitudes(value: Known) -> tuple[float, float]:
+    return extremes(abs(value) if isinstance(value, float) else np.abs(value))
+
+
 def maximands(root: int, node_at: Callable[[int], Node]) -> list[int]:
     """The nodes of which the root is the largest, and NaN if any of them is."""
     found, waiting, seen = [], [root], {root}
