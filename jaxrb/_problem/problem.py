@@ -9,8 +9,8 @@ from typing import Literal, Protocol, TypeAlias, cast
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 from jaxtyping import ArrayLike, Bool, Float
+from numpy.typing import DTypeLike
 
 from jaxrb._common import checks, labels
 from jaxrb._common.checks import InputError

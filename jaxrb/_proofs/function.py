@@ -3,10 +3,13 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrb._common.types import Points
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._proofs import running
-from jaxrb._proofs.codes import FIELDS, LANES, Findings, Job, Symbols
+from jaxrb._proofs.codes import FIELDS, LANES, TRACE_ENTRY, BoxBatch, Enclosures, NoiseSymbols
+from jaxrb._proofs.running import PackedBoxes
 from jaxrb._proofs.tails import Tail
 from jaxrb._proofs.tape import Tape
 
@@ -69,9 +72,9 @@ class Function:
         policy, states = size if size <= MAX_SYMBOLS else 0, tape.states
         # From the quickest to the sharpest.
         choices = [
-            Symbols(policy),
-            Symbols(policy, states, states),
-            Symbols(policy, states, states + tape.names),
+            NoiseSymbols(policy),
+            NoiseSymbols(policy, states, states),
+            NoiseSymbols(policy, states, states + tape.forks),
         ]
         if tape.has_products and 0 < policy * states <= MAX_MIXED_SYMBOLS and policy <= MAX_PAIRED:
             choices.append(
@@ -82,40 +85,47 @@ class Function:
         self._cheap_extra = min(CHEAP_INSTRUCTIONS // (1 + cost), CHEAP_EXTRA)
         self.enclosed = count if tape.has_measure else self._enclosed(in_tail)
         self.columns = 1 if tape.has_measure else self.enclosed
-        is_small = self.columns * tape.head.height * (size + 2) <= MAX_ROW_NUMBERS
+        is_small = self.columns * tape.epigraph.height * (size + 2) <= MAX_ROW_NUMBERS
         is_ranked = tail.needs_order(self.columns)
         has_rows = (
             policy and tail.is_convex and is_small and not (is_ranked and self.columns > MAX_RANKED)
         )
-        self.rows = self.columns * tape.head.height if has_rows else 0
+        self.rows = self.columns * tape.epigraph.height if has_rows else 0
 
     def _enclosed(self, in_tail: int) -> int:
         """More than the tail holds, since it differs within a group of boxes."""
         return min(self.count, in_tail + max(math.ceil(in_tail / 4) + 1, self._cheap_extra))
 
-    def job(self, boxes: np.ndarray, members: np.ndarray, scenarios: np.ndarray) -> Job:
-        scenarios = np.array(
-            np.broadcast_to(scenarios, (len(members), scenarios.shape[-1])), order="C"
-        )
+    def batch(self, boxes: PackedBoxes, members: np.ndarray, scenarios: np.ndarray) -> BoxBatch:
+        scenarios = np.broadcast_to(scenarios, (len(members), scenarios.shape[-1])).copy()
         signs_hold = bool((boxes[:, 0, self._never_negative] >= 0).all())
-        stop = np.zeros(1, bool)
-        return Job(
-            boxes,
-            np.empty((0, 0)),
-            members,
-            scenarios,
-            self.symbol_choices[-1],
-            False,
-            signs_hold,
-            stop,
-        )
+        guesses, symbols, stop = np.empty((0, 0)), self.symbol_choices[-1], np.zeros(1, bool)
+        return BoxBatch(boxes, guesses, members, scenarios, symbols, False, signs_hold, stop)
 
-    def run(self, job: Job, **more: object) -> Findings:
-        out = running.findings(
-            len(job.boxes), 1 if self.tape.has_measure else job.scenarios.shape[1], **more
-        )
-        running.run(self.tape, job, out)
+    def run(
+        self, batch: BoxBatch, rows: np.ndarray | None = None, first_row: int = 0
+    ) -> Enclosures:
+        columns = 1 if self.tape.has_measure else batch.scenarios.shape[1]
+        out = running.blank_enclosures(len(batch.boxes), columns)
+        if rows is not None:
+            out = out._replace(rows=rows, first_row=first_row)
+        running.run(self.tape, batch, out)
         return out
+
+    def traced(
+        self, boxes: PackedBoxes, scenarios: np.ndarray, trace: np.ndarray | None = None
+    ) -> tuple[Enclosures, np.ndarray]:
+        """One group of boxes, with the trace of the last scenario; and the known numbers there.
+
+        An earlier `trace` is written over, since fresh memory is slow.
+        """
+        batch = self.batch(boxes, running.in_groups(np.arange(len(boxes))), scenarios)
+        # Products only get symbols in a run without a trace.
+        batch = batch._replace(symbols=batch.symbols._replace(mixed=0, pairs=0))
+        if trace is None:
+            trace = np.zeros(len(self.tape.code.instructions), TRACE_ENTRY)
+        out = running.blank_enclosures(len(boxes), len(scenarios))._replace(trace=trace)
+        return out, running.run_here(self.tape, batch, out)
 
     def floor(self, low: np.ndarray, high: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """From bounds by scenario. It holds wherever the risk is a number."""
@@ -126,24 +136,26 @@ class Function:
         """A run that the simulator may mark as failed is not thereby a bad one."""
         return self.tape.marks_failures & (high == np.inf)
 
-    def interval_bounds(self, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Finite only where the risk is a number throughout the box."""
+    def interval_bounds(self, boxes: PackedBoxes) -> tuple[Float[np.ndarray, " n"], ...]:
+        """Lower and upper. They are finite only where the risk is a number throughout the box."""
         lows, highs = [], []
         step = max(2**22 // self.count // LANES, CORES) * LANES
         for start in range(0, len(boxes), step):
             some = boxes[start : start + step]
-            out = self.run(
-                self.job(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
-            )
+            batch = self.batch(some, running.in_groups(np.arange(len(some))), np.arange(self.count))
+            # In single points, the policy's symbols have no slopes.
+            if not some[:, 3].any():
+                batch = batch._replace(symbols=batch.symbols._replace(policy=0, mixed=0, pairs=0))
+            out = self.run(batch)
             size = np.maximum(-out.low, out.high).max(axis=1)
             room = self._largest / (2 * len(self.tail.weights) if self.tail.rounding else 1)
-            known = (size <= room) & ~out.doubt.any(axis=1)
+            known = (size <= room) & ~out.maybe_nan.any(axis=1)
             every = np.arange(out.low.shape[1])
             lows.append(np.where(known, self.tail.bound(out.low, every, -1), -np.inf))
             highs.append(np.where(known, self.tail.bound(out.high, every, 1), np.inf))
         return np.concatenate(lows), np.concatenate(highs)
 
-    def risks_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def risks_at(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Roughly, if the tape has no measure; then the worst scenarios, and their weights."""
         values = running.violations_at(self.tape, points, self.count)
         worst, scenarios, weights = self.tail.worst(values, np.arange(self.count))
@@ -177,18 +189,19 @@ class Encloser:
 
     def enclose(
         self,
-        boxes: np.ndarray,
+        boxes: PackedBoxes,
         chosen: np.ndarray,
-        guesses: np.ndarray,
+        guesses: Points,
         ceiling: float,
-        **rows: object,
+        rows: np.ndarray | None,
+        first_row: int,
     ) -> tuple[np.ndarray, ...]:
         """For the chosen boxes: lower bounds, whether their rows count, errors and scenarios."""
         function, members = self.function, running.in_groups(chosen)
-        job = function.job(boxes, members, function.worst_scenarios(members, guesses))
-        job = job._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
-        out = function.run(job._replace(symbols=self._useful_symbols(job)), **rows)
-        scenarios = job.scenarios[np.arange(len(chosen)) // LANES]
+        batch = function.batch(boxes, members, function.worst_scenarios(members, guesses))
+        batch = batch._replace(guesses=(guesses - boxes[:, 2]) / np.maximum(boxes[:, 3], 1e-300))
+        out = function.run(batch._replace(symbols=self._useful_symbols(batch)), rows, first_row)
+        scenarios = batch.scenarios[np.arange(len(chosen)) // LANES]
         floor = function.floor(out.low[chosen], out.high[chosen], scenarios)
         guards = out.guards[chosen]
         places = self._cases.choose(
@@ -198,7 +211,7 @@ class Encloser:
             some, theirs = chosen[places], scenarios[places]
             members = np.repeat(some[:, None], LANES, axis=1)
             cases = function.run(
-                job._replace(
+                batch._replace(
                     members=members, scenarios=theirs, by_cases=True, symbols=self._symbols
                 )
             )
@@ -211,16 +224,18 @@ class Encloser:
         usable = ~np.any(function.has_failed(out.high[chosen]), axis=1)
         return floor, usable, out.error[chosen].mean(axis=1), scenarios
 
-    def _useful_symbols(self, job: Job) -> Symbols:
+    def _useful_symbols(self, batch: BoxBatch) -> NoiseSymbols:
         """Symbols for a loop's errors take time, so each further kind has to shrink those."""
-        function, self._boxes = self.function, self._boxes + job.members.size
+        function, self._boxes = self.function, self._boxes + batch.members.size
         if len(function.symbol_choices) > 1 and self._boxes >= self._next_trial:
-            members = job.members[None, :, 0].take(np.arange(LANES) * len(job.members) // LANES, 1)
-            members = job.members[:1] if len(job.members) == 1 else members
-            scenarios = job.scenarios[:1, : None if function.tape.has_measure else 2].copy()
+            members = batch.members[None, :, 0].take(
+                np.arange(LANES) * len(batch.members) // LANES, 1
+            )
+            members = batch.members[:1] if len(batch.members) == 1 else members
+            scenarios = batch.scenarios[:1, : None if function.tape.has_measure else 2].copy()
             least, rows = np.inf, 1
             for choice in function.symbol_choices:
-                trial = job._replace(members=members, scenarios=scenarios, symbols=choice)
+                trial = batch._replace(members=members, scenarios=scenarios, symbols=choice)
                 errors, height = function.run(trial).error[members[0]], FIELDS + sum(choice)
                 with np.errstate(all="ignore"):
                     shares = np.nan_to_num(errors / least, nan=1.0).clip(0.01, 100)

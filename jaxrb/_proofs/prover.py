@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxrb._common.checks import InputError
+from jaxrb._common.real_time import no_collections
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.oracle import JaxOracle
@@ -17,8 +18,8 @@ from jaxrb._proofs.function import Function
 from jaxrb._proofs.kernels import loading
 from jaxrb._proofs.linear_program import highs
 from jaxrb._proofs.logarithms import LogCoordinates
-from jaxrb._proofs.obstacles import Refusal
 from jaxrb._proofs.preparation import CONSTRAINTS, prepare
+from jaxrb._proofs.refusals import Refusal
 from jaxrb._proofs.signomials import positive_axes
 from jaxrb._proofs.tails import EXACTLY, tail_of
 from jaxrb._proofs.tape import Tape
@@ -44,8 +45,8 @@ class Prover:
         """Work on a rule's tape for about so long. True once it is in `functions` or `refusals`."""
         if rule in self.functions or rule in self.refusals:
             return True
-        model, never_negative = self.oracle.model, (self.space.lower >= 0) & ~self.coordinates.axes
         loading.start_loading()
+        model, never_negative = self.oracle.model, (self.space.lower >= 0) & ~self.coordinates.axes
         measure = None if rule == CONSTRAINTS else self.oracle.simulation.measures[rule]
         tail = tail_of(measure, self.space.dtype)
         # An exception ends a generator, so it is only put back if there was none.
@@ -54,13 +55,14 @@ class Prover:
         )
         deadline = time.perf_counter() + seconds
         try:
-            while True:
-                # Some rules trace code, which must get the program's own types.
-                with jax.enable_x64(self.oracle.x64):
+            # Some rules trace code, which must get the program's own types. The graph's many
+            # tuples would set off collections, for a quarter of the time.
+            with jax.enable_x64(self.oracle.x64), no_collections():
+                while True:
                     next(work)
-                if time.perf_counter() > deadline:
-                    self._under_way[rule] = work
-                    return False
+                    if time.perf_counter() > deadline:
+                        self._under_way[rule] = work
+                        return False
         except StopIteration as end:
             found = end.value
         if isinstance(found, Refusal):

@@ -8,7 +8,6 @@ import argparse
 import json
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import new_process
@@ -21,9 +20,12 @@ import jaxrb as rb
 from jaxrb._proofs import codes, running
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._proofs.prover import prover_of
+from jaxrb._proofs.tape import Tape
 from jaxrb.driving import MergeConfig, bezier
 from jaxrb.driving._merge.simulator import end_points
 
+# An operation, its operands, and the least value of the first where MAiNGO needs one.
+Step = tuple[str, list[int], float | None]
 # The case and the rule.
 MERGES = {
     "comfort": ("strict_comfort", "comfort"),
@@ -65,25 +67,21 @@ def ours(name: str, tolerance: float, seconds: float) -> dict[str, float]:
     return {"value": result.risks[0], "gap": result.gaps[0], "search": result.seconds}
 
 
-def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
+def exported(problem: rb.Problem, rule: int) -> dict[str, object]:
     """A tape as plain data. Constraints come one by one, without those that hold anyway."""
     (prover := prover_of(problem)).require([rule])
     function, space = prover.functions[rule], problem.space
     tape, code = function.tape, function.tape.code
-    box, notes = (
-        running.packed(space.lower[None], space.upper[None], space.dtype),
-        np.zeros(len(code.instructions), codes.NOTE),
-    )
-    job = function.job(box, running.in_groups(np.arange(1)), np.arange(1))
-    running.run_here(tape, job, running.findings(1, 1, notes=notes))
-    steps = [_step(code, number, notes) for number in range(len(notes))]
+    box = running.packed(space.lower[None], space.upper[None], space.dtype)
+    trace = function.traced(box, np.arange(1))[0].trace
+    steps = [_step(tape, number, trace) for number in range(len(trace))]
     pieces = _pieces(steps, tape.root) if rule == CONSTRAINTS else []
-    pieces = [node for node in pieces if notes["high"][node] > 0]
+    pieces = [node for node in pieces if trace["high"][node] > 0]
     numbers = np.tile(code.constants, (function.count, 1))
     numbers[:, code.varying] = code.table
     extra = {
         "tail": len(function.tail.weights),
-        "range": [0.0, min(float(notes["high"][tape.root]), 10.0)],
+        "range": [0.0, min(float(trace["high"][tape.root]), 10.0)],
     }
     return {
         "steps": steps,
@@ -93,7 +91,7 @@ def exported(problem: rb.Problem, rule: int) -> dict[str, Any]:
     } | extra
 
 
-def _pieces(steps: list[Any], node: int) -> list[int]:
+def _pieces(steps: list[Step], node: int) -> list[int]:
     """The nodes of which this one is the maximum."""
     name, operands, _ = steps[node]
     if name == "max" or (name == "same" and operands[0] >= 0):
@@ -101,7 +99,7 @@ def _pieces(steps: list[Any], node: int) -> list[int]:
     return [node]
 
 
-def comfort_numbers() -> dict[str, Any]:
+def comfort_numbers() -> dict[str, object]:
     config = MergeConfig.from_toml(CASES / f"{MERGES['comfort'][0]}.toml")
     phase, points = np.linspace(0, 1, config.steps + 1), np.eye(config.ego.degree + 1)
     with jax.enable_x64():
@@ -112,30 +110,29 @@ def comfort_numbers() -> dict[str, Any]:
     return vars(config.comfort) | curve
 
 
-def _step(code: codes.Code, number: int, notes: np.ndarray) -> tuple[str, list[int], float | None]:
-    step = code.instructions[number]
-    operation, operands = step["operation"], code.sources[step["first"] :][: step["count"]].tolist()
-    is_shared, note = number < code.scenario_start, notes[number]
+def _step(tape: Tape, number: int, trace: np.ndarray) -> Step:
+    operation, sources, _, detail = tape.node(number)
+    operands, is_shared, traced = list(sources), number < tape.code.scenario_start, trace[number]
     if operation == codes.INPUT:
-        return "input", [int(step["detail"])], None
-    if operation in (codes.RENAME, codes.LESS):
+        return "input", [detail], None
+    if operation in (codes.CONDENSE, codes.LESS):
         return "same", [-1], None
     if (
         operation in (codes.SELECT, codes.MAXIMUM, codes.MINIMUM)
         and is_shared
-        and not note["slack"]
+        and not traced["slack"]
     ):
-        return "same", [operands[int(note["b"])]], None
-    if operation == codes.ABSOLUTE and is_shared and notes["low"][operands[0]] >= 0:
+        return "same", [operands[int(traced["b"])]], None
+    if operation == codes.ABSOLUTE and is_shared and trace["low"][operands[0]] >= 0:
         return "same", operands, None
     if operation == codes.NORM:
         return "norm", operands, None
     name = (
-        FUNCTIONS[step["detail"] % codes.NEVER_NEGATIVE]
+        FUNCTIONS[detail % codes.NEVER_NEGATIVE]
         if operation == codes.FUNCTION
         else OPERATIONS[operation]
     )
-    return name, operands, float(notes["low"][operands[0]]) if name in ("inv", "sqrt") else None
+    return name, operands, float(trace["low"][operands[0]]) if name in ("inv", "sqrt") else None
 
 
 def main() -> None:

@@ -31,6 +31,7 @@ rulebook = jaxrb.Rulebook([jaxrb.Rule("r")])
 problem = jaxrb.Problem(lambda x, _: x[0] ** 2, rulebook, lower=[0], upper=[3])
 low, high = jaxrb.enclose(problem, [[1]], [[2]])
 assert 0.999 < low <= 1 and 4 <= high < 4.001
+assert "numba.np.linalg" not in sys.modules, "Numba made ready to compile"
 """
     # As people set them to debug their own code.
     settings = {"NUMBA_DISABLE_JIT": "1", "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0"}
@@ -67,15 +68,16 @@ def test_a_read_only_installation_uses_the_home_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_two_processes_can_fill_one_folder(tmp_path):
-    script = f"""
-import pathlib
-from jaxrb._proofs.kernels.loading import compiled
-(kernel,) = compiled(pathlib.Path({str(tmp_path)!r}), ["evaluate"])
-print(len(kernel.stats.cache_hits))
-"""
-    both = [subprocess.Popen([sys.executable, "-c", script]) for _ in range(2)]
+    (script := tmp_path / "small.py").write_text(f"""
+import pathlib, runpy
+# Importing the package would take most of the time.
+kernel = runpy.run_path({options.__file__!r})["kernel"]
+kernel = kernel(lambda x: x + 1, pathlib.Path({str(tmp_path / "kernels")!r}), True)
+print(kernel(1), len(kernel.stats.cache_hits))
+""")
+    both = [subprocess.Popen([sys.executable, script]) for _ in range(2)]
     assert [process.wait() for process in both] == [0, 0]
-    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"1"
+    assert subprocess.check_output([sys.executable, script]).split() == [b"2", b"1"]
 
 
 @pytest.fixture
@@ -149,8 +151,8 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
         prover.functions[0],
         running.packed(*np.ones((2, 2048, 1)), problem.space.dtype),
     )
-    job = function.job(boxes, running.in_groups(np.arange(2048)), np.arange(2000))
-    out = running.findings(2048, 2000)
+    batch = function.batch(boxes, running.in_groups(np.arange(2048)), np.arange(2000))
+    out = running.blank_enclosures(2048, 2000)
 
     def interrupted(future, result=Future.result):
         if future is loading.start_loading():
@@ -160,15 +162,15 @@ def test_an_interrupt_calls_the_kernels_off(monkeypatch):
 
     monkeypatch.setattr(Future, "result", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        running.run(function.tape, job, out)
-    assert job.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
+        running.run(function.tape, batch, out)
+    assert batch.stop[0] and 0 < np.count_nonzero(out.high) < out.high.size / 4
 
 
 def test_a_deadline_calls_the_kernels_off():
     released, token = threading.Event(), running.seconds_left.set(lambda: 0.01)
     try:
         with pytest.raises(running.OutOfTime):
-            running.side_by_side(lambda _: released.wait(60), [0], released.set)
+            running.in_parallel(lambda _: released.wait(60), [0], released.set)
     finally:
         running.seconds_left.reset(token)
     assert released.is_set()

@@ -5,20 +5,23 @@ array with one for each scenario.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb._problem.simulator import compat
 from jaxrb._proofs import codes
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 # A larger program is refused, since lowering it would take minutes and gigabytes.
 MAX_OPERANDS, MAX_KNOWN_NUMBERS = 20_000_000, 2**28
 Known = float | np.ndarray
+# The nested equations that a node came from, outermost first.
+Origin = tuple[compat.Equation, ...]
 
 
-class Format(NamedTuple):
+class Rounding(NamedTuple):
     """How an operation rounds; see `codes.INSTRUCTION`."""
 
     rounding: float
@@ -31,18 +34,18 @@ class Format(NamedTuple):
 class Node(NamedTuple):
     operation: int
     operands: tuple[int, ...]
-    format: Format
+    format: Rounding
     detail: int = 0
 
 
-class Graph:
+class ExpressionGraph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.known: list[Known] = []
         # For each node: whether it depends on the scenario, and the equations that it came from.
         self.sampled: list[bool] = []
-        self.origins: list[Any] = []
-        self.origin: Any = None
+        self.origins: list[Origin] = []
+        self.origin: Origin = ()
         self.refusals: dict[int, str] = {}
         # The numbers of nodes at which a step of a long loop ends.
         self.step_ends: list[int] = []
@@ -55,7 +58,7 @@ class Graph:
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def add(
-        self, operation: int, operands: tuple[int, ...], format: Format, detail: int = 0
+        self, operation: int, operands: tuple[int, ...], format: Rounding, detail: int = 0
     ) -> int:
         node = Node(operation, operands, format, detail)
         # Two primitives may round one formula differently, as with x / y and x * (1 / y).
@@ -72,7 +75,7 @@ class Graph:
                 raise TooLarge(f"a program of more than {MAX_OPERANDS:,} scalar terms")
         return number
 
-    def add_new(self, operation: int, operands: tuple[int, ...], format: Format) -> int:
+    def add_new(self, operation: int, operands: tuple[int, ...], format: Rounding) -> int:
         """A node that is shared with no other, for an operation that has no use for `detail`."""
         return self.add(operation, operands, format, len(self.nodes))
 
@@ -83,18 +86,19 @@ class Graph:
         """
         nodes = (x for x in sorted(set(operands)) if x >= 0)
         causes = tuple(x for x in nodes if x not in self.refusals or self.nodes[x].operands)
-        number = self.add_new(codes.REFUSED, causes, Format(0, 0, 0))
+        number = self.add_new(codes.REFUSED, causes, Rounding(0, 0, 0))
         self.refusals[number] = operation
         return number
 
-    def value(self, reference: int) -> Any:
+    def value(self, reference: int) -> Known:
         return self.known[~reference]
 
     def constant(self, reference: int) -> float | None:
         """The value, if it is known and the same in every scenario."""
-        return None if reference >= 0 or reference in self.varying else self.known[~reference]  # type: ignore[return-value]
+        value = None if reference >= 0 else self.known[~reference]
+        return value if isinstance(value, float) else None
 
-    def number(self, value: Any) -> int:
+    def number(self, value: Known) -> int:
         """The reference to a known number. Zeros of either sign are one, and so are all NaNs."""
         if isinstance(value, np.ndarray) and value.ndim:
             value = value.astype(float)
@@ -139,6 +143,28 @@ class Graph:
             if number in needed:
                 needed.update(self.nodes[number].operands)
         return sorted(number for number in needed if number >= 0)
+
+
+def extremes(value: Known) -> tuple[float, float]:
+    """Over the scenarios. NumPy would be slow on a float."""
+    return (value, value) if isinstance(value, float) else (float(value.min()), float(value.max()))
+
+
+def magnitudes(value: Known) -> tuple[float, float]:
+    return extremes(abs(value) if isinstance(value, float) else np.abs(value))
+
+
+def maximands(root: int, node_at: Callable[[int], Node]) -> list[int]:
+    """The nodes of which the root is the largest, and NaN if any of them is."""
+    found, waiting, seen = [], [root], {root}
+    while waiting:
+        node = node_at(number := waiting.pop())
+        if node.operation == codes.MAXIMUM and not node.detail:
+            waiting += set(node.operands) - seen
+            seen.update(node.operands)
+        else:
+            found.append(number)
+    return found
 
 
 class TooLarge(Unsupported):

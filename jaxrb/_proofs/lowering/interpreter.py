@@ -1,4 +1,4 @@
-"""The walk over a jaxpr, which writes out its calls, branches and loops.
+"""An interpreter of jaxprs, which inlines their calls and branches, and unrolls their loops.
 
 It is a generator that pauses after each equation, so that a search can keep to its deadline.
 """
@@ -6,51 +6,55 @@ It is a generator that pauses after each equation, so that a search can keep to 
 import collections
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend import core
 
 from jaxrb._problem.simulator import compat
 from jaxrb._proofs.lowering import idioms, primitives
-from jaxrb._proofs.lowering.graph import TooLarge
+from jaxrb._proofs.lowering.builder import GraphBuilder, each
+from jaxrb._proofs.lowering.graph import Origin, TooLarge
 from jaxrb._proofs.lowering.parameters import CONTROL, objection
-from jaxrb._proofs.lowering.values import Values, each
-from jaxrb._proofs.obstacles import Unsupported
+from jaxrb._proofs.refusals import Unsupported
 
 Arrays = list[np.ndarray]
-Walking = Generator[None, None, Arrays]
+Lowering = Generator[None, None, Arrays]
+_Source = TypeVar("_Source")
+_Made = TypeVar("_Made")
 # A loop with fewer steps is too short to make its errors grow.
 LONG_LOOP = 8
 MAX_EQUATIONS = 5_000_000
 
 
-class Walk:
-    def __init__(self, values: Values) -> None:
-        self.values, self.graph = values, values.graph
+class Interpreter:
+    def __init__(self, builder: GraphBuilder) -> None:
+        self.builder, self.graph = builder, builder.graph
         # Rules, constants and literals, by the identity of what they were made from.
-        self._made: dict[tuple[int, str], tuple[Any, Any]] = {}
-        self._callers: tuple[compat.Equation, ...] = ()
+        self._made: dict[tuple[int, str], tuple[object, object]] = {}
+        self._callers: Origin = ()
         self._count = 0
 
-    def _once(self, source: Any, purpose: str, make: Callable[[Any], Any]) -> Any:
+    def _once(self, source: _Source, purpose: str, make: Callable[[_Source], _Made]) -> _Made:
         key = id(source), purpose
         if key not in self._made:
             self._made[key] = source, make(source)
-        return self._made[key][1]
+        return cast(_Made, self._made[key][1])
 
-    def call(self, closed: Any, arguments: Sequence[np.ndarray]) -> Walking:
+    def call(self, closed: object, arguments: Sequence[np.ndarray]) -> Lowering:
         jaxpr, constants = compat.opened(closed)
-        known = [self._once(constant, "constant", self.values.known) for constant in constants]
+        known = [self._once(constant, "constant", self.builder.known) for constant in constants]
         return self.run(jaxpr, [*known, *arguments])
 
-    def run(self, jaxpr: compat.Jaxpr, arguments: Sequence[np.ndarray]) -> Walking:
+    def run(self, jaxpr: compat.Jaxpr, arguments: Sequence[np.ndarray]) -> Lowering:
         """The arguments start with the constants."""
         found = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
         step_starts = self._once(jaxpr, "steps", _starts_of_unrolled_steps)
 
-        def read(atoms: Sequence[Any]) -> Arrays:
+        def read(atoms: Sequence[compat.Atom]) -> Arrays:
             return [
-                self._once(x, "literal", self._literal) if type(x) is compat.Literal else found[x]
+                self._once(x, "literal", self._literal) if type(x) is core.Literal else found[x]
                 for x in atoms
             ]
 
@@ -62,12 +66,14 @@ class Walk:
                 found.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _literal(self, literal: Any) -> np.ndarray:
+    def _literal(self, literal: core.Literal) -> np.ndarray:
         if isinstance(literal.val, bool | int | float):
-            return self.values.known(np.asarray(literal.val, literal.aval.dtype))
-        return self.values.known(literal.val)
+            return self.builder.known(
+                np.asarray(literal.val, cast(ShapedArray, literal.aval).dtype)
+            )
+        return self.builder.known(literal.val)
 
-    def _equation(self, equation: compat.Equation, operands: Arrays) -> Walking:
+    def _equation(self, equation: compat.Equation, operands: Arrays) -> Lowering:
         callers, self._count = self._callers, self._count + 1
         if self._count > MAX_EQUATIONS:
             raise TooLarge(f"a program of more than {MAX_EQUATIONS:,} steps")
@@ -90,17 +96,17 @@ class Walk:
         self._callers = callers
         return results if isinstance(results, list) else [results]
 
-    def _rule(self, equation: compat.Equation) -> Callable[..., Any]:
-        name, values = equation.primitive.name, self.values
+    def _rule(self, equation: compat.Equation) -> Callable[..., np.ndarray | Arrays | Lowering]:
+        name, builder = equation.primitive.name, self.builder
         if name not in CONTROL:
             shapes = [variable.aval.shape for variable in equation.outvars]
             if all(0 in shape for shape in shapes):
                 return lambda *_: [np.empty(shape, int) for shape in shapes]
-            return primitives.rule_for(values, equation)
+            return primitives.rule_for(builder, equation)
         if reason := objection(equation):
             raise Unsupported(reason)
         if (called := compat.called(equation)) is not None:
-            return functools.partial(self._call, called, idioms.shortcut_for(values, equation))
+            return functools.partial(self._call, called, idioms.shortcut_for(builder, equation))
         match name:
             case "cond":
                 return functools.partial(self._branches, equation)
@@ -116,20 +122,22 @@ class Walk:
                 )
             case "unvmap_any" | "unvmap_all" | "unvmap_max":
                 return functools.partial(
-                    idioms.across_the_batch, values, min if name == "unvmap_all" else max
+                    idioms.across_the_batch, builder, min if name == "unvmap_all" else max
                 )
             case "select_if_vmap":
-                scalars = values.of(equation.outvars[0].aval.dtype)
+                scalars = builder.of(equation.outvars[0].aval.dtype)
                 return functools.partial(each, functools.partial(idioms.select_if_batched, scalars))
         return functools.partial(self._call, compat.expanded(equation), None)
 
-    def _call(self, called: Any, shortcut: idioms.Shortcut | None, *operands: np.ndarray) -> Any:
+    def _call(
+        self, called: compat.Jaxpr, shortcut: idioms.Shortcut | None, *operands: np.ndarray
+    ) -> np.ndarray | Lowering:
         result = shortcut(*operands) if shortcut else None
         return self.call(called, operands) if result is None else result
 
     def _branches(
         self, equation: compat.Equation, index: np.ndarray, *operands: np.ndarray
-    ) -> Walking:
+    ) -> Lowering:
         branches, number = equation.params["branches"], index.item()
         if (constant := self.graph.constant(number)) is not None:
             return (
@@ -145,20 +153,20 @@ class Walk:
             for x, *options in zip(equation.outvars, *cases, strict=True)
         ]
 
-    def _picked(self, aval: Any, number: int, options: Arrays) -> np.ndarray:
+    def _picked(self, aval: compat.Aval, number: int, options: Arrays) -> np.ndarray:
         """Two cases are a selection, which keeps what they have in common."""
         if all(np.array_equal(options[0], option) for option in options):
             return options[0]
         try:
-            scalars = self.values.of(aval.dtype)
+            scalars = self.builder.of(aval.dtype)
         except Unsupported as refusal:
-            return self.values.refused(str(refusal), aval.shape)
+            return self.builder.refused(str(refusal), aval.shape)
         if len(options) == 2:
-            second = self.values.indices.less(self.graph.zero, number)
+            second = self.builder.indices.less(self.graph.zero, number)
             return each(lambda no, yes: scalars.select(second, yes, no), *options)
         return each(lambda *cases: scalars.pick(number, cases), *options)
 
-    def _scan(self, equation: compat.Equation, *operands: np.ndarray) -> Walking:
+    def _scan(self, equation: compat.Equation, *operands: np.ndarray) -> Lowering:
         (first, count), length = compat.scan_layout(equation), equation.params["length"]
         carry, rows = list(operands[first : first + count]), operands[first + count :]
         stacked = [np.empty(variable.aval.shape, int) for variable in equation.outvars[count:]]
@@ -172,7 +180,7 @@ class Walk:
                 self.graph.step_ends.append(len(self.graph.nodes))
         return [*carry, *stacked]
 
-    def _while(self, equation: compat.Equation, *operands: np.ndarray) -> Walking:
+    def _while(self, equation: compat.Equation, *operands: np.ndarray) -> Lowering:
         for_condition, for_body, carry = compat.while_operands(equation, list(operands))
         for step in range(MAX_EQUATIONS):
             (flag,) = yield from self.call(equation.params["cond_jaxpr"], for_condition + carry)

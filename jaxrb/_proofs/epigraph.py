@@ -1,4 +1,4 @@
-"""The convex last steps of a program, which a linear program can follow exactly.
+"""An epigraph form of a program's convex last steps, which a linear program follows exactly.
 
 One affine form follows one piece of a maximum, and is weak where several tie, as they do at a
 minimax optimum. So the result is taken apart into a sum of maxima and squares.
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxrb._proofs import codes
-from jaxrb._proofs.lowering.graph import Graph
+from jaxrb._proofs.lowering.graph import ExpressionGraph
 
 # An unrolled loop can double the pieces of a maximum at every step.
 MAX_PIECES = 4096
@@ -37,7 +37,7 @@ class Term(NamedTuple):
 
 
 @dataclass
-class Parts:
+class Decomposition:
     """A result is at least `plain + terms`, less the rounding of the nodes in `allowances`.
 
     The offset of an allowance is the size of the offsets that were added up at its node.
@@ -52,9 +52,9 @@ class Parts:
         return {x.source for x in pieces if x.source >= 0} | {term.node for term in self.terms}
 
 
-def taken_apart(graph: Graph, root: int, nodes: list[int]) -> Parts:
+def decomposed(graph: ExpressionGraph, root: int, nodes: list[int]) -> Decomposition:
     """`nodes` are those that the root needs, in order."""
-    kinked, parts = _kinked(graph, nodes), Parts()
+    kinked, parts = _kinked(graph, nodes), Decomposition()
     scales = collections.defaultdict(float, {(root, True): 1.0})
     for number in reversed(nodes):
         for rising in (True, False):
@@ -67,7 +67,8 @@ def taken_apart(graph: Graph, root: int, nodes: list[int]) -> Parts:
                 parts.allowances.append(Piece(number, scale))
                 parts.plain.append(Piece(operands[0], scale))
                 for weight, term in zip(operands[1::2], operands[2::2], strict=True):
-                    scales[term, scale * graph.value(weight) > 0] += scale * graph.value(weight)
+                    factor = scale * float(graph.value(weight))
+                    scales[term, factor > 0] += factor
             elif operation == codes.SQUARE:
                 parts.allowances.append(Piece(number, scale))
                 parts.terms.append(Term(number, scale, [Piece(operands[0], 1.0)], is_square=True))
@@ -77,7 +78,7 @@ def taken_apart(graph: Graph, root: int, nodes: list[int]) -> Parts:
     return parts
 
 
-def _kinked(graph: Graph, nodes: list[int]) -> set[tuple[int, bool]]:
+def _kinked(graph: ExpressionGraph, nodes: list[int]) -> set[tuple[int, bool]]:
     """The nodes that hold a convex term, with whether that takes a positive scale or a negative."""
     kinked = set()
     for number in nodes:
@@ -93,7 +94,7 @@ def _kinked(graph: Graph, nodes: list[int]) -> set[tuple[int, bool]]:
 
 
 def _maximum(
-    graph: Graph, kinked: set[tuple[int, bool]], top: Piece, allowances: list[Piece]
+    graph: ExpressionGraph, kinked: set[tuple[int, bool]], top: Piece, allowances: list[Piece]
 ) -> Term:
     pieces, seen, waiting, is_strict = [], {top}, collections.deque([top]), True
     while waiting:
@@ -106,10 +107,8 @@ def _maximum(
             and 1 / MAX_SCALE < abs(scale) < MAX_SCALE
         ):
             if operation in (codes.MAXIMUM, codes.MINIMUM):
-                inner, is_strict = (
-                    [Piece(x, scale, offset) for x in operands],
-                    is_strict and not detail,
-                )
+                inner = [Piece(x, scale, offset) for x in operands]
+                is_strict = is_strict and not detail
             elif operation == codes.ABSOLUTE:
                 inner = [Piece(operands[0], side * scale, offset) for side in (1, -1)]
             elif (
@@ -117,7 +116,7 @@ def _maximum(
                 and len(operands) == 3
                 and operands[0] not in graph.varying
             ):
-                shift, weight = map(graph.value, operands[:2])
+                shift, weight = (float(graph.value(x)) for x in operands[:2])
                 inner = [Piece(operands[2], scale * weight, offset + scale * shift)]
                 allowances.append(Piece(number, scale, abs(offset) + abs(scale * shift)))
         # A constant is in the term's own lower bound already.
