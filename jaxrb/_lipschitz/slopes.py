@@ -70,16 +70,21 @@ def steepness(oracle: JaxOracle, space: PolicySpace, points: np.ndarray) -> Stee
     """Gradients along the axes of non-zero width; zero where they are not finite."""
     # The mask travels with each policy, so that another box needs no compiling.
     pairs = np.stack(np.broadcast_arrays(points, space.width > 0), axis=1)
-    of_risk, per_scenario = oracle.map(_steepness, pairs, differentiates=True)
+    of_risk, per_scenario = oracle.map(
+        _steepness, pairs, True, opens_loops=_opens_loops(oracle, space.size)
+    )
     return Steepness(finite(of_risk.astype(float)), finite(per_scenario.astype(float)))
 
 
-def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
+def _opens_loops(oracle: JaxOracle, size: int) -> bool:
+    """Reverse mode would go through every scenario's trajectory once for each output."""
+    outputs = len(oracle.rules) * oracle.traced.scenario_count
+    return size <= outputs and oracle.for_forward_mode is not None
+
+
+def _steepness(model: Model, pairs: Array, opens_loops: bool) -> tuple[Array, Array]:
+    model = (for_forward_mode(model) if opens_loops else None) or model
     rules = range(len(model.measures))
-    outputs = len(rules) * model.scenario_count
-    if pairs.shape[-1] <= outputs:
-        # Reverse mode would go through every scenario's trajectory once for each output.
-        model = for_forward_mode(model) or model
 
     def values(policy: Array) -> tuple[Array, list[Array]]:
         samples = model.samples(policy[None], rules)
@@ -87,7 +92,7 @@ def _steepness(model: Model, pairs: Array) -> tuple[Array, Array]:
         return risks, [samples[rule][0] for rule in rules]
 
     def at(pair: Array) -> tuple[Array, Array]:
-        risks, samples = jacobian(model, values, pair[0], outputs)
+        risks, samples = jacobian(model, values, pair[0], len(rules) * model.scenario_count)
         mask = pair[1:] > 0
         norms = [jnp.linalg.norm(jnp.where(mask, rows, 0), axis=1) for rows in samples]
         return jnp.where(mask, risks, 0), jnp.stack([jnp.nanmax(norm) for norm in norms])
@@ -99,7 +104,8 @@ def start_compiling(oracle: JaxOracle, size: int) -> list[Compiling]:
     """All that an `Estimate` can need."""
     kernels = {oracle.kernel(_largest_rises): oracle.sizes(2)}
     if not oracle.no_gradient:
-        kernels[oracle.kernel(_steepness, differentiates=True)] = oracle.sizes(GRADIENT_COST)
+        kernel = oracle.kernel(_steepness, True, opens_loops=_opens_loops(oracle, size))
+        kernels[kernel] = oracle.sizes(GRADIENT_COST)
     return [
         kernel.start_compiling(np.zeros((rows * kernel.devices, 2, size), oracle.dtype))
         for kernel, sizes in kernels.items()

@@ -14,7 +14,7 @@ from jaxrb._local.task import Moves, Task
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.derivatives import NoGradient, for_forward_mode
+from jaxrb._problem.simulator.derivatives import NoGradient
 from jaxrb._problem.simulator.kernel import Compiling
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
@@ -23,8 +23,11 @@ from jaxrb._problem.space import PolicySpace
 MAX_SQP_VARIABLES = 128
 # Starts in a wide search. Quadratic programs show within a few steps where each one leads.
 WIDE_STARTS = 8
-# With few variables, one search in so many is evolution. A JAX simulator gets this population.
-EVOLVING, POPULATION = 4, 64
+# With few variables, one search in so many is evolution.
+EVOLVING = 4
+# From so many variables on, a cheap oracle gets this population. With fewer, Hansen's will do, for
+# which no batch has to be compiled.
+MANY_VARIABLES, POPULATION = 12, 64
 
 
 class Descent:
@@ -41,7 +44,7 @@ class Descent:
         if self._smooth is None or self.no_gradient:
             return None
         is_small = self.space.size <= MAX_SQP_VARIABLES
-        if is_small and (model := for_forward_mode(self._smooth.for_gradients)):
+        if is_small and (model := self._smooth.for_forward_mode):
             return Lineariser(self._smooth, model, self.space)
         return WeightedGradient(self._smooth, self.space)
 
@@ -74,7 +77,7 @@ class Descent:
         yield from derivative_free.search(task, self.oracle.workers)
 
     def evolve(self, task: Task) -> Moves:
-        if self.oracle.is_cheap:
+        if self.oracle.is_cheap and self.space.size >= MANY_VARIABLES:
             return evolution.search(task, POPULATION)
         rounds = math.ceil((4 + 3 * math.log(self.space.size)) / self.oracle.workers)
         return evolution.search(task, rounds * self.oracle.workers)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxrb._common.types import Points, Risks
 from jaxrb._problem.batch import Batch, Outcome
 from jaxrb._problem.oracle import Oracle
-from jaxrb._problem.simulator.derivatives import jacobian, why_no_gradient
+from jaxrb._problem.simulator.derivatives import for_forward_mode, jacobian, why_no_gradient
 from jaxrb._problem.simulator.kernel import Compiling, Kernel
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.program import Program, digest
@@ -94,8 +94,16 @@ class JaxOracle(Oracle):
         return model if keeps_derivatives else self.traced
 
     @functools.cached_property
+    def for_forward_mode(self) -> Model | None:
+        """None if it has no forward mode, as far as that shows without compiling."""
+        model = for_forward_mode(self.for_gradients)
+        return None if model is None or why_no_gradient(model, self._size, self.dtype) else model
+
+    @functools.cached_property
     def no_gradient(self) -> str | None:
-        """Why JAX cannot differentiate it, as far as that shows without compiling."""
+        """Why JAX cannot differentiate it in either mode."""
+        if self.for_forward_mode:
+            return None
         return why_no_gradient(self.for_gradients, self._size, self.dtype)
 
     @functools.cached_property

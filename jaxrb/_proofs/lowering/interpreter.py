@@ -130,7 +130,7 @@ class Interpreter:
         return functools.partial(self._call, compat.expanded(equation), None)
 
     def _call(
-        self, called: compat.Jaxpr, shortcut: idioms.Shortcut | None, *operands: np.ndarray
+        self, called: object, shortcut: idioms.Shortcut | None, *operands: np.ndarray
     ) -> np.ndarray | Lowering:
         result = shortcut(*operands) if shortcut else None
         return self.call(called, operands) if result is None else result

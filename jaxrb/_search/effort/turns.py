@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrb._local.descent import MANY_VARIABLES
 from jaxrb._search.effort.history import History
 from jaxrb._search.state import State
 
@@ -9,8 +10,8 @@ from jaxrb._search.state import State
 LOCAL_GAIN, BOXES_GAIN = 0.002, 0.2
 # Local search's share of the work, by whether it is gaining and whether the boxes are.
 SHARES = {(True, True): 0.5, (True, False): 0.9, (False, True): 0.05, (False, False): 0.35}
-# While neither gains, it gets this share instead where so many variables make boxes useless.
-MANY_VARIABLES, SHARE_OF_MANY = 12, 0.8
+# While neither gains, it gets this share instead where many variables make boxes useless.
+SHARE_OF_MANY = 0.8
 # Local search has the first turns to itself: so many, and more for each variable, up to a limit.
 FIRST_TURNS, TURNS_A_VARIABLE, MOST_FIRST_TURNS = 8, 5, 60
 # It has just gained if it did within so many turns, or this share of them.
