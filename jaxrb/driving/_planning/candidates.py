@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb import Problem, Rulebook
+from jaxrb._rules import order
 from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER
 
 # The policies in each round: for many futures, and for so few that a policy costs a tenth.
@@ -65,12 +66,9 @@ def search(
 
 def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
     """By the rulebook, with its slack. Among equals, the least risk on the lowest rule wins."""
-    rows = np.arange(len(risks))
-    for level, rule in enumerate(rulebook):
-        least = risks[rows, level].min()
-        ceiling = rule.safe_threshold if least <= rule.safe_threshold else least + rule.slack
-        rows = rows[risks[rows, level] <= ceiling]
-    return int(rows[np.lexsort(risks[rows].T)[0]])
+    thresholds, slack = np.transpose([(rule.safe_threshold, rule.slack) for rule in rulebook])
+    rows = order.optimal_rows(risks, thresholds, slack)
+    return int(rows[order.best_first(risks[rows, ::-1])[0]])
 
 
 def _evaluated(problem: Problem, policies: np.ndarray) -> Found:
@@ -85,11 +83,11 @@ def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndar
     if not len(tried.policies):
         return []
     floors = [*(rule.safe_threshold for rule in rulebook.rules[:-1]), -np.inf]
-    order = np.lexsort(np.maximum(tried.risks, floors).T[::-1])
+    ranked = order.best_first(np.maximum(tried.risks, floors))
     ends_in = np.abs(tried.policies[:, -1:] - lanes).argmin(axis=1)
     best, elites = best_of(rulebook, tried.risks), []
     for lane in dict.fromkeys([ends_in[best], *np.unique(ends_in)]):
-        rows = order[ends_in[order] == lane]
+        rows = ranked[ends_in[ranked] == lane]
         leader = best if lane == ends_in[best] else rows[best_of(rulebook, tried.risks[rows])]
         elites.append(np.append(leader, rows[rows != leader][: ELITE - 1]))
     return elites
