@@ -1,14 +1,18 @@
-"""The search of one plan: a lattice of manoeuvres, then evolution of the best in each lane.
+"""The search of one plan: a lattice of manoeuvres, then differential evolution in each lane.
 
+The moves are those of Storn and Price (1997) from a lane's best policy, mixed with random ones.
 It evaluates a few hundred policies in the time of a few steps of `solve`. Traffic leaves many
 basins, and the search goes on from plan to plan, so breadth is worth more here than the last digit.
+The evolution strategy of `solve` needs more generations than a plan has.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb import Problem, Rulebook
+from jaxrb._common.types import Points, Risks
 from jaxrb._rules import order
 from jaxrb.driving._planning.curves import ACROSS, ALONG, LOWER, UPPER
 
@@ -25,22 +29,22 @@ CHANGES = np.array([[0.12, 0.4, 0.75, 0.95, 1], [0.8, 1, 1, 1, 1]])
 SPREAD, SCALES = np.array([2.0, 3.0, 3.0, 0.4, 0.6, 0.8, 0.8, 0.8]), (0.02, 1.0)
 # This share of the moves go some of the way between two of a lane's best few policies, and so
 # follow the ridges where rules tie.
-DIFFERENTIAL, STRIDES, ELITE = 0.67, (0.3, 1.2), 10
+DIFFERENTIAL, DIFFERENTIAL_WEIGHTS, ELITE = 0.67, (0.3, 1.2), 10
 
 
-class Found(NamedTuple):
-    policies: np.ndarray
-    risks: np.ndarray
+class Population(NamedTuple):
+    policies: Points
+    risks: Risks
 
 
 def search(
     problem: Problem,
-    seeds: np.ndarray,
+    seeds: Points,
     offset: float,
-    lanes: np.ndarray,
+    lanes: Float[np.ndarray, " 3"],
     futures: int,
     rng: np.random.Generator,
-) -> Found:
+) -> Population:
     """The best policy, then the best of those that end in each other lane.
 
     Args:
@@ -49,36 +53,36 @@ def search(
     """
     first, *later = CHEAP_ROUNDS if futures <= FEW_FUTURES else ROUNDS
     new = _lattice(seeds, offset, lanes)
-    tried = _evaluated(problem, np.vstack([new, _varied(seeds[0], seeds, first - len(new), rng)]))
+    tried = _evaluated(problem, np.vstack([new, _mutated(seeds[0], seeds, first - len(new), rng)]))
     for count in later:
         elites = [tried.policies[rows] for rows in _elites(problem.rulebook, tried, lanes)]
-        # The best lane has as many children as the others together.
+        # The best lane has as many offspring as the others together.
         elites = elites[:1] * (len(elites) - 2) + elites or [seeds]
         shares = np.diff(np.linspace(0, count, len(elites) + 1).astype(int))
-        children = [
-            _children(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)
+        offspring = [
+            _offspring(e, seeds, share, rng) for e, share in zip(elites, shares, strict=True)
         ]
-        found = _evaluated(problem, np.vstack(children))
-        tried = Found(*map(np.vstack, zip(tried, found, strict=True)))
+        found = _evaluated(problem, np.vstack(offspring))
+        tried = Population(*map(np.vstack, zip(tried, found, strict=True)))
     leaders = [rows[0] for rows in _elites(problem.rulebook, tried, lanes)]
-    return Found(tried.policies[leaders], tried.risks[leaders])
+    return Population(tried.policies[leaders], tried.risks[leaders])
 
 
-def best_of(rulebook: Rulebook, risks: np.ndarray) -> int:
+def best_of(rulebook: Rulebook, risks: Risks) -> int:
     """By the rulebook, with its slack. Among equals, the least risk on the lowest rule wins."""
     thresholds, slack = np.transpose([(rule.safe_threshold, rule.slack) for rule in rulebook])
     rows = order.optimal_rows(risks, thresholds, slack)
     return int(rows[order.best_first(risks[rows, ::-1])[0]])
 
 
-def _evaluated(problem: Problem, policies: np.ndarray) -> Found:
+def _evaluated(problem: Problem, policies: np.ndarray) -> Population:
     policies = policies.clip(LOWER, UPPER).astype(np.float32)
     risks = problem.risks(policies).astype(float)
     is_usable = np.isfinite(risks).all(axis=1)
-    return Found(policies[is_usable], risks[is_usable])
+    return Population(policies[is_usable], risks[is_usable])
 
 
-def _elites(rulebook: Rulebook, tried: Found, lanes: np.ndarray) -> list[np.ndarray]:
+def _elites(rulebook: Rulebook, tried: Population, lanes: np.ndarray) -> list[np.ndarray]:
     """For each lane that a policy ends in, the rows of its best few. The best of all is first."""
     if not len(tried.policies):
         return []
@@ -102,17 +106,17 @@ def _lattice(seeds: np.ndarray, offset: float, lanes: np.ndarray) -> np.ndarray:
     return np.vstack([pairs, seeds[1:-1]])
 
 
-def _children(
+def _offspring(
     elite: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     differential = int(DIFFERENTIAL * count) if len(elite) > 1 else 0
     pairs = rng.random((differential, len(elite))).argsort()[:, :2]
     better, worse = pairs.min(axis=1), pairs.max(axis=1)
-    moves = rng.uniform(*STRIDES, (differential, 1)) * (elite[better] - elite[worse])
-    return np.vstack([elite[0] + moves, _varied(elite[0], seeds, count - differential, rng)])
+    moves = rng.uniform(*DIFFERENTIAL_WEIGHTS, (differential, 1)) * (elite[better] - elite[worse])
+    return np.vstack([elite[0] + moves, _mutated(elite[0], seeds, count - differential, rng)])
 
 
-def _varied(
+def _mutated(
     parent: np.ndarray, seeds: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Along, across or both: at random, or some of the way toward a seed."""
