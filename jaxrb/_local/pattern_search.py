@@ -1,11 +1,13 @@
-"""Pattern search on the integer variables: the best of the steps along each one, while any gains.
+"""Compass search on the integer variables (Kolda, Lewis and Torczon, 2003).
 
-The steps start long, and are halved when none gains. Their last length is one.
+It takes the best of the steps along each variable. The steps start long, and are halved when none
+gains. Their last length is one.
 """
 
 import numpy as np
 
 from jaxrb._local.task import FIRST_RADIUS, Moves, Task
+from jaxrb._rules.order import best_first, sort_keys
 
 
 def search(task: Task) -> Moves:
@@ -17,9 +19,9 @@ def search(task: Task) -> Moves:
         steps = np.eye(space.size)[axes] * strides[:, None]
         tried = [here, *(yield here.policy + task.rng.permutation(np.vstack([steps, -steps])))]
         infeasibility = np.array([x.constraints.max(initial=-np.inf) for x in tried])
-        keys = task.scalarisation.keys(np.array([x.risks for x in tried]), infeasibility)
+        risks = np.array([x.risks for x in tried])
         # The sort is stable, so a tie is no gain.
-        if best := np.lexsort(keys.T[::-1])[0]:
+        if best := best_first(sort_keys(risks, task.scalarisation.targets, infeasibility))[0]:
             here = tried[best]
         elif strides.max() > 1:
             strides = np.ceil(strides / 2)

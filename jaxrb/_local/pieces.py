@@ -8,12 +8,13 @@ where a gap is a piece less its term, so that the largest is zero at the policy 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.extend import core
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrb._problem.simulator import compat
 from jaxrb._problem.simulator.program import Program
@@ -22,17 +23,18 @@ from jaxrb._problem.simulator.program import Program
 MAX_VISITS = 128
 # 1 for a maximum, and -1 for a minimum.
 EXTREMA = {"max": 1, "reduce_max": 1, "abs": 1, "min": -1, "reduce_min": -1}
-SCALINGS: dict[str, Any] = {"mul": jnp.multiply, "div": jnp.divide}
-SUMS: dict[str, Any] = {"add": jnp.add, "sub": jnp.subtract}
+Binary = Callable[[ArrayLike, ArrayLike], Array]
+SCALINGS: dict[str, Binary] = {"mul": jnp.multiply, "div": jnp.divide}
+SUMS: dict[str, Binary] = {"add": jnp.add, "sub": jnp.subtract}
 RELABELLINGS = {"reshape", "squeeze", "convert_element_type", "copy"}
 
 
-class Step(NamedTuple):
+class Node(NamedTuple):
     """A value, and the operation that gave it."""
 
-    value: Any
+    value: Array
     operation: str = ""
-    operands: tuple["Step", ...] = ()
+    operands: tuple["Node", ...] = ()
     axes: tuple[int, ...] = ()
     sides: frozenset[int] = frozenset()
     """Whether a maximum (1) or a minimum (-1) shows through in it."""
@@ -50,52 +52,54 @@ class Step(NamedTuple):
         return []
 
 
-def _sign(factor: Step) -> int:
+def _sign(factor: Node) -> int:
     """A factor that is not known yet counts as positive. If it is not, its gaps are positive."""
     return -1 if not isinstance(factor.value, jax.Array) and np.all(factor.value < 0) else 1
 
 
-def _step(value: Any, operation: str, operands: Sequence[Step], axes: Sequence[int] = ()) -> Step:
-    step = Step(value, operation, tuple(operands), tuple(axes))
+def _node(value: Array, operation: str, operands: Sequence[Node], axes: Sequence[int] = ()) -> Node:
+    node = Node(value, operation, tuple(operands), tuple(axes))
     sides = {EXTREMA[operation]} if operation in EXTREMA else set()
-    sides.update(sign * side for place, sign in step.links() for side in operands[place].sides)
+    sides.update(sign * side for place, sign in node.links() for side in operands[place].sides)
     if not sides or not jnp.issubdtype(value.dtype, jnp.floating) or not value.size:
-        return Step(value)
-    return step._replace(sides=frozenset(sides))
+        return Node(value)
+    return node._replace(sides=frozenset(sides))
 
 
-def with_gaps(program: Program, *arguments: Array) -> list[tuple[Array, list[Array]]]:
-    """For each scalar result: its value, and arrays (terms, pieces) of gaps."""
-    inputs = map(Step, [*program.constants, *program.parameters, *arguments])
+def with_gaps(
+    program: Program, *arguments: Array
+) -> list[tuple[Float[Array, ""], list[Float[Array, "terms pieces"]]]]:
+    """For each scalar result: its value, and its gaps."""
+    inputs = map(Node, [*program.constants, *program.parameters, *arguments])
     return [
-        (result.value, _Visit().terms(result, 1, 1.0))
+        (result.value, _Traversal().terms(result, 1, 1.0))
         for result in _run(program.graph.jaxpr, list(inputs))
     ]
 
 
-def _run(jaxpr: compat.Jaxpr, inputs: list[Step]) -> list[Step]:
+def _run(jaxpr: compat.Jaxpr, inputs: list[Node]) -> list[Node]:
     found = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Step]:
-        return [Step(x.val) if isinstance(x, compat.Literal) else found[x] for x in atoms]
+    def read(atoms: Sequence[core.Var | core.Literal]) -> list[Node]:
+        return [Node(x.val) if isinstance(x, core.Literal) else found[x] for x in atoms]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
         if name == "jit":
             inner, constants = compat.opened(compat.called(equation))
-            results = _run(inner, [*map(Step, constants), *operands])
+            results = _run(inner, [*map(Node, constants), *operands])
         elif name == "scan" and (running := _running_extrema(equation)):
             results = _scan(equation, operands, running)
         else:
             values = compat.bind(equation, *(operand.value for operand in operands))
             name = "" if equation.params.get("dimensions") and name == "reshape" else name
             axes = equation.params["axes"] if name in ("reduce_max", "reduce_min") else ()
-            results = [_step(value, name, operands, axes) for value in values]
+            results = [_node(value, name, operands, axes) for value in values]
         found.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
-def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, Any]]:
+def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, core.Var]]:
     """By place in the carry: "max" or "min", and the variable that each step folds into it."""
     body, (first, count) = compat.opened(scan.params["jaxpr"])[0], compat.scan_layout(scan)
     found = {}
@@ -110,81 +114,81 @@ def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, Any]]:
 
 
 def _scan(
-    equation: compat.Equation, operands: list[Step], running: dict[int, tuple[str, Any]]
-) -> list[Step]:
+    equation: compat.Equation, operands: list[Node], running: dict[int, tuple[str, core.Var]]
+) -> list[Node]:
     """The loop, with what it folds into running extrema stored step by step."""
     (first, count), options = compat.scan_layout(equation), equation.params
     body, constants = compat.opened(options["jaxpr"])
     body = compat.with_outputs(body, [*body.outvars, *(folded for _, folded in running.values())])
     values = [operand.value for operand in operands]
 
-    def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def advance(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = compat.evaluate(body, constants, *values[:first], *carry, *row)
         return results[:count], results[count:]
 
     start, rows = values[first : first + count], values[first + count :]
     carry, stacks = jax.lax.scan(advance, start, rows, options["length"], options["reverse"])
-    results = list(map(Step, [*carry, *stacks[: -len(running)]]))
+    results = list(map(Node, [*carry, *stacks[: -len(running)]]))
     for (place, (name, _)), stack in zip(running.items(), stacks[-len(running) :], strict=True):
-        reduced = _step(carry[place], f"reduce_{name}", [Step(stack)], [0])
-        results[place] = _step(carry[place], name, [operands[first + place], reduced])
+        reduced = _node(carry[place], f"reduce_{name}", [Node(stack)], [0])
+        results[place] = _node(carry[place], name, [operands[first + place], reduced])
     return results
 
 
-class _Visit:
-    """A walk back from one result. `side` is 1 where a step raises it, and else -1."""
+class _Traversal:
+    """A walk back from one result. `side` is 1 where a node raises it, and else -1."""
 
     def __init__(self) -> None:
         self.visits = 0
 
-    def _enters(self, step: Step, side: int) -> bool:
-        self.visits += side in step.sides
-        return side in step.sides and self.visits <= MAX_VISITS
+    def _enters(self, node: Node, side: int) -> bool:
+        self.visits += side in node.sides
+        return side in node.sides and self.visits <= MAX_VISITS
 
-    def terms(self, step: Step, side: int, scale: Any) -> list[Array]:
-        """The gaps of the sum of `scale * step`."""
-        if not self._enters(step, side):
+    def terms(self, node: Node, side: int, scale: Array | float) -> list[Array]:
+        """The gaps of the sum of `scale * node`."""
+        if not self._enters(node, side):
             return []
-        if step.operation in EXTREMA:
-            pieces = jnp.concatenate(self.pieces(step, side), axis=-1)
-            gaps = (pieces - step.value[..., None]) * jnp.asarray(scale)[..., None]
+        if node.operation in EXTREMA:
+            pieces = jnp.concatenate(self.pieces(node, side), axis=-1)
+            gaps = (pieces - node.value[..., None]) * jnp.asarray(scale)[..., None]
             return [gaps.reshape(-1, gaps.shape[-1])]
         found = []
-        for place, sign in step.links():
-            operand, inner = step.operands[place], scale
-            if step.operation in SCALINGS:
-                inner = SCALINGS[step.operation](scale, step.operands[1 - place].value)
+        for place, sign in node.links():
+            operand, inner = node.operands[place], scale
+            if node.operation in SCALINGS:
+                inner = SCALINGS[node.operation](scale, node.operands[1 - place].value)
             elif sign < 0:
                 inner = -scale
-            if jnp.shape(operand.value) == step.value.shape or not jnp.ndim(inner):
+            if jnp.shape(operand.value) == node.value.shape or not jnp.ndim(inner):
                 found += self.terms(operand, side * sign, inner)
         return found
 
-    def pieces(self, step: Step, side: int) -> list[Array]:
-        """Arrays with one more axis, whose extremum along it is the step's value."""
-        whole, operands = [jnp.asarray(step.value)[..., None]], step.operands
-        if step.operation == "reduce_sum" or not self._enters(step, side):
+    def pieces(self, node: Node, side: int) -> list[Array]:
+        """Arrays with one more axis, whose extremum along it is the node's value."""
+        whole, operands = [jnp.asarray(node.value)[..., None]], node.operands
+        if node.operation == "reduce_sum" or not self._enters(node, side):
             return whole
-        shape = step.value.shape
-        if step.operation == "abs":
+        shape = node.value.shape
+        if node.operation == "abs":
             return [jnp.stack([operands[0].value, -operands[0].value], axis=-1)]
-        if step.operation in ("max", "min"):
+        if node.operation in ("max", "min"):
             parts = [part for operand in operands for part in self.pieces(operand, side)]
             return [jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in parts]
-        if step.operation in EXTREMA:
-            ends = range(-len(step.axes), 0)
+        if node.operation in EXTREMA:
+            ends = range(-len(node.axes), 0)
             parts = self.pieces(operands[0], side)
-            return [jnp.moveaxis(part, step.axes, ends).reshape(*shape, -1) for part in parts]
-        place, sign = next(x for x in step.links() if side * x[1] in operands[x[0]].sides)
-        return list(map(_redone(step, place), self.pieces(operands[place], side * sign)))
+            return [jnp.moveaxis(part, node.axes, ends).reshape(*shape, -1) for part in parts]
+        place, sign = next(x for x in node.links() if side * x[1] in operands[x[0]].sides)
+        return list(map(_redone(node, place), self.pieces(operands[place], side * sign)))
 
 
-def _redone(step: Step, place: int) -> Callable[[Array], Array]:
-    """The step's operation, applied to pieces of one operand."""
-    if step.operation == "neg":
+def _redone(node: Node, place: int) -> Callable[[Array], Array]:
+    """The node's operation, applied to pieces of one operand."""
+    if node.operation == "neg":
         return jnp.negative
-    if step.operation in RELABELLINGS:
-        return lambda part: part.reshape(*step.value.shape, -1).astype(step.value.dtype)
-    apply = (SCALINGS | SUMS)[step.operation]
-    other = jnp.asarray(step.operands[1 - place].value)[..., None]
+    if node.operation in RELABELLINGS:
+        return lambda part: part.reshape(*node.value.shape, -1).astype(node.value.dtype)
+    apply = (SCALINGS | SUMS)[node.operation]
+    other = jnp.asarray(node.operands[1 - place].value)[..., None]
     return lambda part: apply(other, part) if place else apply(part, other)

@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrb._common.types import Point
 from jaxrb._rules.shares import Shares
 
 # The height of a piece that is not to be used.
 FAR_BELOW = -1e30
 
 
-class Choice(NamedTuple):
+class ActivePieces(NamedTuple):
     """A weighted sum of a risk's entries, which can be taken again at another policy."""
 
     scenarios: np.ndarray
@@ -43,16 +45,23 @@ class LinearisedRisk:
         self._point = np.ones(len(table), table.dtype)
         # The model is shifted to meet the oracle's own value.
         self._offset = 0.0
-        height, self.at_rest = self._highest(table[0])
+        height, self.active_at_policy = self._highest(table[0])
         self._offset = value - height
 
-    def highest(self, step: np.ndarray) -> tuple[float, Choice]:
+    @property
+    def tangent(self) -> Float[np.ndarray, " 1+d"]:
+        """The plane that is highest at the policy."""
+        plane = self.plane(self.active_at_policy)
+        assert plane is not None
+        return plane
+
+    def highest(self, step: Point) -> tuple[float, ActivePieces]:
         """The model's value after a step, and the plane that gives it."""
         self._point[1:] = step
         entries = self._point @ self.table.reshape(len(self.table), -1)
         return self._highest(entries.reshape(self.table.shape[1:]))
 
-    def _highest(self, entries: np.ndarray) -> tuple[float, Choice]:
+    def _highest(self, entries: np.ndarray) -> tuple[float, ActivePieces]:
         columns, first = self._columns, 1
         picked = [0 * columns[None]]
         for terms, pieces in self.shapes:
@@ -66,15 +75,15 @@ class LinearisedRisk:
         if isinstance(weights, Shares):
             weights = np.trim_zeros(weights.weights(self.scenarios[order]), "b")
         order = order[: len(weights)]
-        choice = Choice(self.scenarios[order], chosen[:, order], weights)
-        return float(weights @ samples[order]) + self._offset, choice
+        active = ActivePieces(self.scenarios[order], chosen[:, order], weights)
+        return float(weights @ samples[order]) + self._offset, active
 
-    def plane(self, choice: Choice) -> np.ndarray | None:
+    def plane(self, active: ActivePieces) -> np.ndarray | None:
         """Its height at the policy, then its slopes. None if one of its scenarios is missing."""
-        places = self._places.take(choice.scenarios, mode="clip")
+        places = self._places.take(active.scenarios, mode="clip")
         if places.min(initial=0) < 0:
             return None
-        plane = self.table[:, choice.entries, places].sum(axis=1, dtype=float) @ choice.weights
+        plane = self.table[:, active.entries, places].sum(axis=1, dtype=float) @ active.weights
         plane[0] = min(plane[0] + self._offset, self.value)
         return plane
 
@@ -85,8 +94,8 @@ class Linearisation(NamedTuple):
     constraints: np.ndarray
     """(constraints, 1 + d): values, then slopes."""
 
-    def plane(self, row: int, choice: Choice | None) -> np.ndarray | None:
-        """Of a rule; or without a choice, of the constraint that is so many rows from the end."""
-        if choice is None:
+    def plane(self, row: int, active: ActivePieces | None) -> np.ndarray | None:
+        """Of a rule; or without pieces, of the constraint that is so many rows from the end."""
+        if active is None:
             return self.constraints[row]
-        return self.risks[row].plane(choice) if row in self.risks else None
+        return self.risks[row].plane(active) if row in self.risks else None

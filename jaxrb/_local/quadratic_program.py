@@ -1,6 +1,6 @@
 """The quadratic program of one step.
 
-    minimise    step' H step / 2 + sum(price_k * t_k)
+    minimise    step' H step / 2 + sum(penalty_k * t_k)
     subject to  t_k >= 0, t_k >= each plane of function k, and bounds on the step.
 
 A little curvature in t makes it a least-distance problem, which non-negative least squares solves
@@ -8,25 +8,28 @@ A little curvature in t makes it a least-distance problem, which non-negative le
 """
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxrb._common.progress import compilations
+from jaxrb._common.types import Point
 
-# A price doubles where its t reaches so many times the longest step.
-REACH = 10.0
+# A penalty doubles where its t reaches so many times the longest step.
+DOUBLING_LENGTH = 10.0
 
 
 @functools.cache
-def optimize() -> Any:
+def optimize() -> ModuleType:
     """SciPy's, which takes too long to import for a process that may not need it."""
     with compilations.timed("loading SciPy"):
         import scipy.optimize
     return scipy.optimize
 
 
-class Solution(NamedTuple):
+class QuadraticSolution(NamedTuple):
     step: np.ndarray
     excesses: np.ndarray
     """The t of each function."""
@@ -36,18 +39,18 @@ class Solution(NamedTuple):
 
 class QuadraticProgram:
     def __init__(
-        self, hessian: np.ndarray, prices: np.ndarray, low: np.ndarray, high: np.ndarray
+        self, hessian: Float[np.ndarray, "d d"], penalties: np.ndarray, low: Point, high: Point
     ) -> None:
         """Planes should have slopes of about unit length."""
-        size, count, self.low, self.high = len(low), len(prices), low, high
+        size, count, self.low, self.high = len(low), len(penalties), low, high
         self.length = max(float(np.linalg.norm(np.maximum(-low, high))), 1e-300)
         # With (step, t) = transform @ z + shift, the objective is |z|^2 / 2 and a constant.
         self.transform = np.zeros((size + count, size + count))
         self.transform[:size, :size] = np.linalg.inv(np.linalg.cholesky(hessian)).T
-        self.transform[size:, size:] = np.diag(np.sqrt(REACH * self.length / prices))
-        self.shift = np.append(np.zeros(size), np.full(count, -REACH * self.length))
+        self.transform[size:, size:] = np.diag(np.sqrt(DOUBLING_LENGTH * self.length / penalties))
+        self.shift = np.append(np.zeros(size), np.full(count, -DOUBLING_LENGTH * self.length))
         # Each row says `row[:-1] @ z >= row[-1]`.
-        self.norm = np.sqrt(REACH * self.length * prices.sum())
+        self.norm = np.sqrt(DOUBLING_LENGTH * self.length * penalties.sum())
         sides = np.vstack([self.transform, -self.transform[:size]])
         limits = np.concatenate([low, -self.shift[size:], -high])
         self.rows = np.column_stack([sides, limits / self.norm])
@@ -57,10 +60,10 @@ class QuadraticProgram:
         """A plane is its height at no step, then its slopes."""
         size = len(self.low)
         sides = self.transform[size + owners] - planes[:, 1:] @ self.transform[:size]
-        limits = (planes[:, 0] + REACH * self.length) / self.norm
+        limits = (planes[:, 0] + DOUBLING_LENGTH * self.length) / self.norm
         self.rows = np.vstack([self.rows, np.column_stack([sides, limits])])
 
-    def solve(self) -> Solution | None:
+    def solve(self) -> QuadraticSolution | None:
         """None if rounding defeats it."""
         lengths = np.sqrt(np.einsum("ij,ij->i", self.rows, self.rows))
         target = np.zeros(self.rows.shape[1])
@@ -75,4 +78,4 @@ class QuadraticProgram:
         scale, size = -self.norm / residual[-1], len(self.low)
         found = self.transform @ (scale * residual[:-1]) + self.shift
         step = np.clip(found[:size], self.low, self.high)
-        return Solution(step, found[size:], scale * weights[self.fixed :])
+        return QuadraticSolution(step, found[size:], scale * weights[self.fixed :])

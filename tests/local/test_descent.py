@@ -3,6 +3,7 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,13 +114,11 @@ def test_local_search_gives_every_worker_a_policy_at_once():
     assert result.evaluations == 61 and result.excess[1] < 3.6
 
 
-def test_curvature_that_rounding_has_ruined_is_forgotten(monkeypatch):
-    def ruin(walker, *_):
-        walker.hessian = -walker.hessian
+class Scaled(eqx.Module):
+    scale: np.ndarray
 
-    monkeypatch.setattr("jaxrb._local.sqp.Walker._learn", ruin)
-    problem = one_rule(lambda x: 1 + jnp.sum((x - 0.7) ** 2), [-1] * 3, [1] * 3)
-    assert rb.solve(problem, bounds="none", evaluations=60).excess[0] < 1.001
+    def __call__(self, x, _=None):
+        return [x[0] - 0.1, self.scale * (1 + abs(x[0] - 0.5) + (x[1] - 0.3) ** 2)]
 
 
 @pytest.mark.filterwarnings("error")
@@ -127,13 +126,10 @@ def test_curvature_that_rounding_has_ruined_is_forgotten(monkeypatch):
     ("scale", "black_box"), [(1e-200, True), (1e300, True), (1e-200, False), (1e100, False)]
 )
 def test_any_scale_of_values_is_searched(scale, black_box):
-    def risks(x, _=None):
-        return [x[0] - 0.1, scale * (1 + abs(x[0] - 0.5) + (x[1] - 0.3) ** 2)]
-
-    box = {"lower": [-1] * 2, "upper": [1] * 2}
+    risks, box = Scaled(np.array(scale)), {"lower": [-1] * 2, "upper": [1] * 2}
     if black_box:
         problem = rb.Problem.from_oracle(risks, BOOK, **box)
     else:
         problem = rb.Problem(risks, BOOK, dtype="float64", **box)
-    result = rb.solve(problem, bounds="none", evaluations=300)
+    result = rb.solve(problem, bounds="none", evaluations=300 if black_box else 20)
     assert result.excess[0] == 0 and result.excess[1] / scale == pytest.approx(1.2, abs=0.01)

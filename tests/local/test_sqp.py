@@ -6,7 +6,7 @@ from scipy import optimize
 
 import jaxrb as rb
 from jaxrb._local.linearising import Lineariser
-from jaxrb._local.quadratic_program import REACH, QuadraticProgram
+from jaxrb._local.quadratic_program import DOUBLING_LENGTH, QuadraticProgram
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSETS = RNG.normal(size=(12, 3)), RNG.normal(size=12)
@@ -33,31 +33,47 @@ KINKED = {
 }
 
 
-@pytest.mark.parametrize("name", KINKED)
-def test_the_model_of_a_piecewise_linear_risk_is_exact(name):
-    rulebook = rb.Rulebook([rb.Rule("r", rb.CVaR(tail=0.3))])
+@pytest.fixture(scope="module")
+def kinked():
+    """Each is a rule of one problem, so they compile together."""
     problem = rb.Problem(
-        KINKED[name], rulebook, lower=[-1.0] * 3, upper=[3.0] * 3, scenarios=np.linspace(-1, 2, 8)
+        lambda x, s: {name: violation(x, s) for name, violation in KINKED.items()},
+        rb.Rulebook([rb.Rule(name, rb.CVaR(tail=0.3)) for name in KINKED]),
+        lower=[-1.0] * 3,
+        upper=[3.0] * 3,
+        scenarios=np.linspace(-1, 2, 8),
     )
-    policy, steps = np.array([0.3, -0.2, 1.0]), np.random.default_rng(1).uniform(-0.2, 0.5, (20, 3))
-    (there,) = problem.oracle.outcomes(policy[None])
-    risk = Lineariser(problem.oracle, problem.oracle.model, problem.space)(there, [0], {}).risks[0]
-    for step, truth in zip(steps, problem.risks(policy + 4 * steps)[:, 0], strict=True):
-        value, choice = risk.highest(step)
-        assert value == pytest.approx(truth, rel=1e-4, abs=1e-4)
-        assert risk.plane(choice) @ np.append(1, step) == pytest.approx(truth, rel=1e-4, abs=1e-4)
+    (there,) = problem.oracle.outcomes(np.array([[0.3, -0.2, 1.0]]))
+    lineariser = Lineariser(problem.oracle, problem.oracle.model, problem.space)
+    return problem, there.policy, lineariser(there, range(len(KINKED)), {})
+
+
+@pytest.mark.parametrize("rule", range(len(KINKED)), ids=KINKED)
+def test_the_model_of_a_piecewise_linear_risk_is_exact(kinked, rule):
+    problem, policy, model = kinked
+    risk = model.risks[rule]
+    for step in np.random.default_rng(1).uniform(-0.2, 0.5, (20, 3)):
+        truth = pytest.approx(problem.risks([policy + 4 * step])[0, rule], rel=1e-4, abs=1e-4)
+        value, active = risk.highest(step)
+        assert value == truth and risk.plane(active) @ np.append(1, step) == truth
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_subproblem_agrees_with_slsqp(seed):
     rng = np.random.default_rng(seed)
     root, planes, owners = rng.normal(size=(4, 4)), rng.normal(size=(9, 5)), np.arange(9) % 2
-    hessian, prices, reach = root @ root.T + 0.1 * np.eye(4), np.array([1.0, 3.0]), np.full(4, 0.5)
-    program = QuadraticProgram(hessian, prices, -reach, reach)
+    hessian, penalties, reach = (
+        root @ root.T + 0.1 * np.eye(4),
+        np.array([1.0, 3.0]),
+        np.full(4, 0.5),
+    )
+    program = QuadraticProgram(hessian, penalties, -reach, reach)
     program.add(planes, owners)
 
     def cost(z):
-        return z[:4] @ hessian @ z[:4] / 2 + prices @ (z[4:] + z[4:] ** 2 / (2 * REACH))
+        return z[:4] @ hessian @ z[:4] / 2 + penalties @ (
+            z[4:] + z[4:] ** 2 / (2 * DOUBLING_LENGTH)
+        )
 
     limits = {"type": "ineq", "fun": lambda z: z[4:][owners] - planes @ np.append(1, z[:4])}
     bounds = [(-0.5, 0.5)] * 4 + [(0, None)] * 2
@@ -94,7 +110,7 @@ def test_only_scenarios_near_the_tail_are_differentiated_and_the_slope_is_the_sa
     (risk,) = model.risks.values()
     assert len(risk.scenarios) < 30
     slope = 2 * problem.gradients(there.policy[None], "r")[0]
-    assert risk.plane(risk.at_rest) == pytest.approx([there.risks[0], *slope], abs=1e-5)
+    assert risk.tangent == pytest.approx([there.risks[0], *slope], abs=1e-5)
 
 
 def test_a_hinge_at_its_threshold_is_reached_from_outside():
