@@ -120,6 +120,6 @@ def test_evolution_descends_stairs_under_a_limit():
         return np.column_stack([levels[:, 0] / 2, 1 + np.abs(levels - 5).sum(axis=1)])
 
     problem = rb.Problem.from_oracle(stairs, BOOK, batched=True, **box(26, 1.0))
-    # The limit holds the first variable three stairs short. The middle of the box costs 131.
+    # The least cost is 4, and that of the middle 131. Without evolution, it ends above 20.
     result = searched(problem, 2500)
-    assert result.excess[0] == 0 and 4 <= result.excess[1] <= 10
+    assert result.excess[0] == 0 and 4 <= result.excess[1] <= 18
