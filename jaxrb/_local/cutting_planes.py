@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb._common.types import Point
-from jaxrb._local.planes import ActivePieces, Linearisation
+from jaxrb._local.planes import ActivePieces, LocalModel
 from jaxrb._local.quadratic_program import QuadraticProgram
 
 # Rounds of adding planes, and the share of a step's gain that they may miss.
@@ -40,7 +40,7 @@ class TrialStep(NamedTuple):
 class CuttingPlanes:
     def __init__(
         self,
-        model: Linearisation,
+        model: LocalModel,
         values: Float[np.ndarray, " rows"],
         targets: Float[np.ndarray, " rows"],
         tightened: Float[np.ndarray, " rows"],

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrb._local.pieces import with_gaps
-from jaxrb._local.planes import FAR_BELOW, Linearisation, LinearisedRisk
+from jaxrb._local.planes import FAR_BELOW, LinearisedRisk, LocalModel
 from jaxrb._problem.batch import Outcome
 from jaxrb._problem.simulator.derivatives import finding_derivatives
 from jaxrb._problem.simulator.kernel import Kernel, padded
@@ -93,7 +93,7 @@ class Lineariser:
 
     def __call__(
         self, at: Outcome, rules: Collection[int], kept: Mapping[int, np.ndarray]
-    ) -> Linearisation:
+    ) -> LocalModel:
         """Of these rules at least. By rule, the scenarios in `kept` are included if they fit."""
         calls = [call for call in self.calls if call.is_common or call.rules[0] in rules]
         for call in calls:
@@ -116,7 +116,7 @@ class Lineariser:
                 )
             if call.is_common:
                 limits = np.column_stack([at.constraints, constraints])
-        return Linearisation(risks, limits)
+        return LocalModel(risks, limits)
 
     def gradients(self, policy: np.ndarray, rules: tuple[int, ...]) -> np.ndarray:
         """(rules, d), by the chain rule over the scenarios on which each risk depends."""

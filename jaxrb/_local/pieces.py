@@ -29,12 +29,12 @@ SUMS: dict[str, Binary] = {"add": jnp.add, "sub": jnp.subtract}
 RELABELLINGS = {"reshape", "squeeze", "convert_element_type", "copy"}
 
 
-class Node(NamedTuple):
+class Expression(NamedTuple):
     """A value, and the operation that gave it."""
 
     value: Array
     operation: str = ""
-    operands: tuple["Node", ...] = ()
+    operands: tuple["Expression", ...] = ()
     axes: tuple[int, ...] = ()
     sides: frozenset[int] = frozenset()
     """Whether a maximum (1) or a minimum (-1) shows through in it."""
@@ -52,17 +52,19 @@ class Node(NamedTuple):
         return []
 
 
-def _sign(factor: Node) -> int:
+def _sign(factor: Expression) -> int:
     """A factor that is not known yet counts as positive. If it is not, its gaps are positive."""
     return -1 if not isinstance(factor.value, jax.Array) and np.all(factor.value < 0) else 1
 
 
-def _node(value: Array, operation: str, operands: Sequence[Node], axes: Sequence[int] = ()) -> Node:
-    node = Node(value, operation, tuple(operands), tuple(axes))
+def _node(
+    value: Array, operation: str, operands: Sequence[Expression], axes: Sequence[int] = ()
+) -> Expression:
+    node = Expression(value, operation, tuple(operands), tuple(axes))
     sides = {EXTREMA[operation]} if operation in EXTREMA else set()
     sides.update(sign * side for place, sign in node.links() for side in operands[place].sides)
     if not sides or not jnp.issubdtype(value.dtype, jnp.floating) or not value.size:
-        return Node(value)
+        return Expression(value)
     return node._replace(sides=frozenset(sides))
 
 
@@ -70,24 +72,24 @@ def with_gaps(
     program: Program, *arguments: Array
 ) -> list[tuple[Float[Array, ""], list[Float[Array, "terms pieces"]]]]:
     """For each scalar result: its value, and its gaps."""
-    inputs = map(Node, [*program.constants, *program.parameters, *arguments])
+    inputs = map(Expression, [*program.constants, *program.parameters, *arguments])
     return [
         (result.value, _Traversal().terms(result, 1, 1.0))
         for result in _run(program.graph.jaxpr, list(inputs))
     ]
 
 
-def _run(jaxpr: compat.Jaxpr, inputs: list[Node]) -> list[Node]:
+def _run(jaxpr: compat.Jaxpr, inputs: list[Expression]) -> list[Expression]:
     found = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: Sequence[core.Var | core.Literal]) -> list[Node]:
-        return [Node(x.val) if isinstance(x, core.Literal) else found[x] for x in atoms]
+    def read(atoms: Sequence[core.Var | core.Literal]) -> list[Expression]:
+        return [Expression(x.val) if isinstance(x, core.Literal) else found[x] for x in atoms]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
         if name == "jit":
             inner, constants = compat.opened(compat.called(equation))
-            results = _run(inner, [*map(Node, constants), *operands])
+            results = _run(inner, [*map(Expression, constants), *operands])
         elif name == "scan" and (running := _running_extrema(equation)):
             results = _scan(equation, operands, running)
         else:
@@ -114,8 +116,8 @@ def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, core.Var]]:
 
 
 def _scan(
-    equation: compat.Equation, operands: list[Node], running: dict[int, tuple[str, core.Var]]
-) -> list[Node]:
+    equation: compat.Equation, operands: list[Expression], running: dict[int, tuple[str, core.Var]]
+) -> list[Expression]:
     """The loop, with what it folds into running extrema stored step by step."""
     (first, count), options = compat.scan_layout(equation), equation.params
     body, constants = compat.opened(options["jaxpr"])
@@ -128,9 +130,9 @@ def _scan(
 
     start, rows = values[first : first + count], values[first + count :]
     carry, stacks = jax.lax.scan(advance, start, rows, options["length"], options["reverse"])
-    results = list(map(Node, [*carry, *stacks[: -len(running)]]))
+    results = list(map(Expression, [*carry, *stacks[: -len(running)]]))
     for (place, (name, _)), stack in zip(running.items(), stacks[-len(running) :], strict=True):
-        reduced = _node(carry[place], f"reduce_{name}", [Node(stack)], [0])
+        reduced = _node(carry[place], f"reduce_{name}", [Expression(stack)], [0])
         results[place] = _node(carry[place], name, [operands[first + place], reduced])
     return results
 
@@ -141,11 +143,11 @@ class _Traversal:
     def __init__(self) -> None:
         self.visits = 0
 
-    def _enters(self, node: Node, side: int) -> bool:
+    def _enters(self, node: Expression, side: int) -> bool:
         self.visits += side in node.sides
         return side in node.sides and self.visits <= MAX_VISITS
 
-    def terms(self, node: Node, side: int, scale: Array | float) -> list[Array]:
+    def terms(self, node: Expression, side: int, scale: Array | float) -> list[Array]:
         """The gaps of the sum of `scale * node`."""
         if not self._enters(node, side):
             return []
@@ -164,7 +166,7 @@ class _Traversal:
                 found += self.terms(operand, side * sign, inner)
         return found
 
-    def pieces(self, node: Node, side: int) -> list[Array]:
+    def pieces(self, node: Expression, side: int) -> list[Array]:
         """Arrays with one more axis, whose extremum along it is the node's value."""
         whole, operands = [jnp.asarray(node.value)[..., None]], node.operands
         if node.operation == "reduce_sum" or not self._enters(node, side):
@@ -183,7 +185,7 @@ class _Traversal:
         return list(map(_redone(node, place), self.pieces(operands[place], side * sign)))
 
 
-def _redone(node: Node, place: int) -> Callable[[Array], Array]:
+def _redone(node: Expression, place: int) -> Callable[[Array], Array]:
     """The node's operation, applied to pieces of one operand."""
     if node.operation == "neg":
         return jnp.negative

@@ -88,7 +88,7 @@ class LinearisedRisk:
         return plane
 
 
-class Linearisation(NamedTuple):
+class LocalModel(NamedTuple):
     risks: dict[int, LinearisedRisk]
     """By rule. Those that do not matter here may be missing."""
     constraints: np.ndarray

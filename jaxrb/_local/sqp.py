@@ -14,7 +14,7 @@ import numpy as np
 from jaxrb._common.types import Point
 from jaxrb._local.cutting_planes import CuttingPlanes, TrialStep
 from jaxrb._local.linearising import Lineariser
-from jaxrb._local.planes import Linearisation
+from jaxrb._local.planes import LocalModel
 from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS, NO_POLICIES, Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 
@@ -118,7 +118,7 @@ class SQP:
         self.scales, self.margins = np.ones(len(self.targets)), np.zeros(len(self.targets))
         # A rule is only modelled once a policy on the way has passed its target.
         self._modelled: set[int] = set()
-        self._model: Linearisation | None = None
+        self._model: LocalModel | None = None
         self._trial: TrialStep | None = None
         self._is_current = False
         self.reweight(scalarisation)
@@ -217,7 +217,7 @@ class SQP:
         self._raise_scales(new)
         self._model, self._is_current = new, True
 
-    def _raise_scales(self, model: Linearisation) -> None:
+    def _raise_scales(self, model: LocalModel) -> None:
         """A scale from a flat place overweighs its function, and steps along it would crawl."""
         slopes = np.append(np.zeros(self.rules), np.linalg.norm(model.constraints[:, 1:], axis=1))
         for rule, risk in model.risks.items():
@@ -233,7 +233,7 @@ class SQP:
         scales = np.maximum(slopes, 1e-2 * np.abs(excess))
         self.scales[rows] = np.where(scales > 1e-250, scales, 1.0)
 
-    def _update_hessian(self, old: Linearisation, new: Linearisation, trial: TrialStep) -> None:
+    def _update_hessian(self, old: LocalModel, new: LocalModel, trial: TrialStep) -> None:
         """Powell's damped BFGS update, with the change of the Lagrangian's gradient."""
         change, step = np.zeros(len(trial.step)), trial.step
         for row, active, multiplier in trial.planes:

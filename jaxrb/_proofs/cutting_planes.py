@@ -63,7 +63,7 @@ def bound_by_cuts(
     It ends early at a point within the limits where the objective is `enough`, or as soon as the
     bound is within the `tolerance` of the objective's ceiling.
     """
-    planes, attained = _CuttingPlanes(criteria, box, start, enough, tolerance), -math.inf
+    planes, attained = _Kelley(criteria, box, start, enough, tolerance), -math.inf
     with contextlib.suppress(running.OutOfTime):
         if planes.raise_bound():
             attained = planes.move_inwards()
@@ -71,7 +71,7 @@ def bound_by_cuts(
     return CuttingResult(planes.bound, candidates, planes.is_convex, attained)
 
 
-class _CuttingPlanes:
+class _Kelley:
     def __init__(
         self,
         criteria: Mapping[int, Criterion],

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import joblib
 import numpy as np
 import pytest
+from jaxtyping import Array, Float
 
 import jaxrb as rb
 from jaxrb import plots
@@ -190,6 +191,15 @@ class Gain(eqx.Module):
 
     def __call__(self, x, shift):
         return self.gain * x[0] + shift
+
+    def limit(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return x - self.gain
+
+
+def test_a_method_with_shapes_in_its_annotations_can_be_pickled():
+    simulator = Gain(jnp.array(0.5))
+    problem = rb.Problem(simulator, BOOK, scenarios=[0.0], constraints=simulator.limit, **BOX)
+    assert pickle.loads(pickle.dumps(problem)).feasible([[0.4], [0.6]]).tolist() == [True, False]
 
 
 def test_arrays_of_64_bits_keep_them_through_a_pickle():

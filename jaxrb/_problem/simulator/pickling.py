@@ -6,6 +6,7 @@ copy a notebook's classes too, and overwrite the live ones with that copy on loa
 
 import builtins
 import contextlib
+import copyreg
 import dis
 import functools
 import importlib
@@ -52,7 +53,9 @@ class _Pickler(pickle.Pickler):
         self._namespaces: dict[int, Namespace] = {}
 
     def persistent_id(self, value: object) -> int | None:
-        if not isinstance(value, type) or library_name(value):
+        # jaxtyping's annotations are classes that pickle by value, and hold `jax.Array`.
+        is_by_value = type(value) in copyreg.dispatch_table
+        if not isinstance(value, type) or is_by_value or library_name(value):
             return None
         self.classes.append(value)
         return len(self.classes) - 1

@@ -23,7 +23,7 @@ _INSIDE_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
 _AROUND_CIRCLE = _INSIDE_CIRCLE * np.exp(1j * np.pi / 64) / np.cos(np.pi / 64)
 
 
-class Part(NamedTuple):
+class OutlinePart(NamedTuple):
     """Of an obstacle, whose reference point is at 0, and whose heading is along x."""
 
     outline: np.ndarray
@@ -31,7 +31,7 @@ class Part(NamedTuple):
     """Where a trailer hangs. Its outline is measured from there."""
 
 
-def parts_of(shape: Element) -> list[Part]:
+def parts_of(shape: Element) -> list[OutlinePart]:
     parts = []
     for figure in shape:
         if figure.tag in ("shape", "shapeGroup", "absoluteShapeGroup"):
@@ -42,7 +42,7 @@ def parts_of(shape: Element) -> list[Part]:
             truck = child(figure, "truckShape")
             parts += [_truck(truck), _trailer(child(figure, "trailerDims"), truck)]
         else:
-            parts.append(Part(_polygon(figure, _AROUND_CIRCLE)))
+            parts.append(OutlinePart(_polygon(figure, _AROUND_CIRCLE)))
     return parts
 
 
@@ -82,13 +82,13 @@ def _rectangle(sizes: Element, centre: float) -> np.ndarray:
     return vehicle.corners(centre, 0, positive(sizes, "length"), positive(sizes, "width"))
 
 
-def _truck(truck: Element) -> Part:
-    return Part(_rectangle(child(truck, "truckDims"), -number(truck, "originXShift")))
+def _truck(truck: Element) -> OutlinePart:
+    return OutlinePart(_rectangle(child(truck, "truckDims"), -number(truck, "originXShift")))
 
 
-def _trailer(sizes: Element, truck: Element) -> Part:
+def _trailer(sizes: Element, truck: Element) -> OutlinePart:
     tractor = child(truck, "truckDims")
     rear = -number(truck, "originXShift") - number(tractor, "length") / 2
     axle = rear + number(tractor, "distFromRearToRearAxle")
     centre = number(sizes, "distFromFrontToHitch") - number(sizes, "length") / 2
-    return Part(_rectangle(sizes, centre), axle + number(tractor, "distFromRearAxleToHitch"))
+    return OutlinePart(_rectangle(sizes, centre), axle + number(tractor, "distFromRearAxleToHitch"))
