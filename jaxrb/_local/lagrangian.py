@@ -5,8 +5,6 @@
 Each function is measured in lengths of its gradient, and coordinates are in the unit cube.
 """
 
-from concurrent.futures import Future
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxrb._common.types import Point
 from jaxrb._local.task import Task
 from jaxrb._problem.simulator.derivatives import finding_derivatives, has_reverse_mode
-from jaxrb._problem.simulator.kernel import Kernel
+from jaxrb._problem.simulator.kernel import Compiling, Kernel
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
@@ -32,7 +30,7 @@ class WeightedGradient:
         self._kernel = Kernel(_gradient, model, oracle.x64, "the gradients")
         self._is_started = False
 
-    def start_compiling(self, everything: bool) -> list[Future[object]]:
+    def start_compiling(self, everything: bool) -> list[Compiling]:
         with finding_derivatives():
             return [
                 self._kernel.start_compiling(

@@ -7,9 +7,8 @@ differentiates the scenarios near that tail, and is only made while the rule mat
 import functools
 import math
 from collections.abc import Collection, Mapping
-from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jaxrb._local.pieces import with_gaps
 from jaxrb._local.planes import FAR_BELOW, LinearisedRisk, LocalModel
 from jaxrb._problem.batch import Outcome
 from jaxrb._problem.simulator.derivatives import finding_derivatives
-from jaxrb._problem.simulator.kernel import Kernel, padded
+from jaxrb._problem.simulator.kernel import Compiling, Kernel, padded
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.simulator.partial_evaluation import SCENARIO_BLOCK
@@ -68,7 +67,7 @@ class Lineariser:
         self._kernels: dict[Call, Kernel] = {}
         self._width = space.smooth_width.astype(space.dtype)
 
-    def start_compiling(self, everything: bool) -> list[Future[Any]]:
+    def start_compiling(self, everything: bool) -> list[Compiling]:
         if not everything:
             return [self._start_compiling(self.calls[-1])]
         started = list(map(self._start_compiling, self.calls))
@@ -81,7 +80,7 @@ class Lineariser:
     def _tangents(self) -> Kernel:
         return Kernel(_tangents, self.model, self.oracle.x64, "the gradients")
 
-    def _start_compiling(self, call: Call) -> Future[Any]:
+    def _start_compiling(self, call: Call) -> Compiling:
         if call not in self._kernels:
             ranked = tuple(self._rankings[rule] is not None for rule in call.rules)
             self._kernels[call] = Kernel(
@@ -140,7 +139,9 @@ class Lineariser:
                 found[rule] += slopes[:, : len(chosen)] @ tangents[rule][chosen]
         return found[list(rules)]
 
-    def _slopes(self, call: Call, policy: np.ndarray, chosen: Any) -> list[np.ndarray]:
+    def _slopes(
+        self, call: Call, policy: np.ndarray, chosen: np.ndarray | list[int]
+    ) -> list[np.ndarray]:
         """By rule, (d, scenarios): those of its violations, in the policy's own units."""
         if call not in self._kernels:
             self._start_compiling(call)
@@ -167,7 +168,7 @@ def _near_tail(tail: int) -> int:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Static:
-    value: Any
+    value: tuple[tuple[int, ...], ...]
 
 
 def _linearised(
@@ -178,7 +179,7 @@ def _linearised(
     is_raw: Array,
     call: Call,
     ranked: tuple[bool, ...],
-) -> Any:
+) -> tuple[list[tuple[Array, _Static, Array | tuple[()]]], Array]:
     """By rule: its table, its terms' shapes and its measure's tangent. Then constraints' slopes."""
     shapes, most = {}, MAX_DERIVATIVES // (call.scenarios * len(policy))
     scenarios = model.scenarios if call.is_common else [leaf[chosen] for leaf in model.scenarios]

@@ -82,7 +82,7 @@ def with_gaps(
 def _run(jaxpr: compat.Jaxpr, inputs: list[Expression]) -> list[Expression]:
     found = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(atoms: Sequence[core.Var | core.Literal]) -> list[Expression]:
+    def read(atoms: Sequence[compat.Atom]) -> list[Expression]:
         return [Expression(x.val) if isinstance(x, core.Literal) else found[x] for x in atoms]
 
     for equation in jaxpr.eqns:
@@ -101,7 +101,7 @@ def _run(jaxpr: compat.Jaxpr, inputs: list[Expression]) -> list[Expression]:
     return read(jaxpr.outvars)
 
 
-def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, core.Var]]:
+def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, compat.Atom]]:
     """By place in the carry: "max" or "min", and the variable that each step folds into it."""
     body, (first, count) = compat.opened(scan.params["jaxpr"])[0], compat.scan_layout(scan)
     found = {}
@@ -116,7 +116,9 @@ def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, core.Var]]:
 
 
 def _scan(
-    equation: compat.Equation, operands: list[Expression], running: dict[int, tuple[str, core.Var]]
+    equation: compat.Equation,
+    operands: list[Expression],
+    running: dict[int, tuple[str, compat.Atom]],
 ) -> list[Expression]:
     """The loop, with what it folds into running extrema stored step by step."""
     (first, count), options = compat.scan_layout(equation), equation.params

@@ -9,7 +9,7 @@ from jaxrb import InputError
 from jaxrb.driving._errors import within
 from jaxrb.driving._scenes.commonroad.elements import by_id, child, optional, text
 from jaxrb.driving._scenes.commonroad.motion import ObstacleMotion, motion_of
-from jaxrb.driving._scenes.commonroad.outlines import Part, parts_of
+from jaxrb.driving._scenes.commonroad.outlines import OutlinePart, parts_of
 from jaxrb.driving._scenes.commonroad.schema import Unmodelled
 from jaxrb.driving._scenes.covering import TOLERANCE, Covering, fills_its_bounds
 from jaxrb.driving._scenes.recording import Track
@@ -56,7 +56,7 @@ class Obstacles:
         return [_track(key, part, motion, is_fixed) for part in parts]
 
     def _fixed(
-        self, key: int, part: Part, position: complex, heading: float, hitch_angle: float
+        self, key: int, part: OutlinePart, position: complex, heading: float, hitch_angle: float
     ) -> list[Track]:
         if part.hitch is not None:
             position, heading = position + part.hitch * np.exp(1j * heading), heading + hitch_angle
@@ -68,7 +68,7 @@ class Obstacles:
         return [Track._make((key, 0, *(np.array([x]) for x in row), True)) for row in rows]
 
     def _remark_on(
-        self, key: int, parts: list[Part], motion: ObstacleMotion, is_fixed: bool
+        self, key: int, parts: list[OutlinePart], motion: ObstacleMotion, is_fixed: bool
     ) -> None:
         off_centre = max(abs(sum(bounds(part.outline))) / 2 for part in parts)
         remarks = {
@@ -105,7 +105,7 @@ def _is_static(obstacle: Element) -> bool:
     return role == "static"
 
 
-def _track(key: int, part: Part, motion: ObstacleMotion, is_fixed: bool) -> Track:
+def _track(key: int, part: OutlinePart, motion: ObstacleMotion, is_fixed: bool) -> Track:
     """The least rectangle along the part's heading that holds it in all that a state allows."""
     is_trailer = part.hitch is not None
     bend = motion.hitch_angle * is_trailer
