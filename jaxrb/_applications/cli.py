@@ -96,8 +96,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _keep_compiled_code() -> None:
-    """Unless the user has set the cache's folder to nothing, or none can be written."""
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
+    """Unless the user has set the cache's folder, even to nothing, or none can be written."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(rb.InputError):
             rb.enable_cache(prover=False)
 

@@ -165,6 +165,12 @@ def is_builtin(measure: object) -> TypeGuard[Mean | WorstCase | VaR | CVaR]:
     return type(measure) in (Mean, WorstCase, VaR, CVaR)
 
 
+def has_builtin_formula(measure: object) -> TypeGuard[Mean | WorstCase | VaR | CVaR]:
+    """Also true of a subclass that inherits `reduce`, whose sampling error is then known."""
+    formulas = Mean.reduce, WorstCase.reduce, VaR.reduce, CVaR.reduce
+    return isinstance(measure, RiskMeasure) and type(measure).reduce in formulas
+
+
 def shares_of(measure: RiskFunction, weights: Weights, dtype: DTypeLike) -> Shares | None:
     """How a measure weighs scenarios of unequal probability. None if it has no need to."""
     if not is_builtin(measure):

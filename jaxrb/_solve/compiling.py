@@ -28,8 +28,8 @@ def enable_cache(folder: str | os.PathLike[str] | None = None, *, prover: bool =
     if folder is None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
         folder = jax.config.values["jax_compilation_cache_dir"] or home / "jaxrb"
-    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-        raise InputError(f"folder must be a folder's path, got {folder!r}")
+    if not isinstance(folder, str | os.PathLike) or not str(folder) or "://" in str(folder):
+        raise InputError(f"folder must be a local folder's path, got {folder!r}")
     path = Path(folder).expanduser().absolute()
     try:
         path.mkdir(parents=True, exist_ok=True)

@@ -45,7 +45,7 @@ def cover(
         raise InputError(f"labels must name all {space.size} variables, got {labels!r}")
     if rule is not None and space.size > 2:
         raise InputError(f"a rule's risk can be drawn over 1 or 2 variables, not {space.size}")
-    if rule is None and space.size <= 2 and not _is_black_box(problem):
+    if rule is None and space.size <= 2 and problem.oracle.is_cheap:
         rule = names[int(np.argmax(result.excess > 0)) if result.excess.any() else -1]
     drawn = None if rule is None else problem.rulebook[rule]
 
@@ -84,15 +84,6 @@ def cover(
     ax.autoscale_view()
     legend_above(ax, 2)
     return ax
-
-
-def _is_black_box(problem: Problem) -> bool:
-    """Only a black box refuses to show its samples. Asking about no policy costs nothing."""
-    try:
-        problem.samples(np.empty((0, problem.space.size)), problem.rulebook.names[0])
-    except InputError:
-        return True
-    return False
 
 
 def _checked_pair(coordinates: Sequence[int], size: int) -> list[int]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Real
 
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, check_confidence, finite_number, whole_number
-from jaxrb._rules.measures import CVaR, RiskFunction, VaR, WorstCase, is_builtin
+from jaxrb._rules.measures import CVaR, RiskFunction, VaR, WorstCase, has_builtin_formula
 from jaxrb.statistics._distribution_free import quantile_limits, tail_mean_limits
 
 __all__ = ["Interval", "interval"]
@@ -69,7 +69,7 @@ def interval(
     values = checked_samples(samples, maximum)
     if np.isnan(values).any():
         return Interval(math.nan, math.nan, math.nan, "NaN among the samples", False)
-    if not is_builtin(measure):
+    if not has_builtin_formula(measure):
         return _bootstrap(measure, values, miss, seed)
 
     support = (-math.inf, math.inf) if maximum is None else (0.0, maximum)

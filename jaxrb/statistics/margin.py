@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 from jaxrb._common.checks import InputError, check_confidence
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.oracle import JaxOracle
-from jaxrb._rules.measures import CVaR, Mean, RiskFunction, VaR
+from jaxrb._rules.measures import CVaR, Mean, RiskFunction, VaR, WorstCase, has_builtin_formula
 from jaxrb._rules.rule import Rule
 from jaxrb.statistics._distribution_free import upper_rank
 from jaxrb.statistics.intervals import (
@@ -51,9 +51,7 @@ class UpperConfidence(eqx.Module):
     confidence: float = eqx.field(static=True)
 
     def __init__(self, measure: RiskFunction, confidence: float) -> None:
-        # A subclass with a formula of its own has another sampling error.
-        formulas = Mean.reduce, CVaR.reduce, VaR.reduce
-        if not isinstance(measure, Mean | CVaR | VaR) or type(measure).reduce not in formulas:
+        if not has_builtin_formula(measure) or isinstance(measure, WorstCase):
             raise InputError(f"a confidence margin needs Mean, CVaR or VaR, got {measure!r}")
         self.measure = measure
         self.confidence = check_confidence(confidence)

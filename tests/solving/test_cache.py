@@ -38,6 +38,6 @@ def test_a_folder_that_cannot_be_used_is_refused_by_name(tmp_path):
     (tmp_path / "taken").touch()
     with pytest.raises(rb.InputError, match=r"cannot keep compiled code in .*taken"):
         rb.enable_cache(tmp_path / "taken")
-    for folder in "", 3:
-        with pytest.raises(rb.InputError, match=f"must be a folder's path, got {folder!r}"):
+    for folder in "", 3, "gs://bucket":
+        with pytest.raises(rb.InputError, match=f"must be a local folder's path, got {folder!r}"):
             rb.enable_cache(folder)

@@ -189,11 +189,12 @@ def test_margin_wraps_only_measures_whose_error_it_knows(measure, name):
         UpperConfidence(measure, 0.95)
 
 
-def test_a_subclass_that_keeps_the_formula_gets_its_margin():
+def test_a_subclass_that_keeps_the_formula_gets_its_margin_and_interval():
     class Renamed(CVaR):
         pass
 
     samples = np.arange(200.0)
+    assert interval(Renamed(0.1), samples, 0.9) == interval(CVaR(0.1), samples, 0.9)
     assert UpperConfidence(Renamed(0.1), 0.95)(samples) == UpperConfidence(CVaR(0.1), 0.95)(samples)
 
 

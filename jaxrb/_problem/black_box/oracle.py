@@ -64,10 +64,10 @@ class BlackBoxOracle(Oracle):
         parts = count
         if self.batched:
             parts = min(max(TASKS_PER_BATCH, self.workers), count) if self._workers else 1
-        tasks = (self._task(batch, rows) for rows in np.array_split(np.arange(count), parts))
+        jobs = (self._job(batch, rows) for rows in np.array_split(np.arange(count), parts))
         if self._workers is not None:
-            return self._workers.fill(batch, self.function, tasks)
-        for rows, argument, read in tasks:
+            return self._workers.fill(batch, self.function, jobs)
+        for rows, argument, read in jobs:
             batch.current = int(rows[0])
             batch.keep(rows, read(self.function(argument)))
 
@@ -91,7 +91,7 @@ class BlackBoxOracle(Oracle):
             raise InputError(f"constraints must return numbers that are <= 0, got {given}")
         return np.concatenate([value.ravel() for value in values]).astype(float)
 
-    def _task(self, batch: Batch, rows: np.ndarray) -> Job:
+    def _job(self, batch: Batch, rows: np.ndarray) -> Job:
         policies = [self.space.unflatten(point) for point in batch.points[rows]]
         argument = jax.tree.map(lambda *x: np.stack(x), *policies) if self.batched else policies[0]
         read = functools.partial(_table, self.listed, self.names, self.batched, len(rows))

@@ -186,12 +186,10 @@ class JaxOracle(Oracle):
         return {rule: np.stack([row[rule] for row in rows]) for rule in rules}
 
     def gradients(self, points: Points, rules: tuple[int, ...]) -> np.ndarray:
-        found = self._search_gradients(self, points, rules) if self._search_gradients else None
-        return (
-            self.map(_gradients, points, rules=rules, differentiates=True)
-            if found is None
-            else found
-        )
+        by_search = self._search_gradients
+        if by_search and (found := by_search(self, points, rules)) is not None:
+            return found
+        return self.map(_gradients, points, rules=rules, differentiates=True)
 
     def map(
         self,
