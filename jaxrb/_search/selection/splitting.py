@@ -13,8 +13,8 @@ PROBE_BOXES, PROBE_INTERVAL = 64, 16
 LEAST_WEIGHT = 0.02
 # Probes are this much smaller than their boxes, whose errors may be too large to tell anything.
 PROBE_SCALE = 0.25
-# What the errors of constraints and earlier levels count.
-LIMIT_WEIGHT = 0.1
+# What the errors of constraints and earlier levels count, and what earlier probes do.
+LIMIT_WEIGHT, MEMORY = 0.1, 0.7
 # A positive side whose ends are this many times apart is split at its geometric middle.
 WIDE = 100
 
@@ -72,12 +72,13 @@ class Splitting:
         sides, middles = upper - lower, lower / 4 + upper / 4 + guesses / 2
         radii = PROBE_SCALE / 2 * sides[:, None] * (1 - np.eye(size + 1, size, k=-1) / 2)
         corners = ((middles[:, None] + side * radii).reshape(-1, size) for side in (-1, 1))
+        self.gains *= MEMORY
         for rule, errors in proofs.errors(*map(coordinates.policies, corners)).items():
             errors = errors.reshape(-1, size + 1)
             with np.errstate(all="ignore"):
                 gains = np.fmax(1 - errors[:, 1:] / errors[:, :1], 0)
             self.gains += gains.sum(0) * (1 if rule == self.state.level else LIMIT_WEIGHT)
-        self.lengths += _relative(self._shares(boxes)).sum(0)
+        self.lengths = MEMORY * self.lengths + _relative(self._shares(boxes)).sum(0)
 
 
 def _relative(values: np.ndarray) -> np.ndarray:
