@@ -8,4 +8,5 @@ csv_doubts   the second: refusing what an unknown byte or a no-break space could
 csv_numbers  the third: cells to numbers, under one decimal mark
 arrays       .npz archives, without pickle
 atomic       writing, so that a crash leaves the old file or the new
+folders      the cache in the user's home
 """

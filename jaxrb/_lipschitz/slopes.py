@@ -11,7 +11,7 @@ from jaxrb._lipschitz.constants import INFLATION, lengths
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.derivatives import for_forward_mode, jacobian
+from jaxrb._problem.simulator.derivatives import jacobian, with_open_loops
 from jaxrb._problem.simulator.kernel import Compiling
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import GRADIENT_COST, JaxOracle
@@ -83,7 +83,7 @@ def _opens_loops(oracle: JaxOracle, size: int) -> bool:
 
 
 def _steepness(model: Model, pairs: Array, opens_loops: bool) -> tuple[Array, Array]:
-    model = (for_forward_mode(model) if opens_loops else None) or model
+    model = (with_open_loops(model) if opens_loops else None) or model
     rules = range(len(model.measures))
 
     def values(policy: Array) -> tuple[Array, list[Array]]:
@@ -142,13 +142,14 @@ class Estimate:
 
 def estimate_of(problem: Problem, with_gradients: bool) -> Estimate:
     """The next search goes on where the last one had to stop."""
-    estimates = _estimates(problem)
-    if with_gradients not in estimates:
-        oracle = problem.simulator("gradients")
-        estimates[with_gradients] = Estimate(oracle, problem.space, with_gradients)
-    return estimates[with_gradients]
+    return (_from_gradients_too if with_gradients else _from_pairs)(problem)
 
 
 @once_per_problem
-def _estimates(_: Problem) -> dict[bool, Estimate]:
-    return {}
+def _from_pairs(problem: Problem) -> Estimate:
+    return Estimate(problem.simulator("gradients"), problem.space, with_gradients=False)
+
+
+@once_per_problem
+def _from_gradients_too(problem: Problem) -> Estimate:
+    return Estimate(problem.simulator("gradients"), problem.space, with_gradients=True)

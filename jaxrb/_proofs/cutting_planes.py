@@ -142,11 +142,9 @@ class _Kelley:
 
     def _solve(self) -> bool:
         """Go on to the next point. False if there is none, or no use for one."""
-        program, before, seconds = (
-            self._program,
-            self._program.solution,
-            running.seconds_left.get()(),
-        )
+        program = self._program
+        before = self._program.solution
+        seconds = running.seconds_left.get()()
         if seconds <= 0 or (self._round and self._is_inside and self._value <= self._enough):
             return False
         found, has_point = program.solve(min(seconds, SOLVE_SECONDS))

@@ -79,11 +79,6 @@ class Prover:
         return True
 
     @staticmethod
-    def start_loading() -> None:
-        """Load the kernels in the background."""
-        loading.start_loading()
-
-    @staticmethod
     def load(progress: bool | None) -> None:
         """All that a first proof would wait for."""
         loading.kernels(progress)

@@ -30,11 +30,9 @@ def verdict(result: "Result") -> str:
             return "All rules are satisfied: this policy is optimal."
         return f"{_BASES[evidence].format('stated error', 'errors')}: all rules are satisfied."
     level = int(np.argmax(result.excess > 0))
-    name, excess, least = (
-        repr(result.rules[level]),
-        result.excess[level],
-        result.lower_bounds[level],
-    )
+    name = repr(result.rules[level])
+    excess = result.excess[level]
+    least = result.lower_bounds[level]
     # Without a threshold, a rule may well be a plain cost, which nobody expects to vanish.
     is_cost = result.thresholds[level] == 0
     if least <= 0:

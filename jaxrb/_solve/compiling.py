@@ -8,10 +8,12 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxrb._common.checks import InputError
 from jaxrb._common.progress import Display, compilations
+from jaxrb._files.folders import user_cache
 from jaxrb._lipschitz import slopes
 from jaxrb._local.descent import descent_of, gradients_by_search
 from jaxrb._problem.problem import Problem, compilers
-from jaxrb._proofs.prover import Prover, prover_of
+from jaxrb._proofs.kernels.loading import start_loading
+from jaxrb._proofs.prover import prover_of
 from jaxrb.statistics.margin import with_margins
 
 
@@ -26,8 +28,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None, *, prover: bool =
         prover: also load the prover in the background, and compile it if this is its first use.
     """
     if folder is None:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        folder = jax.config.values["jax_compilation_cache_dir"] or home / "jaxrb"
+        folder = jax.config.values["jax_compilation_cache_dir"] or user_cache()
     if not isinstance(folder, str | os.PathLike) or not str(folder) or "://" in str(folder):
         raise InputError(f"folder must be a local folder's path, got {folder!r}")
     path = Path(folder).expanduser().absolute()
@@ -42,7 +43,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None, *, prover: bool =
     # JAX decides at its first compilation whether it has a cache, and where.
     compilation_cache.reset_cache()
     if prover:
-        Prover.start_loading()
+        start_loading()
     return path
 
 

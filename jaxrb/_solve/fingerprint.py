@@ -112,10 +112,8 @@ def _variables(policy: Policy) -> list[str] | None:
     """A name for each labelled element and each other array, in order. None if nothing is named."""
     names, is_named = [], False
     for path, leaf in jax.tree.leaves_with_path(policy):
-        keys, axes = (
-            [jax.tree_util.keystr((key,), simple=True) for key in path],
-            labels.axes_of(leaf),
-        )
+        keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+        axes = labels.axes_of(leaf)
         is_named |= not all(isinstance(key, jax.tree_util.SequenceKey) for key in path)
         if any(list(axis) != list(range(len(axis))) for axis in axes):
             is_named = True

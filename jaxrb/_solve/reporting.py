@@ -133,11 +133,9 @@ class Reporter:
 
     def result(self, reason: StopReason) -> Result:
         state, space = self.state, self.state.problem.space
-        levels, best, usage = (
-            range(len(state.incumbents.thresholds)),
-            state.incumbents.best,
-            state.meter.usage,
-        )
+        levels = range(len(state.incumbents.thresholds))
+        best = state.incumbents.best
+        usage = state.meter.usage
         policy, risks = None, np.full(len(levels), np.nan)
         if best is not None:
             policy = space.as_policy(state.archive.points[best].astype(space.dtype))

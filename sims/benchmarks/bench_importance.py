@@ -43,10 +43,8 @@ def weighted(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 def merge_speed() -> None:
     problem, rng = reference_case("paper"), np.random.default_rng(0)
-    other, policies = (
-        problem.replace(probabilities=rng.random(200)),
-        problem.space.sample(1024, rng),
-    )
+    other = problem.replace(probabilities=rng.random(200))
+    policies = problem.space.sample(1024, rng)
     calls = {"plain": lambda: problem.risks(policies), "weighted": lambda: other.risks(policies)}
     seconds = median_seconds(calls, rounds=21)
     print(f"The merge's oracle takes {seconds['weighted'] / seconds['plain']:.1f} times as long.")

@@ -93,10 +93,8 @@ def train_choices(path: Path) -> None:
     first, second = (np.column_stack([table[f"{x}{i}"] for x in names]) for i in (1, 2))
     took_first = np.char.endswith(table["choice"], '1"')[:, None]
     better, worse = np.where(took_first, first, second), np.where(took_first, second, first)
-    rulebook, (_, traveller) = (
-        rb.Rulebook(map(rb.Rule, names)),
-        np.unique(table["id"], return_inverse=True),
-    )
+    rulebook = rb.Rulebook(map(rb.Rule, names))
+    (_, traveller) = np.unique(table["id"], return_inverse=True)
     least = np.minimum(better, worse)
     outcomes = {
         "as they are": (better, worse),

@@ -27,10 +27,8 @@ def run(
     path = os.pathsep.join(map(str, (package or here.parents[1], here)))
     settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": "", "PYTHONPATH": path}
     script = _SCRIPT.format(module=module, function=function)
-    command, start = (
-        [sys.executable, "-P", "-c", script, json.dumps(arguments)],
-        time.perf_counter(),
-    )
+    command = [sys.executable, "-P", "-c", script, json.dumps(arguments)]
+    start = time.perf_counter()
     try:
         output = subprocess.check_output(command, env=settings, timeout=timeout)
     except subprocess.TimeoutExpired:

@@ -143,10 +143,8 @@ def corridor(path: str) -> float:
     response = dt**2 * np.maximum(rank[:, None] - rank + 1, 0)
     floor = 2.0 * ((dt * (rank + 1) > 1.9) & (dt * (rank + 1) < 3.1)) - 1
     drift = response @ winds
-    pushes, path_ = (
-        cp.Variable((steps, 2), bounds=[-2, 2]),
-        cp.Variable((steps, 2), bounds=[-99, 99]),
-    )
+    pushes = cp.Variable((steps, 2), bounds=[-2, 2])
+    path_ = cp.Variable((steps, 2), bounds=[-99, 99])
     heights = cp.reshape(path_[:, 1], (1, steps), order="C") + drift[..., 1]
     ends = cp.reshape(path_[-1], (1, 2), order="C") + drift[:, -1] - np.array([[4.0, 0.0]])
     outside = cp.pos(cp.max(cp.maximum(floor[None] - heights, heights - 2), axis=1))

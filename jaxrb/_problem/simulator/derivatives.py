@@ -70,20 +70,20 @@ def why_no_gradient(model: Model, size: int, dtype: np.dtype) -> str | None:
     return None
 
 
-def for_forward_mode(model: Model) -> Model | None:
+def with_open_loops(model: Model) -> Model | None:
     """Without the custom VJPs that only give a loop a reverse mode. None if others remain."""
     if "custom_vjp_call" not in model.primitives:
         return model
 
     def opened(program: Program) -> Program:
-        return dataclasses.replace(program, graph=_with_loops_opened(program.graph))
+        return dataclasses.replace(program, graph=_opened(program.graph))
 
     model = model.mapped(opened)
     return None if "custom_vjp_call" in model.primitives else model
 
 
 @functools.lru_cache(maxsize=256)
-def _with_loops_opened(graph: ComputationGraph) -> ComputationGraph:
+def _opened(graph: ComputationGraph) -> ComputationGraph:
     def opened(equation: compat.Equation) -> list[compat.Equation]:
         names = (inner.primitive.name for inner in compat.with_nested(equation))
         is_loop = equation.primitive.name == "custom_vjp_call" and "while" in names

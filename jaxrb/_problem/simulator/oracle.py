@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxrb._common.types import Points, Risks
 from jaxrb._problem.batch import Batch, Outcome
 from jaxrb._problem.oracle import Oracle
-from jaxrb._problem.simulator.derivatives import for_forward_mode, jacobian, why_no_gradient
+from jaxrb._problem.simulator.derivatives import jacobian, why_no_gradient, with_open_loops
 from jaxrb._problem.simulator.kernel import Compiling, Kernel
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.program import Program, digest
@@ -96,7 +96,7 @@ class JaxOracle(Oracle):
     @functools.cached_property
     def for_forward_mode(self) -> Model | None:
         """None if it has no forward mode, as far as that shows without compiling."""
-        model = for_forward_mode(self.for_gradients)
+        model = with_open_loops(self.for_gradients)
         return None if model is None or why_no_gradient(model, self._size, self.dtype) else model
 
     @functools.cached_property

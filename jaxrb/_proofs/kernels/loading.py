@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxrb._common.checks import InputError
 from jaxrb._common.progress import compilations, is_watched
+from jaxrb._files.folders import user_cache
 from jaxrb._proofs import codes
 
 COMPILING = "compiling the prover, once for this installation and CPU type; about half a minute"
@@ -82,9 +83,8 @@ def cache_folder() -> Path | None:
     digest = hashlib.sha256(repr((numba.__version__, sys.version, options.cpu_type())).encode())
     for path in sorted([*here.glob("*.py"), here.parent / "codes.py"]):
         digest.update(path.read_bytes())
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
-    for base in (*chosen, here / "__pycache__", home / "jaxrb"):
+    for base in (*chosen, here / "__pycache__", user_cache()):
         path = base.absolute() / f"kernels-{digest.hexdigest()[:16]}"
         with contextlib.suppress(OSError):
             path.mkdir(parents=True, exist_ok=True)

@@ -91,10 +91,8 @@ def sort(
                 places.maximum(scalars.less(low, high, detail), at_tie),
             )
             for row, kind in zip(rows, kinds, strict=True):
-                row[i], row[j] = (
-                    kind.select(swaps, row[j], row[i]),
-                    kind.select(swaps, row[i], row[j]),
-                )
+                row[i] = kind.select(swaps, row[j], row[i])
+                row[j] = kind.select(swaps, row[i], row[j])
     return [keys, *more]
 
 

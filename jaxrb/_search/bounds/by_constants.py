@@ -54,10 +54,8 @@ class ByConstants:
 
     def _from_simulator(self) -> np.ndarray:
         state = self.state
-        estimate, allowed = (
-            estimate_of(state.problem, self.uses_gradients),
-            state.allowance.left().seconds / 4,
-        )
+        estimate = estimate_of(state.problem, self.uses_gradients)
+        allowed = state.allowance.left().seconds / 4
         if allowed == np.inf:
             with state.meter.charging("estimate_seconds"):
                 return estimate.extend()

@@ -18,10 +18,8 @@ from jaxrb._search.state import State
 class ByLogarithms:
     def __init__(self, state: State, watch: ProofWatch) -> None:
         self.state, self._plain = state, prover_of(state.problem)
-        self._prover, self._coordinates = (
-            self._plain.logarithmic,
-            self._plain.logarithmic.coordinates,
-        )
+        self._prover = self._plain.logarithmic
+        self._coordinates = self._plain.logarithmic.coordinates
         self._criteria = Criteria(state, self._prover)
         self.cuts = ByCuts(state, watch, self._criteria)
         self._throttles: dict[int, Throttle] = collections.defaultdict(

@@ -33,10 +33,8 @@ class ByProofs:
         self.state, self.watch, self.progress = state, watch, progress
         self.prover = prover_of(state.problem)
         self.criteria = Criteria(state, self.prover)
-        self._cuts, self.logarithms = (
-            ByCuts(state, watch, self.criteria),
-            ByLogarithms(state, watch),
-        )
+        self._cuts = ByCuts(state, watch, self.criteria)
+        self.logarithms = ByLogarithms(state, watch)
         # By the current level and an earlier one, whether enclosing the earlier one pays.
         self._pays: dict[tuple[int, int], Throttle] = collections.defaultdict(
             lambda: Throttle(least_gain=0.04, trials=1 / 32)
@@ -179,10 +177,8 @@ class ByProofs:
     def _most_promising(self, points: np.ndarray) -> np.ndarray:
         """By the tapes: those that improve on the best policy."""
         state, rows = self.state, np.arange(len(points))
-        criteria, risks = (
-            self.criteria(state.incumbents.ceilings[state.level]),
-            np.zeros(len(points)),
-        )
+        criteria = self.criteria(state.incumbents.ceilings[state.level])
+        risks = np.zeros(len(points))
         for rule in sorted(criteria, key=lambda rule: (rule == state.level, rule)):
             encloser, ceiling = criteria[rule]
             if encloser and len(rows) and not encloser.function.tape.has_measure:

@@ -17,11 +17,9 @@ class Schedule:
     """The paper's: each level once, refined for as long as its budget lasts."""
 
     def __init__(self, state: State, budget: Amounts, per_level: Amounts) -> None:
-        self.state, self.per_level, self.tolerance = (
-            state,
-            per_level,
-            state.incumbents.ties.tolerance,
-        )
+        self.state = state
+        self.per_level = per_level
+        self.tolerance = state.incumbents.ties.tolerance
         self._start = self._begun = state.meter.spent()
         self.limit, self.count = self._start.plus(budget), len(state.incumbents.thresholds)
         self._endings: dict[int, StopReason] = {}

@@ -1,1 +1,1 @@
-"""Which boxes are bisected, along which side, and for how long."""
+"""Which boxes are bisected, and along which side."""

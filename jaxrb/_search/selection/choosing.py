@@ -1,4 +1,4 @@
-"""Which boxes are bisected, and along which side."""
+"""Each method's choice of the boxes to bisect."""
 
 import math
 from collections.abc import Iterator
@@ -170,11 +170,9 @@ class LowestInBatches(LargestInBatches):
         return self._stalling.check()
 
     def _choose(self, splittable: np.ndarray, count: int) -> np.ndarray:
-        state, boxes, target = (
-            self.state,
-            self.state.covers.boxes,
-            self.state.certificates.target(self.state.level),
-        )
+        state = self.state
+        boxes = self.state.covers.boxes
+        target = self.state.certificates.target(self.state.level)
         splittable &= boxes.low < target - (state.incumbents.ties.tolerance or 0)
         # Bounds that are infinite, or blind to the constraints, would draw all effort to one spot.
         informed = splittable & (boxes.low > -np.inf)
