@@ -3,6 +3,7 @@
 from jaxrb._common.checks import InputError
 from jaxrb._common.version import __version__
 from jaxrb._lipschitz.audit import Audit, audit_lipschitz
+from jaxrb._problem.distributions.sampler import Weighted
 from jaxrb._problem.problem import Problem
 from jaxrb._proofs.enclosing import enclose
 from jaxrb._results.result import Result, load
@@ -40,6 +41,7 @@ __all__ = [
     "Sweep",
     "VaR",
     "Validation",
+    "Weighted",
     "WorstCase",
     "__version__",
     "audit_lipschitz",

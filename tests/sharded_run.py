@@ -23,9 +23,13 @@ def run(methods=("paper", "default")):
     )
     results = {m: rb.solve(problem, method=m, evaluations=150) for m in methods}
     timed = rb.solve(problem, method="paper", seconds=0.3)
+    drawn = problem.replace(sampler=lambda key: 0.8 * jax.random.normal(key, (2,)))
+    results["true risk"] = rb.solve(drawn, evaluations=3)
     return {
         "risks": problem.risks(np.random.default_rng(1).uniform(-1, 1, (37, 2))).tolist(),
-        "solves": {m: [*r.policy, *r.lower_bounds, r.evaluations] for m, r in results.items()},
+        "solves": {
+            m: [*r.policy, *r.lower_bounds, *r.excess, r.evaluations] for m, r in results.items()
+        },
         "timed": timed.evaluations,
     }
 

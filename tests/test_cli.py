@@ -102,3 +102,14 @@ optional = "matplotlib", "dask", "highway_env", "tqdm", "commonroad", "shapely"
 print([name for name in optional if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.slow
+def test_the_true_risk_of_the_merge_is_saved_plotted_and_resumed(capsys, tmp_path):
+    run, plot = str(tmp_path / "run.npz"), tmp_path / "page.png"
+    assert main(["merge", "--true-risk", "--save", run, "--plot", str(plot)]) == 0
+    assert "With 95% confidence, by the true risks: all rules are" in capsys.readouterr().out
+    assert main(["merge", "--resume", run, "--json", "--validate", "50000"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["asymptotic"] == [False, True, True, False] and plot.stat().st_size > 10_000
+    assert all(row["verdict"] != "fails" for row in report["validation"].values())

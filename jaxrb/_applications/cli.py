@@ -69,7 +69,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--tolerance", type=float, metavar="T", help="stop once every gap is at most this")
     add("--method", default="default", help="cover, paper (Algorithm 1), thresholded or classical")
     add("--bounds", choices=["auto", "proved", "lipschitz", "none"], default="auto")
-    add("--confidence", type=float, metavar="C", help="keep a margin for sampling error, e.g. 0.95")
+    add("--true-risk", action="store_true", help="certify the true risk, not that of the scenarios")
+    add("--confidence", type=float, metavar="C", help="of --true-risk (0.95); alone, of a margin")
     add("--validate", type=int, metavar="N", help="measure the policy again on N fresh scenarios")
     add("--plot", metavar="FILE", help="write a one-page summary (.png, .pdf or .svg)")
     add("--save", metavar="FILE", help="save the search there, every minute and at the end")
@@ -114,7 +115,10 @@ def _problem(
             config = config.updated({"box": {"kind": "constant_speed"}})
     scenarios = driving.load_scenarios(options.scenarios) if options.scenarios else None
     dtype = "float64" if options.float64 else None
-    return config, driving.merge_problem(config, scenarios, options.seed, dtype=dtype)
+    true_risk = vars(options).get("true_risk") or (resume is not None and resume.draws is not None)
+    return config, driving.merge_problem(
+        config, scenarios, options.seed, dtype=dtype, true_risk=true_risk
+    )
 
 
 def _merge(options: argparse.Namespace) -> int:

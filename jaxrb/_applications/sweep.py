@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxrb import InputError, Problem, Result, Rulebook, StopReason, solve
 from jaxrb._common import checks
-from jaxrb._common.tables import EVIDENCE, Report, excess_and_gap, number
+from jaxrb._common.tables import Report, excess_and_gap, number, weakest
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +57,7 @@ class Sweep(Report):
     def evidence(self) -> str:
         """The weakest that any bound of a lower rule rests on."""
         found = (x for result in self.results for x in result.evidence[-len(self.lower_rules) :])
-        return max(found, key=EVIDENCE.index, default="proved")
+        return weakest(found)
 
     def _stacked(self, field: str) -> Float[np.ndarray, "thresholds rules"]:
         return np.array([getattr(x, field) for x in self.results]).reshape(-1, len(self.rulebook))

@@ -8,7 +8,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 # What a bound can rest on, from the strongest to the weakest.
-EVIDENCE = "proved", "given", "estimated", "refuted"
+EVIDENCE = "proved", "statistical", "given", "estimated", "refuted"
+
+
+def weakest(evidence: Iterable[str]) -> str:
+    return max(evidence, key=EVIDENCE.index, default="proved")
 
 
 def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -17,6 +17,10 @@ from jaxrb._common.checks import InputError
 from jaxrb._common.types import ByRule, Constraints, Policies, Policy, Scenarios, Simulator
 from jaxrb._problem import outputs
 from jaxrb._problem.black_box.oracle import BlackBoxOracle
+from jaxrb._problem.distributions.distribution import PILOT_DRAWS, Distribution
+from jaxrb._problem.distributions.sampler import Sampler, SamplerFunction
+from jaxrb._problem.distributions.seeds import NoisyFunction, Seeds
+from jaxrb._problem.distributions.simulated import Record
 from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.simulator.pickling import Pickled
@@ -62,6 +66,10 @@ class Problem:
         dtype: "float32" or "float64"; by default, JAX's current precision.
         probabilities: a weight for each scenario. They are scaled to a sum of one.
         integers: flags, shaped like the bounds, of the variables that are whole numbers.
+        sampler: in place of `scenarios`, `sampler(key)` draws one scenario from a JAX key, or a
+            `Weighted` one. `solve` then certifies the true risk, and draws as many as it needs.
+            The problem's own methods, such as `risks`, answer for 256 fixed draws.
+        draws: the same from a record of independent draws, shaped like `scenarios`.
 
     >>> import jaxrb as rb
     >>> rulebook = rb.Rulebook([rb.Rule("miss", rb.WorstCase())])
@@ -72,6 +80,8 @@ class Problem:
     """
 
     oracle: Oracle
+    distribution: Distribution | None = None
+    """If certificates are about the true risk: where further draws come from."""
 
     def __init__(
         self,
@@ -86,10 +96,13 @@ class Problem:
         dtype: DTypeLike | None = None,
         probabilities: Probabilities | None = None,
         integers: Policy | None = None,
+        sampler: SamplerFunction | None = None,
+        draws: Scenarios | None = None,
     ) -> None:
         space = PolicySpace(lower, upper, _precision(dtype), integers)
         self._describe(violations, rulebook, space, constraints, initial)
         self.violations = violations
+        scenarios, probabilities = self._set_source(scenarios, probabilities, sampler, draws)
 
         def simulation(scenarios: Scenarios) -> Simulation:
             rules, listed = self.rulebook.rules, outputs.binding_of(rulebook)
@@ -103,11 +116,12 @@ class Problem:
             if not (labels.is_frame(scenarios) and "string index" in str(error)):
                 raise
             self.oracle = JaxOracle(simulation(labels.as_mapping("scenarios", scenarios)))
+        self._check_distribution()
 
     @classmethod
     def from_oracle(
         cls,
-        fn: Callable[[Policy], ByRule],
+        fn: Callable[[Policy], ByRule] | NoisyFunction,
         rulebook: Rulebook,
         *,
         lower: Policy,
@@ -117,13 +131,19 @@ class Problem:
         batched: bool = False,
         executor: concurrent.futures.Executor | None = None,
         integers: Policy | None = None,
+        stochastic: bool = False,
     ) -> "Problem":
-        """A problem whose risks come from any deterministic Python function.
+        """A problem whose risks come from any Python function.
 
         `fn(policy)` gets NumPy arrays and returns the risks, by name or in the rulebook's order;
         the rules' risk measures are not applied again. With `batched`, it gets policies along a
         leading axis and returns (n, rules), or a column by name. Calls go through `executor` if
         there is one. `constraints` takes one policy and runs in this process.
+
+        A noisy function needs `stochastic=True`. Then `fn(policy, seeds)` returns each rule's
+        violation for each of an array of whole numbers, from which it takes all its randomness.
+        The measures are applied to those, and `solve` certifies the true risk. With `batched`,
+        a rule's violations are (n, seeds).
         """
         if executor is not None and not isinstance(executor, concurrent.futures.Executor):
             raise InputError(
@@ -133,9 +153,14 @@ class Problem:
         self = cls.__new__(cls)
         space = PolicySpace(lower, upper, np.dtype(float), integers)
         self._describe(fn, rulebook, space, constraints, initial)
+        function = cast(Callable[[Policy], ByRule], fn)
         self.oracle = BlackBoxOracle(
-            fn, self.rulebook.rules, rulebook.names, self.space, constraints, batched, executor
+            function, self.rulebook.rules, rulebook.names, space, constraints, batched, executor
         )
+        if stochastic:
+            listed = outputs.binding_of(rulebook)
+            self.distribution = Seeds(cast(NoisyFunction, fn), listed, batched)
+            self._replace_rulebook(rulebook)
         return self
 
     def _describe(
@@ -152,6 +177,36 @@ class Problem:
         self._set_rulebook(rulebook)
         self.space, self.constraints, self.identity = space, constraints, Identity()
         self.start = None if initial is None else self.space.inside("initial", initial)
+
+    def _set_source(
+        self,
+        scenarios: Scenarios | None,
+        probabilities: Probabilities | None,
+        sampler: SamplerFunction | None,
+        draws: Scenarios | None,
+    ) -> tuple[Scenarios | None, Probabilities | None]:
+        """Returns the scenarios and probabilities of the problem's own oracle."""
+        sources = {"scenarios": scenarios, "sampler": sampler, "draws": draws}
+        given = [name for name, source in sources.items() if source is not None]
+        if len(given) > 1:
+            raise InputError(f"pass one of scenarios, sampler and draws, got {' and '.join(given)}")
+        if scenarios is not None:
+            self.distribution = None
+        elif probabilities is not None and (given or self.distribution):
+            raise InputError(
+                "probabilities are for scenarios=. Draws are equally likely, "
+                "unless a sampler returns Weighted(scenario, ratio)"
+            )
+        elif sampler is not None:
+            self.distribution = checked = Sampler(sampler, self.space.dtype)
+            return checked.pilot()
+        elif draws is not None:
+            self.distribution, scenarios = Record(), draws
+        return scenarios, probabilities
+
+    def _check_distribution(self) -> None:
+        if self.distribution is not None:
+            self.distribution.check(self.oracle, self.rulebook.rules)
 
     def _set_rulebook(self, rulebook: Rulebook) -> None:
         if not isinstance(rulebook, Rulebook):
@@ -213,7 +268,8 @@ class Problem:
         count, probabilities = oracle.traced.scenario_count, self.probabilities
         if probabilities is not None and not probabilities.all():
             # The oracle has other scenarios in the place of those that cannot happen.
-            return self.replace(probabilities=np.ones(count)).samples(policies, rule)
+            alike = self.variant(oracle, self.listed_rulebook)
+            return alike.replace(probabilities=np.ones(count)).samples(policies, rule)
         values = self._each(policies, lambda x: oracle.samples(x, (index,))[index], count)
         return np.array(np.broadcast_to(values, (len(values), count)))
 
@@ -232,9 +288,12 @@ class Problem:
         lower: Policy | None = None,
         upper: Policy | None = None,
         probabilities: Probabilities | None = None,
+        sampler: SamplerFunction | None = None,
+        draws: Scenarios | None = None,
     ) -> "Problem":
         """This problem with some of its arguments changed.
 
+        Any of `scenarios`, `sampler` and `draws` takes the place of the one that it had.
         A black box takes a start, a box, and a rulebook of some or all of its rules.
         No compiling is needed for a start, a box, scenarios or probabilities of the same shapes, a
         rulebook that differs only in its numbers, or an Equinox module with other array values.
@@ -251,16 +310,41 @@ class Problem:
                 new.start = new.space.snap(self.start)
         if initial is not None:
             new.start = new.space.inside("initial", initial)
+        scenarios, probabilities = new._set_source(scenarios, probabilities, sampler, draws)
+        is_listed = self.distribution is None and new.distribution is None
+        if is_listed and scenarios is not None and probabilities is None and self._has_weights:
+            raise InputError(
+                "this problem's scenarios have probabilities, so new ones need probabilities= too: "
+                "their own, or problem.probabilities to keep those"
+            )
         if any(part is not None for part in (scenarios, probabilities, violations, constraints)):
             new._replace_simulation(scenarios, probabilities, rulebook, violations, constraints)
         elif rulebook is not None:
             new._replace_rulebook(rulebook)
         if is_moved or new.oracle is not self.oracle:
             new.identity = Identity()
+            new._check_distribution()
         return new
 
+    def variant(self, oracle: Oracle, rulebook: Rulebook) -> "Problem":
+        """The same policies under an oracle that is taken as it is, with no draws behind it."""
+        new = copy.copy(self)
+        new._set_rulebook(rulebook)
+        new.oracle, new.distribution = oracle, None
+        new.identity = self.identity if oracle is self.oracle else Identity()
+        return new
+
+    @property
+    def _has_weights(self) -> bool:
+        simulator = self.oracle.white_box
+        return simulator is not None and simulator.simulation.scenarios.weights is not None
+
     def _replace_rulebook(self, rulebook: Rulebook) -> None:
-        if isinstance(self.oracle, BlackBoxOracle):
+        if isinstance(self.distribution, Seeds):
+            self._set_rulebook(rulebook)
+            rules = self.rulebook.rules
+            self.oracle = self.distribution.oracle_on(self.oracle, rules, None, PILOT_DRAWS)
+        elif isinstance(self.oracle, BlackBoxOracle):
             self._set_rulebook(rulebook)
             self.oracle = self.oracle.for_rules(self.rulebook.names)
         else:
@@ -288,11 +372,6 @@ class Problem:
             _require_function("constraints", constraints)
             self.constraints = constraints
         copied = old.scenarios
-        if scenarios is not None and probabilities is None and copied.weights is not None:
-            raise InputError(
-                "this problem's scenarios have probabilities, so new ones need probabilities= too: "
-                "their own, or problem.probabilities to keep those"
-            )
         if scenarios is not None or probabilities is not None:
             copied = copied.others(scenarios, probabilities)
         rules = self.rulebook.rules
@@ -322,7 +401,8 @@ class Problem:
         """Do all compiling now, and return this problem.
 
         No later `solve` with such bounds compiles, nor any question about policies, on it or on a
-        `replace` that needs no compiling.
+        `replace` that needs no compiling. A search for the true risk still compiles for each new
+        number of draws.
 
         Args:
             bounds: True compiles for proofs, and for Lipschitz bounds of what cannot be proved.
@@ -363,7 +443,8 @@ class Problem:
 
     def __repr__(self) -> str:
         names = " > ".join(self.rulebook.names)
-        return f"Problem({self.space.size} variables, {self.oracle}: {names})"
+        source = self.distribution.describe(self.oracle) if self.distribution else self.oracle
+        return f"Problem({self.space.size} variables, {source}: {names})"
 
     def _indices(self, rules: Names) -> tuple[int, ...]:
         names = self.rulebook.names

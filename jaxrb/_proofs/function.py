@@ -8,7 +8,15 @@ from jaxtyping import Float
 from jaxrb._common.types import Points
 from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._proofs import running
-from jaxrb._proofs.codes import FIELDS, LANES, TRACE_ENTRY, BoxBatch, Enclosures, NoiseSymbols
+from jaxrb._proofs.codes import (
+    FIELDS,
+    LANES,
+    OFFSET,
+    TRACE_ENTRY,
+    BoxBatch,
+    Enclosures,
+    NoiseSymbols,
+)
 from jaxrb._proofs.running import PackedBoxes
 from jaxrb._proofs.tails import Tail
 from jaxrb._proofs.tape import Tape
@@ -18,7 +26,7 @@ MAX_SYMBOLS = 24
 # Products of symbols get symbols too, up to so many variables and so many products with errors.
 MAX_PAIRED, MAX_MIXED_SYMBOLS = 8, 48
 # A function gives a linear program no more numbers than this for one box, or scenarios to rank.
-MAX_ROW_NUMBERS, MAX_RANKED = 2**20, 1024
+MAX_ROW_NUMBERS, MAX_RANKED = 2**20, 4096
 # A box with more open guards than this is not worth enclosing case by case.
 MAX_GUARDS = 10
 # So many boxes of a group show which scenarios are worst for it.
@@ -86,10 +94,10 @@ class Function:
         self.enclosed = count if tape.has_measure else self._enclosed(in_tail)
         self.columns = 1 if tape.has_measure else self.enclosed
         is_small = self.columns * tape.epigraph.height * (size + 2) <= MAX_ROW_NUMBERS
-        is_ranked = tail.needs_order(self.columns)
-        has_rows = (
-            policy and tail.is_convex and is_small and not (is_ranked and self.columns > MAX_RANKED)
+        is_quick = tail.convex and (
+            self.columns <= MAX_RANKED or not tail.convex.needs_order(self.columns)
         )
+        has_rows = policy and is_small and is_quick
         self.rows = self.columns * tape.epigraph.height if has_rows else 0
 
     def _enclosed(self, in_tail: int) -> int:
@@ -131,6 +139,14 @@ class Function:
         """From bounds by scenario. It holds wherever the risk is a number."""
         low = np.where(self.has_failed(high), -np.inf, low)
         return self.tail.bound(low, scenarios[..., : low.shape[1]], -1)
+
+    def lower_rows(
+        self, rows: np.ndarray, first_row: int, boxes: np.ndarray, margins: np.ndarray
+    ) -> None:
+        """Take each box's margin off all its scenarios: off their plain part, and their floor."""
+        starts = first_row + self.tape.epigraph.height * np.arange(self.columns)
+        places = boxes[:, None], np.concatenate([starts, starts + 1]), OFFSET
+        rows[places] = np.nextafter(rows[places] - margins[:, None], -np.inf)
 
     def has_failed(self, high: np.ndarray) -> np.ndarray:
         """A run that the simulator may mark as failed is not thereby a bad one."""
@@ -222,6 +238,10 @@ class Encloser:
             self._cases.record(gained | (ceiling == np.inf))
             floor[places] = np.maximum(floor[places], found)
         usable = ~np.any(function.has_failed(out.high[chosen]), axis=1)
+        if rows is not None and function.tail.stand_in is not None:
+            margins = function.tail.margin(out.low[chosen], out.high[chosen])
+            usable &= margins < np.inf
+            function.lower_rows(rows, first_row, chosen[usable], margins[usable])
         return floor, usable, out.error[chosen].mean(axis=1), scenarios
 
     def _useful_symbols(self, batch: BoxBatch) -> NoiseSymbols:

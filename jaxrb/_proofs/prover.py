@@ -73,7 +73,7 @@ class Prover:
         if found.code.scenario_start == found.code.measure_start:
             # The oracle may still add up the equal violations.
             largest /= len(tail.weights) if tail else 1
-            count, tail = 1, tail and tail._replace(weights=np.ones(1), shares=None)
+            count, tail = 1, tail and tail.of_equal_samples()
         eps = float(np.finfo(self.space.dtype).eps)
         self.functions[rule] = Function(found, tail or EXACTLY, count, never_negative, largest, eps)
         return True

@@ -83,7 +83,8 @@ class Relaxation:
             if encloser is None or not encloser.function.rows:
                 continue
             function = encloser.function
-            epigraph, tail = function.tape.epigraph, function.tail
+            epigraph, tail = function.tape.epigraph, function.tail.convex
+            assert tail is not None
             part["first_row"], part["scenarios"] = rows, function.columns
             part["first_term"], part["terms"] = len(terms), len(epigraph.terms)
             part["first_weight"], part["weights"] = len(weights), len(tail.weights)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb._problem.simulator.simulation import TracedMeasure
+from jaxrb._rules.bands import Band, rank_weights
 from jaxrb._rules.measures import VaR, is_builtin
 from jaxrb._rules.shares import Shares
 
@@ -19,12 +20,39 @@ class Tail(NamedTuple):
     """and what underflow can take."""
     shares: Shares | None = None
     """If the scenarios are not equally likely."""
+    stand_in: np.ndarray | None = None
+    """For a confidence band, the convex weights that a linear program takes in place of its own."""
 
     @property
     def is_convex(self) -> bool:
         if self.shares is not None:
-            return self.shares.kind != "var"
+            return self.shares.kind in ("mean", "cvar")
         return bool((np.diff(self.weights) <= 0).all())
+
+    @property
+    def convex(self) -> "Tail | None":
+        """What a linear program can take: this risk, or one above it by at most the `margin`."""
+        if self.stand_in is not None:
+            return self._replace(weights=self.stand_in, stand_in=None)
+        return self if self.is_convex else None
+
+    def margin(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """What to take off every sample, so that the stand-in lies below the band.
+
+        These are bounds on the same scenarios. The sample of a rank lies between those of its rank.
+        """
+        assert self.stand_in is not None
+        low, high = (-np.sort(-x, axis=1)[:, : len(self.stand_in)] for x in (low, high))
+        moved, size = self.stand_in - self.weights, np.maximum(-low, high)
+        with np.errstate(invalid="ignore", over="ignore"):
+            margin = np.where(moved > 0, high, low) @ moved
+            margin += 2 * self.rounding * (size @ (self.stand_in + self.weights))
+        return np.where(np.isnan(margin), np.inf, np.maximum(margin, 0) / self.stand_in.sum())
+
+    def of_equal_samples(self) -> "Tail":
+        """The same risk of one sample that stands for all."""
+        mass = 1.0 if self.shares is not None else min(math.fsum(self.weights), 1.0)
+        return Tail(np.array([mass]), self.rounding, self.lost)
 
     def needs_order(self, count: int) -> bool:
         """Whether the weights of so many scenarios depend on their ranks."""
@@ -53,7 +81,12 @@ class Tail(NamedTuple):
 
     def bound(self, values: np.ndarray, scenarios: np.ndarray, side: int) -> np.ndarray:
         """From lower bounds of enough scenarios if `side` is -1, or else upper bounds of all."""
-        worst, _, weights = self.worst(values, scenarios)
+        if self.shares is None:
+            # A plain sort is many times faster than one that tells the order.
+            weights = self.weights
+            worst = np.where(weights > 0, -np.sort(-values, axis=1)[:, : len(weights)], 0.0)
+        else:
+            worst, _, weights = self.worst(values, scenarios)
         with np.errstate(over="ignore", invalid="ignore"):
             total = np.vecdot(worst * (1 + side * self.rounding * np.sign(worst)), weights)
         total = np.where(np.isnan(total), side * np.inf, total + side * self.lost)
@@ -74,8 +107,13 @@ def tail_of(measure: TracedMeasure | None, dtype: np.dtype) -> Tail | None:
         allowances = (0.0, 0.0) if shares.kind == "var" else _allowances(len(most) + 4, dtype)
         return Tail(most, *allowances, shares)
     if type(measure.given) is VaR:
-        rank = measure.given.rank(measure.count)
-        return Tail(np.eye(1, rank, rank - 1)[0], 0.0, 0.0)
+        return Tail(rank_weights(measure.given, measure.count), 0.0, 0.0)
+    if isinstance(band := measure.given, Band):
+        # The oracle adds the terms up in rows, and the proofs all at once.
+        in_rows = _allowances(2 * band.row_length, dtype)[0]
+        at_once = _allowances(len(band.weights), np.dtype(float))[0]
+        lost = _allowances(len(band.weights), dtype)[1]
+        return Tail(band.weights, in_rows + at_once, lost, stand_in=band.convex)
     if measure.dual_weights is None:
         return None
     # These return their one sample as it is. A subclass may round it.

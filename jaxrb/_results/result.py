@@ -54,7 +54,7 @@ class Result(Report):
         upper_bounds: the excess at which each level was closed; at least `excess`. It is above
             the least excess found by the rule's `slack`, and by a band for rounding.
         gaps: `excess - lower_bounds`, which includes any slack that was used.
-        evidence: "proved", "given", "estimated" or "refuted".
+        evidence: "proved", "statistical", "given", "estimated" or "refuted".
         lipschitz: the constants in use; NaN where none was needed.
         refutations: given constants that evaluations contradicted, with the two policies.
         contradictions: evaluations that contradicted a proof, which withdrew all proofs.
@@ -63,6 +63,11 @@ class Result(Report):
         unranked: the rules that come after one which does not outrank them.
         used_up_budget: whether an overall limit ended the search. A file of format 3 or earlier
             has None for this and for `unranked`.
+        scenario_count: how many fixed scenarios the certificate is about, if it is about any.
+        noisy: the rules on which a black box gave one policy two risks, which refutes everything.
+        draws, methods: for the true risk, how many draws were used and how each rule was bounded.
+            Then `risks` are estimates from fresh draws, `excess` is `upper_bounds`, and with
+            probability `confidence` all bounds hold for the true risks.
         cover_fraction: the share of the box that may still hold an optimal policy.
         evaluations, gradient_evaluations: policies evaluated, and policies differentiated.
         model_steps: descent's steps on its models: small quadratic or nonlinear programs.
@@ -104,6 +109,17 @@ class Result(Report):
     errors: PerRule
     unranked: tuple[str, ...] | None
     used_up_budget: bool | None
+    scenario_count: int | None = None
+    noisy: tuple[str, ...] = ()
+    draws: int | None = None
+    methods: tuple[str, ...] | None = None
+
+    @property
+    def asymptotic(self) -> tuple[bool, ...] | None:
+        """For the true risk, by rule: whether its confidence is only reached with many draws."""
+        if self.methods is None:
+            return None
+        return tuple(method.startswith("asymptotic") for method in self.methods)
 
     @property
     def feasible(self) -> bool:
@@ -129,7 +145,7 @@ class Result(Report):
     @property
     def trade_offs(self) -> tuple[TradeOff, ...]:
         """Where a sliver of one rule was seen to cost the next one dearly."""
-        if not self.feasible:
+        if not self.feasible or self.draws is not None:
             return ()
         limits = self.thresholds - self.errors, self.snapshot.ceilings, self.slack
         return tuple(trade_offs(self.rules, self.snapshot.evaluated, *limits))
@@ -139,6 +155,7 @@ class Result(Report):
         values = dict(vars(self))
         del values["snapshot"]
         values |= {"feasible": self.feasible, "verdict": self.verdict}
+        values["asymptotic"] = self.asymptotic
         values["policy"] = storage.plain_tree(self.policy)
         values["stop_reason"] = self.stop_reason.name.lower()
         for name in ("refutations", "contradictions", "trade_offs"):

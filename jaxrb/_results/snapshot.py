@@ -1,6 +1,6 @@
 """What a search needs in order to go on, besides the fields of its result. It is plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrb._common import labels
 from jaxrb._common.types import Points, Risks
+from jaxrb._results.sampling import Sampling
 
 
 class Evaluations(NamedTuple):
@@ -80,6 +81,10 @@ class Snapshot:
     facts: Mapping[str, Any]
     """What identifies the problem."""
     versions: dict[str, str]
+    sampling: Sampling | None = None
+    """For the true risk. The evaluations and covers are then of lower confidence limits."""
+    band: Sequence[tuple[float, ...]] = ()
+    """For each row of the trace: as excess, the least such limit and the policy's estimate."""
 
     def labelled(self, flat: np.ndarray) -> np.ndarray:
         """Flat policies that know their variables' names, if each has one."""

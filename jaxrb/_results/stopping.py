@@ -12,6 +12,7 @@ class StopReason(enum.Enum):
     EVALUATIONS = "The evaluations ran out. Give more, or resume, to narrow the gaps."
     ITERATIONS = "The iterations ran out. Give more, or resume, to narrow the gaps."
     LEVEL_BUDGET = "A level used up its own budget. Raise per_level to narrow its gap."
+    DRAWS = "The draws do not suffice. `obstacles` says about how many would."
     MEMORY = "The cover reached its cap. Raise max_boxes to narrow the gaps."
     RESOLUTION = (
         'The bounds are as sharp as rounding allows. In float32, use dtype="float64" to go further.'

@@ -18,16 +18,20 @@ from jaxrb._files.text import FilePath
 from jaxrb._lipschitz.constants import Refutation
 from jaxrb._results import first_version
 from jaxrb._results.contradiction import Contradiction
+from jaxrb._results.sampling import Sampling
 from jaxrb._results.snapshot import Evaluations, LevelCover, Snapshot, reach_of
 from jaxrb._results.stopping import StopReason
 
-FORMAT, VERSION = "jaxrb-result", 4
+FORMAT, VERSION = "jaxrb-result", 5
 # In the header, as they are.
 NUMBERS = (
     *("cover_fraction", "confidence", "seed", "iterations", "evaluations", "gradient_evaluations"),
     *("model_steps", "enclosures", "seconds", "oracle_seconds", "search_seconds"),
     *("compile_seconds", "estimate_seconds", "obstacles", "used_up_budget"),
+    *("scenario_count", "draws"),
 )
+# As lists of names, or None.
+NAMES = "rules", "evidence", "unranked", "noisy", "methods"
 SEARCH = "level", "best", "random_state", "versions"
 # Arrays: by rule; under "evaluated/"; and under "cover0/", "cover1/" and so on.
 BY_RULE = (
@@ -51,14 +55,16 @@ def write(path: FilePath, fields: dict[str, Any]) -> None:
         "evaluated/", snapshot.evaluated, EVALUATED
     )
     arrays |= {"ceilings": snapshot.ceilings, "trace": np.array(snapshot.trace, float)}
+    arrays |= {"reach": snapshot.reach, "band": np.array(snapshot.band, float)}
     for level, cover in enumerate(snapshot.covers):
         arrays |= _named(f"cover{level}/", cover, COVER)
     if snapshot.region is not None:
         arrays["region"] = np.stack(snapshot.region)
     header = {"format": FORMAT, "version": VERSION, "covers": len(snapshot.covers)}
-    header |= {name: fields[name] for name in (*NUMBERS, "rules", "evidence", "unranked")}
+    header |= {name: fields[name] for name in (*NUMBERS, *NAMES)}
     header |= _named("", snapshot, SEARCH) | {
         "facts": dict(snapshot.facts),
+        "sampling": snapshot.sampling and snapshot.sampling.to_plain(),
         "stop_reason": fields["stop_reason"].name,
         "policy": _outline(plain_tree(fields["policy"]), arrays),
         "refutations": [_named("", found, REFUTATION) for found in fields["refutations"]],
@@ -96,6 +102,11 @@ def read(path: FilePath) -> dict[str, Any]:
             arrays["errors"] = np.zeros(len(header["rules"]))
         if version < 4:
             header |= {"unranked": None, "used_up_budget": None}
+        if version < 5:
+            header |= dict.fromkeys(("scenario_count", "draws", "methods", "sampling"))
+            header["noisy"], errors = [], arrays["errors"]
+            reach = reach_of(arrays["ceilings"], arrays["thresholds"] - errors, errors)
+            arrays |= {"reach": reach, "band": np.empty(0)}
         return _fields(header, arrays)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
@@ -109,9 +120,9 @@ def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, 
         evaluated=Evaluations(**group("evaluated/", EVALUATED)),
         covers=[LevelCover(**group(f"cover{i}/", COVER)) for i in range(header["covers"])],
         ceilings=arrays["ceilings"],
-        reach=reach_of(
-            arrays["ceilings"], arrays["thresholds"] - arrays["errors"], arrays["errors"]
-        ),
+        reach=arrays["reach"],
+        sampling=header["sampling"] and Sampling.from_plain(header["sampling"]),
+        band=[tuple(row) for row in arrays["band"].tolist()],
         region=tuple(arrays["region"]) if "region" in arrays else None,
         trace=[tuple(row) for row in arrays["trace"].tolist()],
         **{name: header[name] for name in (*SEARCH, "facts")},
@@ -119,10 +130,8 @@ def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, 
     return (
         group("", BY_RULE)
         | {name: header[name] for name in NUMBERS}
+        | {name: None if header[name] is None else tuple(header[name]) for name in NAMES}
         | {
-            "rules": tuple(header["rules"]),
-            "evidence": tuple(header["evidence"]),
-            "unranked": None if header["unranked"] is None else tuple(header["unranked"]),
             "stop_reason": StopReason[header["stop_reason"]],
             "policy": _filled(header["policy"], arrays),
             "refutations": tuple(_records(Refutation, header["refutations"])),

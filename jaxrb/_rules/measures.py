@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 from jaxrb._common import labels
 from jaxrb._common.checks import InputError, finite_number
 from jaxrb._rules.probabilities import Weights, meant_tail
-from jaxrb._rules.shares import Shares, WeightedRisk
+from jaxrb._rules.shares import Shares
 
 RiskFunction: TypeAlias = Callable[[Float[Array, " n"]], Float[Array, ""]]
 
@@ -155,7 +155,7 @@ class CVaR(TailMeasure):
 
 @jax.jit
 def _along_last_axis(
-    risk: WeightedRisk, samples: Float[Array, "*batch n"]
+    risk: RiskFunction, samples: Float[Array, "*batch n"]
 ) -> Float[Array, "*batch"]:
     return jnp.vectorize(risk, signature="(n)->()")(samples)
 
@@ -171,8 +171,23 @@ def has_builtin_formula(measure: object) -> TypeGuard[Mean | WorstCase | VaR | C
     return isinstance(measure, RiskMeasure) and type(measure).reduce in formulas
 
 
+def as_builtin(measure: RiskFunction, rule: str) -> Mean | WorstCase | VaR | CVaR:
+    """The built-in measure with the same formula. Only those have confidence limits."""
+    if not has_builtin_formula(measure):
+        name = getattr(measure, "__name__", type(measure).__name__)
+        raise InputError(
+            f"rule {rule!r}: the true risk can be bounded for Mean, CVaR, VaR and WorstCase, but "
+            f"not for {name}. Solve on fixed scenarios, and validate the policy"
+        )
+    if isinstance(measure, TailMeasure):
+        return (VaR if isinstance(measure, VaR) else CVaR)(measure.tail)
+    return Mean() if isinstance(measure, Mean) else WorstCase()
+
+
 def shares_of(measure: RiskFunction, weights: Weights, dtype: DTypeLike) -> Shares | None:
     """How a measure weighs scenarios of unequal probability. None if it has no need to."""
+    if isinstance(measure, Shares):
+        return measure
     if not is_builtin(measure):
         name = getattr(measure, "__name__", type(measure).__name__)
         raise InputError(

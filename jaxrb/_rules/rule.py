@@ -86,6 +86,11 @@ class Rule:
         """The largest risk of the oracle's at which the true one is within the threshold."""
         return self.threshold - self.error
 
+    @property
+    def error_evidence(self) -> str:
+        """What a bound of the true risk rests on, besides that of the oracle's."""
+        return "estimated" if self.error_is_estimated else "given" if self.error else "proved"
+
     def violation(self, outputs: Mapping[str, Float[Array, ""]]) -> Float[Array, ""]:
         """This rule's violation in one scenario, given the simulator's outputs by name."""
         values = [outputs[one_of("simulator output", name, outputs)] for name in self.sources]

@@ -83,11 +83,6 @@ class Usage:
     def seconds(self) -> float:
         return self.oracle_seconds + self.search_seconds
 
-    def amounts(self) -> Amounts:
-        """By this host's own clock."""
-        work = max(self.evaluations, self.enclosures)
-        return Amounts(self.iterations, work, self.seconds, self.search_seconds)
-
 
 class Meter:
     """Splits wall time between the accounts of a `Usage`, which it keeps up to date."""
@@ -97,10 +92,26 @@ class Meter:
         # The seconds of usage at which an executor is no longer waited for.
         self.deadline = math.inf
         self._account: str | None = "search_seconds"
+        # The evaluations, the enclosures and the work before the search under way.
+        self._before = 0, 0, 0
         self._clock, self._compiled = time.perf_counter(), compilations.seconds
 
     def start_deadline(self, seconds: float) -> None:
         self.deadline = self.usage.seconds + seconds
+
+    def begin_search(self) -> None:
+        """A search's work is the larger of its evaluations and enclosures. Searches add up."""
+        self._before = self.usage.evaluations, self.usage.enclosures, self._work
+
+    @property
+    def _work(self) -> int:
+        evaluations, enclosures, work = self._before
+        return work + max(self.usage.evaluations - evaluations, self.usage.enclosures - enclosures)
+
+    def amounts(self) -> Amounts:
+        """By this host's own clock."""
+        usage = self.usage
+        return Amounts(usage.iterations, self._work, usage.seconds, usage.search_seconds)
 
     def settle(self) -> None:
         clock, compiled = time.perf_counter(), compilations.seconds
@@ -123,7 +134,7 @@ class Meter:
 
     def spent(self) -> Amounts:
         self.settle()
-        own = self.usage.amounts()
+        own = self.amounts()
         if not self.timed:
             return own
         return own._replace(seconds=agreed(own.seconds), search_seconds=agreed(own.search_seconds))

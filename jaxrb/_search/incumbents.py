@@ -55,6 +55,7 @@ class Incumbents:
         self.ceilings = self.reach = self.least = np.full(len(rulebook), np.inf)
         self.best: int | None = None
         self.level = self.count = self._seen = 0
+        self._held: PerRule | None = None
 
     @property
     def are_satisfied(self) -> np.ndarray:
@@ -80,6 +81,10 @@ class Incumbents:
         """Freeze the levels before this one, and filter the incumbents by them."""
         self._take_in(level, 0)
 
+    def hold(self, reach: PerRule) -> None:
+        """Have the covers reach so far, whatever is found. It may only be lowered."""
+        self.reach = self._held = reach if self._held is None else np.minimum(reach, self._held)
+
     def restore(self, level: int, ceilings: PerRule, best: int | None) -> None:
         self.ceilings, self.best = ceilings, best
         self.move_to(level)
@@ -95,7 +100,9 @@ class Incumbents:
         count = len(rows) + (self.count if first_row else 0)
         if len(rows):
             best = self._compete(rows, level, ceilings, least)
-        reach = reach_of(ceilings, self.thresholds, self.errors)
+        reach = (
+            reach_of(ceilings, self.thresholds, self.errors) if self._held is None else self._held
+        )
         found = {"ceilings": ceilings, "reach": reach, "least": least, "best": best}
         vars(self).update(found, level=level, count=count, _seen=archive.count)
 

@@ -53,7 +53,8 @@ def compile_search(
     """See `Problem.compile`."""
     if isinstance(bounds, str) and bounds != "lipschitz":
         raise InputError(f'bounds must be True, False or "lipschitz", got {bounds!r}')
-    problem = problem if confidence is None else with_margins(problem, confidence)
+    if confidence is not None and problem.distribution is None:
+        problem = with_margins(problem, confidence)
     oracle, descent = problem.oracle.white_box, descent_of(problem)
     with Display(progress):
         started = [*(oracle.start_compiling() if oracle else ()), *descent.start_compiling()]

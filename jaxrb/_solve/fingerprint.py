@@ -138,14 +138,22 @@ def _facts(problem: Problem) -> dict[str, Any]:
             "precision": space.dtype.name,
             "use of constraints": problem.constraints is not None,
             "kind": problem.oracle.kind,
+            "source of draws": problem.distribution and problem.distribution.kind,
         }
-        if simulator := problem.oracle.white_box:
+        simulator, source = problem.oracle.white_box, problem.distribution
+        if source is not None:
+            facts["maxima"] = [rule.maximum for rule in rules]
+        if simulator or source:
             facts["risk measures"] = [_measure_name(rule.risk) for rule in rules]
             facts["combined rules"] = {
                 rule.name: dict(itertools.zip_longest(rule.parts, rule.weights or ()))
                 for rule in rules
                 if rule.weights or rule.sources != (rule.name,)
             }
+        if simulator and source and source.digest:
+            # The last digits of a sampler's draws may differ between machines.
+            facts["simulator"] = digest([simulator.digest, source.digest])
+        elif simulator:
             weights = problem.probabilities
             facts["probabilities"] = None if weights is None else digest([weights])
             facts["scenarios"] = simulator.simulation.scenarios.digest

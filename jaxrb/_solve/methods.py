@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 
 from jaxrb._search.bounds.box_bounds import BoxBounds, NoBounds
 from jaxrb._search.bounds.by_constants import ByClassicalConstants, ByConstants, ByPapersConstants
-from jaxrb._search.bounds.by_proofs import ByProofs, ByTwoSidedProofs
+from jaxrb._search.bounds.by_proofs import ByBoxesFirst, ByProofs, ByTwoSidedProofs
 from jaxrb._search.budget import Budget
 from jaxrb._search.covers import ClassicalLowerBoundRule, LowerBoundRule
 from jaxrb._search.effort.schedule import EvenShares, HighestFirst, Schedule
 from jaxrb._search.incumbents import ROUNDING_ULPS
 from jaxrb._search.parts import Proposals
-from jaxrb._search.proposals.local_search import Centres, LocalSearch, LocalSearchAlone
+from jaxrb._search.proposals.local_search import (
+    Centres,
+    EvolutionAlone,
+    LocalSearch,
+    LocalSearchAlone,
+)
 from jaxrb._search.selection import choosing
 from jaxrb._search.state import State
 
@@ -60,6 +65,8 @@ METHODS = {
         lower_bound=ClassicalLowerBoundRule,
     ),
 }
+ON_MANY_DRAWS = replace(_DEFAULT, proofs=ByBoxesFirst)
 WITHOUT_BOUNDS = replace(
     _DEFAULT, bounds=NoBounds, selection=choosing.NoBoxes, proposals=LocalSearchAlone
 )
+WITHOUT_GRADIENTS = replace(WITHOUT_BOUNDS, proposals=EvolutionAlone)

@@ -55,6 +55,8 @@ def repeat_evaluations(
         raise InputError(
             f"cannot {action} a different problem; at policy {points[rows[row]]}, the risks and "
             f"the largest constraint were {then[row]} and are now {now[row]}"
+            + ". A noisy function needs stochastic=True"
+            * (not oracle.is_cheap)
         )
     return len(rows)
 

@@ -13,27 +13,23 @@ from jaxrb._common.checks import InputError
 from jaxrb._common.progress import Display
 from jaxrb._common.real_time import no_collections
 from jaxrb._common.types import Policies
-from jaxrb._lipschitz.constants import Constants
 from jaxrb._problem.problem import Problem
-from jaxrb._proofs.preparation import CONSTRAINTS
-from jaxrb._proofs.prover import prover_of
 from jaxrb._results.result import Result
-from jaxrb._results.stopping import StopReason
-from jaxrb._search.bounds.proof_watch import ProofWatch
 from jaxrb._search.budget import Budget, Meter, Usage
 from jaxrb._search.evaluator import Region
-from jaxrb._search.incumbents import Ties
-from jaxrb._search.loop import Search
-from jaxrb._search.state import new_state
 from jaxrb._solve import resuming
+from jaxrb._solve.as_given import SearchAsGiven
 from jaxrb._solve.methods import METHODS, WITHOUT_BOUNDS, Method
-from jaxrb._solve.reporting import Outputs, Reporter, StopRequested
+from jaxrb._solve.options import Options
+from jaxrb._solve.reporting import attach
+from jaxrb._solve.true_risk.results import TrueRiskSearch
 from jaxrb.statistics.margin import with_margins
 
 # The default cap on the cover keeps its boxes within about this many bytes.
 COVER_BYTES = 2**29
 # So short a search holds off garbage collection.
 REAL_TIME_SECONDS = 5.0
+DEFAULT_CONFIDENCE = 0.95
 
 
 def solve(
@@ -74,7 +70,9 @@ def solve(
         bounds: "proved" derives bounds from the simulator or refuses; "lipschitz" uses constants;
             "auto" proves what it can, except that the paper's methods keep their constants;
             "none" only looks for the policy, and stops once it finds nothing better.
-        confidence: count a rule as satisfied only if its upper confidence bound is.
+        confidence: with a sampler, a record of draws or a noisy black box, the probability that
+            the whole certificate holds for the true risks; 0.95 by default. With fixed scenarios,
+            a rule counts as satisfied only if its upper confidence bound on them is.
         cover: (lower, upper) corners, each (n, d), of boxes whose union is searched.
         max_boxes: refinement stops at this size of the cover. By default, about 512 MiB of boxes.
         seed: with it and no limit in seconds, a search is reproducible.
@@ -116,62 +114,66 @@ def solve(
         raise InputError("a resumed search keeps its own cover, so cover must be None")
     region = None if cover is None else _region(problem, cover)
     seed = checks.whole_number("seed", seed)
-    if confidence is None and resume is not None:
-        confidence = resume.confidence
-    if confidence is not None:
+    if resume is not None:
+        region, seed = resuming.region_of(resume, problem.space), resume.seed
+    confidence = _confidence(problem, confidence, resume)
+    if problem.distribution is not None:
+        _check_for_true_risk(method, per_level)
+    elif confidence is not None:
         problem = with_margins(problem, confidence)
-
-    limits = budget, per_level
-    timed = any(x.seconds is not None or x.search_seconds is not None for x in limits)
+    options = Options(
+        parts=parts,
+        bounds=bounds,
+        budget=budget,
+        per_level=per_level,
+        tolerance=tolerance,
+        confidence=confidence,
+        region=region,
+        max_boxes=max_boxes,
+        seed=seed,
+        # Hosts that each gave up on an executor by their own clock would part ways.
+        patience=np.inf if seconds is None or jax.process_count() > 1 else float(seconds),
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+    )
+    timed = any(x.seconds is not None or x.search_seconds is not None for x in (budget, per_level))
     meter = Meter(resuming.usage_of(resume) if resume else Usage(), timed)
-    constants = Constants.unset(problem.rulebook, problem.space.dtype)
     is_short = seconds is not None and seconds <= REAL_TIME_SECONDS
     display = Display(progress, has_end=min(budget.amounts()) < np.inf)
-    # Hosts that each gave up on an executor by their own clock would part ways.
-    patience = np.inf if seconds is None or jax.process_count() > 1 else float(seconds)
-    ties, rng = _ties(problem, parts, tolerance), np.random.default_rng(seed)
+    new_search = SearchAsGiven if problem.distribution is None else TrueRiskSearch
     with display, no_collections() if is_short else contextlib.nullcontext():
-        if resume is None:
-            state = new_state(problem, region, meter, rng, ties, parts.lower_bound())
-        else:
-            try:
-                keeps_bounds = resuming.verify(resume, problem, meter, patience)
-                region, seed = resuming.region_of(resume, problem.space), resume.seed
-                state = new_state(problem, region, meter, rng, ties, parts.lower_bound())
-                resuming.restore(state, constants, resume, keeps_bounds)
-            except KeyboardInterrupt:
+        try:
+            search = new_search(problem, options, meter, display, resume)
+        except BaseException as error:
+            if resume is not None and isinstance(error, KeyboardInterrupt):
                 return resume
-            except BaseException as error:
-                _attach(error, resume, None)
-                raise
-        watch = ProofWatch(state, resume.contradictions if resume else ())
-        proofs = (
-            parts.proofs(state, watch, progress)
-            if _proves(problem, parts, bounds, progress)
-            else None
-        )
-        box_bounds = parts.bounds(state, parts.constants(state, constants), watch, proofs)
-        search = Search(
-            state,
-            box_bounds,
-            parts.selection(box_bounds, max_boxes),
-            parts.proposals(state),
-            parts.schedule(state, budget.amounts(), per_level.amounts()),
-        )
-        meter.start_deadline(patience)
-        outputs = Outputs(callback, display, checkpoint, checkpoint_seconds)
-        trace = resume.snapshot.trace if resume else ()
-        reporter = Reporter(search, box_bounds, budget.amounts(), outputs, seed, confidence, trace)
-        return _run(search, reporter)
+            if resume is not None:
+                attach(error, resume, None)
+            raise
+        return search.solve()
 
 
-def _proves(problem: Problem, parts: Method, bounds: str, progress: bool | None) -> bool:
-    """Whether to use proofs. Where they are demanded, refuse what cannot be proved."""
-    if bounds == "proved":
-        constraints = [] if problem.constraints is None else [CONSTRAINTS]
-        prover_of(problem).require([*problem.oracle.rules, *constraints], progress)
-        return True
-    return bounds == "auto" and parts.proves_by_default and problem.oracle.white_box is not None
+def _confidence(problem: Problem, given: float | None, resume: Result | None) -> float | None:
+    stored = resume.confidence if resume else None
+    if problem.distribution is None:
+        return stored if given is None else given
+    if given is not None and stored is not None and checks.check_confidence(given) != stored:
+        raise InputError(
+            f"a resumed search keeps its confidence of {stored}, some of which it has spent; "
+            f"got {given}"
+        )
+    return (stored or DEFAULT_CONFIDENCE) if given is None else checks.check_confidence(given)
+
+
+def _check_for_true_risk(method: str, per_level: Budget) -> None:
+    if method != "default" or per_level != Budget():
+        option = "per_level" if method == "default" else f"method={method!r}"
+        raise InputError(
+            f"{option} is for fixed scenarios, and this problem's certificate is about the true "
+            "risk. Leave it out, or solve problem.replace(scenarios=problem.scenarios)"
+        )
 
 
 def _method(method: str, bounds: str) -> Method:
@@ -183,40 +185,6 @@ def _method(method: str, bounds: str) -> Method:
             f'method {method!r} works on the bounds of boxes, so bounds cannot be "none"'
         )
     return WITHOUT_BOUNDS
-
-
-def _ties(problem: Problem, parts: Method, tolerance: float | None) -> Ties:
-    # The last rule has no lower one to give anything up for.
-    slack = np.array([*(rule.slack for rule in problem.rulebook.rules[:-1]), 0.0])
-    return Ties(slack, parts.tie_ulps * float(np.finfo(problem.space.dtype).eps), tolerance)
-
-
-def _run(search: Search, reporter: Reporter) -> Result:
-    try:
-        reason = search.run(reporter.after_step)
-    except (KeyboardInterrupt, StopRequested):
-        reason = StopReason.INTERRUPTED
-    except BaseException as error:
-        failure = search.state.evaluator.failure
-        result = reporter.finish(StopReason.ORACLE_FAILED if failure else StopReason.INTERRUPTED)
-        _attach(error, result, failure or "the search was cut short")
-        # If warnings are errors, they must not take the place of this one.
-        with contextlib.suppress(Warning):
-            reporter.publish(result)
-        raise
-    result = reporter.finish(reason)
-    try:
-        reporter.publish(result)
-    except Exception as error:
-        _attach(error, result, "the search has ended")
-        raise
-    return result
-
-
-def _attach(error: BaseException, result: Result, event: str | None) -> None:
-    error.result = result  # type: ignore[attr-defined]
-    if event is not None:
-        error.add_note(f"jaxrb: {event}; solve(problem, resume=error.result) continues the search.")
 
 
 def _region(problem: Problem, cover: object) -> Region:

@@ -1,6 +1,6 @@
 """A search's trace: certificates and incumbents as the work goes on."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from jaxrb import Problem, Result
 from jaxrb._common import checks
 from jaxrb.plots._arguments import require, require_result_of
 from jaxrb.plots._axes import axes_or_new, legend_above, with_unit
-from jaxrb.plots._colours import BLACK, COLOURS, MARKERS
+from jaxrb.plots._colours import BLACK, COLOURS, GREY, MARKERS
 
 Clock = Literal["seconds", "search_seconds", "evaluations", "iterations"]
 CLOCK_LABELS = {
@@ -19,6 +19,7 @@ CLOCK_LABELS = {
     "evaluations": "policies evaluated",
     "iterations": "boxes bisected",
 }
+HATCHED: dict[str, Any] = {"hatch": "////", "facecolor": "none", "linewidth": 0, "alpha": 0.5}
 
 
 def certificates(
@@ -26,7 +27,8 @@ def certificates(
 ) -> Axes:
     """Each level's upper (solid) and lower (dashed) certificate while it was worked on.
 
-    The band between them is the gap, and a marker shows where the level was left.
+    The band between them is the gap, and a marker shows where the level was left. For the true
+    risk, the hatched part is sampling error, and the dotted line is the policy's estimate.
     """
     require_result_of(problem, result)
     ax, clock = _timeline(result, against, ax)
@@ -55,7 +57,14 @@ def certificates(
         )
         ax.step(clock, lower, where="post", color=colour, linestyle="--")
         ax.fill_between(clock, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
-    if not np.any(trace.upper) and not np.any(trace.lower):
+        if result.draws is not None:
+            least, estimate = np.where(active, np.transpose(result.snapshot.band), np.nan)
+            ax.step(clock, estimate, where="post", color=colour, linestyle=":")
+            ax.fill_between(clock, least, upper, step="post", edgecolor=colour, **HATCHED)
+    if result.draws is not None:
+        ax.plot([], [], color=GREY, linestyle=":", label="estimate")
+        ax.fill_between([], [], edgecolor=GREY, label="sampling error", **HATCHED)
+    if not np.any(trace.upper[np.isfinite(trace.upper)]) and not np.any(trace.lower):
         ax.set_ylim(-0.05, 1)
     ax.set_ymargin(0.08)
     unit = units.pop() if len(units) == 1 else "rule's unit"

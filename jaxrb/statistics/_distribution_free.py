@@ -57,9 +57,9 @@ def tail_mean_limits(
 
     cells = set(itertools.pairwise(cuts))
     return (
-        min(risk(low, _least_mean(scaled_excess(high), counts, miss)) for low, high in cells),
+        min(risk(low, least_mean(scaled_excess(high), counts, miss)) for low, high in cells),
         max(
-            risk(high, 1 - _least_mean(1 - scaled_excess(low), counts, miss)) for low, high in cells
+            risk(high, 1 - least_mean(1 - scaled_excess(low), counts, miss)) for low, high in cells
         ),
     )
 
@@ -67,7 +67,7 @@ def tail_mean_limits(
 def _spread_onto(grid: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Grid points and their counts, with each sample shared between its two neighbours.
 
-    Sharing keeps the mean, so by Jensen's inequality it can only weaken `_least_mean`.
+    Sharing keeps the mean, so by Jensen's inequality it can only weaken `least_mean`.
     """
     position = np.interp(samples, grid, np.arange(len(grid)))
     below = position.astype(np.intp)
@@ -76,7 +76,7 @@ def _spread_onto(grid: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.
     return grid[counts > 0], counts[counts > 0]
 
 
-def _least_mean(values: np.ndarray, counts: np.ndarray, miss: float) -> float:
+def least_mean(values: np.ndarray, counts: np.ndarray, miss: float) -> float:
     """A lower limit on the mean of a variable in [0, 1], valid for any number of samples.
 
     At the true mean m, prod(1 - s + s X / m) has expectation 1 for each stake s in [0, 1], and so

@@ -70,6 +70,17 @@ def rectangles(ax):
     return {(*path.vertices.min(axis=0), *path.vertices.max(axis=0)) for path in paths}
 
 
+def test_certificates_of_the_true_risk_show_the_sampling_error():
+    from tests.true_risk.cases import crane
+
+    result = rb.solve(crane(), tolerance=0.2)
+    ax = plots.certificates(crane(), result)
+    hatched = [x for x in ax.collections if x.get_hatch() and x.get_paths()]
+    heights = np.concatenate([path.vertices[:, 1] for x in hatched for path in x.get_paths()])
+    assert 1.5 < heights.min() < result.upper_bounds[1] <= heights.max() < 2.1
+    assert "sampling error" in ax.get_legend_handles_labels()[1]
+
+
 def test_certificates_follow_each_level_of_the_trace(toy):
     problem, result = toy
     given, trace = plt.subplots()[1], result.trace

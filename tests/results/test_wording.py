@@ -60,7 +60,7 @@ def test_a_plain_cost_has_a_least_value_and_does_not_fail():
     )
     result = rb.solve(problem, tolerance=1e-3)
     low, high = re.fullmatch(
-        r"Proved: .* of 'bill' is between (.*) and (.*)\.", result.verdict
+        r"Proved: .* of 'bill' is between (.*) and (.*) on these 2 scenarios\.", result.verdict
     ).groups()
     assert float(low) <= 1 / 3 <= float(high) < 0.335
     assert "least value found" in rb.solve(problem, bounds="none", evaluations=9).verdict

@@ -87,7 +87,7 @@ def test_every_finished_evaluation_is_kept(threads, mishap, kind, tmp_path):
             assert result.stop_reason is Stop.ORACLE_FAILED
         kept = set(map(tuple, rb.load(tmp_path / "run").snapshot.evaluated[0]))
         # A worker may have been in the middle of one more.
-        assert kept >= set(finished[:69]) and len(finished) - len(kept) <= threads
+        assert kept >= set(finished[:69]) and len(set(finished)) - len(kept) <= threads
         assert rb.solve(problem, resume=result, evaluations=50).evaluations >= len(kept) + 49
 
 

@@ -35,10 +35,10 @@ def unsatisfiable(levels=3):
 
 
 @pytest.mark.parametrize("method", ["paper", "default", "cover"])
-def test_no_point_is_evaluated_twice(method):
+def test_no_point_is_evaluated_twice_but_to_look_for_noise(method):
     problem, seen = recording(unsatisfiable())
     result = rb.solve(problem, method=method, evaluations=600)
-    assert len(seen) == len(set(seen)) == result.evaluations
+    assert len(seen) == len(set(seen)) + 2 == result.evaluations
     assert 599 <= result.evaluations <= 600
     assert result.stop_reason is Stop.EVALUATIONS
 
@@ -46,7 +46,8 @@ def test_no_point_is_evaluated_twice(method):
 def test_the_paper_spends_fifty_iterations_on_each_level_but_the_last():
     trace = rb.solve(recording(unsatisfiable())[0], method="paper", iterations=170).trace
     assert [trace.iterations[trace.level == level].max() for level in range(3)] == [50, 100, 170]
-    assert np.diff(trace.evaluations).max() == 2
+    # Twice, the best policy is repeated.
+    assert np.count_nonzero(np.diff(trace.evaluations) > 2) <= 2
 
 
 def test_a_budget_for_each_level():

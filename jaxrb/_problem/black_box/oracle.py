@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -46,10 +46,15 @@ class BlackBoxOracle(Oracle):
 
     def for_rules(self, names: Sequence[str]) -> "BlackBoxOracle":
         """The function's own order of results stays as it was."""
+        return self.with_function(self.function, [one_of("rule", x, self.listed) for x in names])
+
+    def with_function(
+        self, function: Callable[[Policy], ByRule], names: Sequence[str]
+    ) -> "BlackBoxOracle":
+        """It shares the workers."""
         new = object.__new__(BlackBoxOracle)
         vars(new).update(vars(self))
-        new.names = [one_of("rule", name, self.listed) for name in names]
-        new.rules = tuple(range(len(names)))
+        new.function, new.names, new.rules = function, list(names), tuple(range(len(names)))
         return new
 
     def fill(self, batch: Batch) -> None:
@@ -65,11 +70,14 @@ class BlackBoxOracle(Oracle):
         if self.batched:
             parts = min(max(TASKS_PER_BATCH, self.workers), count) if self._workers else 1
         jobs = (self._job(batch, rows) for rows in np.array_split(np.arange(count), parts))
+        self.run(batch, self.function, jobs)
+
+    def run(self, batch: Batch, function: Callable[[Policy], ByRule], jobs: Iterable[Job]) -> None:
         if self._workers is not None:
-            return self._workers.fill(batch, self.function, jobs)
+            return self._workers.fill(batch, function, jobs)
         for rows, argument, read in jobs:
             batch.current = int(rows[0])
-            batch.keep(rows, read(self.function(argument)))
+            batch.keep(rows, read(function(argument)))
 
     def infeasibility(self, points: Points) -> np.ndarray:
         return np.array([self._constraint_values(x).max(initial=-np.inf) for x in points])

@@ -74,6 +74,21 @@ def _scenario_cut(
 
 
 @subroutine
+def _sort(order: np.ndarray, count: int, cuts: np.ndarray) -> None:
+    """Shell's sort of the first so many, the highest cut first. Few are simply inserted."""
+    stride = 1
+    while 32 * stride < count:
+        stride = 3 * stride + 1
+    while stride:
+        for start in range(stride, count):
+            place, moved = start, order[start]
+            while place >= stride and cuts[order[place - stride], -1] < cuts[moved, -1]:
+                order[place], place = order[place - stride], place - stride
+            order[place] = moved
+        stride //= 3
+
+
+@subroutine
 def _separate(
     programs: BoxPrograms,
     number: int,
@@ -100,10 +115,9 @@ def _separate(
         _scenario_cut(
             programs, part, box, part.first_row + scenario * part.height, point, each[scenario]
         )
-        place, count = count, count + 1
-        while is_ranked and place and each[order[place - 1], -1] < each[scenario, -1]:
-            order[place], place = order[place - 1], place - 1
-        order[place] = scenario
+        order[count], count = scenario, count + 1
+    if is_ranked:
+        _sort(order, count, each)
     height = -part.ceiling if is_limit else 0.0
     scale = abs(height)
     for axis in range(size):

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxrb._common.tables import weakest
 from jaxrb._proofs import running
 from jaxrb._proofs.preparation import CONSTRAINTS
-from jaxrb._results.wording import EVIDENCE
 from jaxrb._search.archive import RECENT_ROWS
 from jaxrb._search.bounds.by_constants import ByConstants
 from jaxrb._search.bounds.by_proofs import ByProofs
@@ -46,10 +46,7 @@ class BoxBounds:
         """What a level's gap rests on: the weakest of the bounds and errors that it relied on."""
         state, constants = self.state, self.constants
         best = state.incumbents.best
-        errors = [
-            "estimated" if rule.error_is_estimated else "given" if rule.error else "proved"
-            for rule in self.problem.rulebook.rules[: level + 1]
-        ]
+        errors = [rule.error_evidence for rule in self.problem.rulebook.rules[: level + 1]]
         if (
             best is not None
             and state.archive.risks[best, level] <= state.incumbents.thresholds[level]
@@ -59,17 +56,20 @@ class BoxBounds:
         if level < len(state.covers) and not np.isnan(constants.values[:level]).all():
             exclusions = np.bincount(state.covers[level].boxes.excluded_by + 1)[1:]
             relied += np.flatnonzero(exclusions).tolist()
-        return max([*map(constants.evidence, relied), *errors], key=EVIDENCE.index)
+        return weakest([*map(constants.evidence, relied), *errors])
 
     @property
     def _needs_constants(self) -> bool:
         return self.proofs is None
 
-    def refusals(self) -> dict[str, str]:
-        """By name, why a rule or the constraints cannot be proved."""
+    def obstacles(self, stalls: dict[int, str]) -> dict[str, str]:
+        """By name, why a rule or the constraints cannot be proved, and why a level has stalled."""
         names = *self.problem.rulebook.names, "constraints"
-        found = self._proofs.prover.refusals if self._proofs else {}
-        return {names[rule]: f"uses {refusal}." for rule, refusal in found.items()}
+        refusals = self._proofs.prover.refusals if self._proofs else {}
+        found = {names[rule]: f"uses {refusal}." for rule, refusal in refusals.items()}
+        for level, cause in stalls.items():
+            found[names[level]] = f"{found.get(names[level], '')} stalled: {cause}.".lstrip()
+        return found
 
     def review(self, final: bool) -> None:
         """Those of a search that was resumed are included."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrb._proofs import running
 from jaxrb._proofs.codes import LANES
-from jaxrb._proofs.function import Throttle
+from jaxrb._proofs.function import MAX_SYMBOLS, Throttle
 from jaxrb._proofs.preparation import CONSTRAINTS
 from jaxrb._proofs.prover import prover_of
 from jaxrb._proofs.relaxation import Contraction, Relaxation, largest_batch
@@ -24,6 +24,8 @@ from jaxrb._search.state import State
 SCREENED, TRIED = 16, 4
 # To test the proofs, the oracle also tries this share of the root of a batch's size.
 PROBED = 0.1
+# With more scenarios, a cut takes about as long as so many enclosures.
+FEW_SCENARIOS, ENCLOSURES_BEFORE_CUTS = 512, 2000
 
 
 class ByProofs:
@@ -189,6 +191,20 @@ class ByProofs:
             not self.prover.functions[state.level].tape.has_measure
         )
         return rows[np.argsort(risks[rows])[:TRIED]] if is_screened else rows
+
+
+class ByBoxesFirst(ByProofs):
+    """Cuts are made one scenario at a time, and the boxes' own programs take all at once."""
+
+    def __init__(self, state: State, watch: ProofWatch, progress: bool | None) -> None:
+        super().__init__(state, watch, progress)
+        self._first_cut = state.meter.usage.enclosures
+        size, count = state.problem.space.size, self.prover.oracle.traced.scenario_count
+        if size <= MAX_SYMBOLS and count > FEW_SCENARIOS:
+            self._first_cut += ENCLOSURES_BEFORE_CUTS
+
+    def cut(self) -> bool:
+        return self.state.meter.usage.enclosures >= self._first_cut and super().cut()
 
 
 class ByTwoSidedProofs(ByProofs):

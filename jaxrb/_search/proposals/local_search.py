@@ -52,6 +52,8 @@ class Centres:
 class LocalSearch:
     """It takes turns with the boxes."""
 
+    only_evolves = False
+
     def __init__(self, state: State) -> None:
         self.state = state
         # By the ceilings of the earlier levels.
@@ -97,7 +99,7 @@ class LocalSearch:
             domain = self.state.incumbents.ceilings[: self.state.level].tobytes()
             if domain not in self._levels:
                 tries_weighted_sum = all(earlier.steps <= 4 for earlier in self._levels.values())
-                self._levels[domain] = MultiStart(self.state, tries_weighted_sum)
+                self._levels[domain] = MultiStart(self.state, tries_weighted_sum, self.only_evolves)
             self._current = self._levels[domain]
             self._current.turns.resume()
         return self._current
@@ -113,12 +115,21 @@ class LocalSearchAlone(LocalSearch):
         return searches.turns.is_local() and not searches.is_fruitless
 
 
+class EvolutionAlone(LocalSearchAlone):
+    """For risks that move in steps, whose gradient says nothing."""
+
+    only_evolves = True
+
+    def begin(self) -> None: ...
+
+
 class MultiStart:
     """One level's local searches in one domain. The first starts from the leader."""
 
-    def __init__(self, state: State, tries_weighted_sum: bool) -> None:
+    def __init__(self, state: State, tries_weighted_sum: bool, only_evolves: bool) -> None:
         self.state, self.descent, self.turns = state, descent_of(state.problem), Turns(state)
         self.steps, self._tries_weighted_sum = 0, tries_weighted_sum
+        self._only_evolves = only_evolves
         # The first is under way. Each has the outcomes that it waits for.
         self._searches: list[tuple[Moves, list[Outcome] | None]] = []
         self._begun = self._fruitless_starts = self._fruitless_searches = 0
@@ -198,7 +209,7 @@ class MultiStart:
     def _next_search(self) -> Moves:
         self._begun += 1
         self._fruitless_searches += 1
-        if self.descent.evolves_at(self._begun):
+        if self._only_evolves or self.descent.evolves_at(self._begun):
             return self.descent.evolve(self._task(self._leader()))
         if self.descent.steps_at(self._begun):
             return pattern_search.search(self._task(self._leader()))

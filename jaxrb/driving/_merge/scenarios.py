@@ -1,10 +1,12 @@
 """Scenarios of the merge: drawn from the four driver modes, or read from a file."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrb import InputError
 from jaxrb._common import checks, labels
@@ -59,6 +61,43 @@ def _sample_driver(driver: Driver, count: int, steps: int, rng: np.random.Genera
         "speed_offset": rng.normal(0, driver.speed_std, count),
         "headway": rng.uniform(*driver.headway, count),
         "disturbance": noise.clip(*driver.disturbance_range),
+    }
+
+
+def merge_sampler(config: MergeConfig | None = None) -> Callable[[PRNGKeyArray], dict[str, Array]]:
+    """The distribution of `sample_scenarios` in JAX, for `Problem(sampler=)`."""
+    config = config or MergeConfig()
+
+    def sampler(key: PRNGKeyArray) -> dict[str, Array]:
+        # Two calls of the generator compile far sooner than one for each trait.
+        flat_key, normal_key = jax.random.split(key)
+        flats = jax.random.uniform(flat_key, (2, 5))
+        normals = jax.random.normal(normal_key, (2, config.steps + 3))
+        drivers = {"front": config.front, "rear": config.rear}
+        return {
+            f"{side}_{trait}": value
+            for place, (side, driver) in enumerate(drivers.items())
+            for trait, value in _driver_from(driver, flats[place], normals[place]).items()
+        }
+
+    return sampler
+
+
+def _driver_from(driver: Driver, flat: Array, normal: Array) -> dict[str, Array]:
+    """From numbers that are uniform in [0, 1), and standard normal ones."""
+    odds = np.cumsum([mode.probability for mode in driver.modes])
+    chosen = (flat[0] >= odds[:-1] / odds[-1]).sum()
+    ranges = {
+        trait: jnp.array([getattr(mode, trait) for mode in driver.modes])[chosen]
+        for trait in ("delay", "gap_gain", "speed_gain")
+    } | {"headway": jnp.array(driver.headway)}
+    return {
+        trait: ends[0] + flat[place] * (ends[1] - ends[0])
+        for place, (trait, ends) in enumerate(ranges.items(), 1)
+    } | {
+        "position_offset": driver.position_std * normal[0],
+        "speed_offset": driver.speed_std * normal[1],
+        "disturbance": jnp.clip(driver.disturbance_std * normal[2:], *driver.disturbance_range),
     }
 
 

@@ -43,9 +43,9 @@ def merge_summary(problem: Problem, result: Result) -> Figure:
 
 
 def _draw_table(ax: Axes, problem: Problem, result: Result) -> None:
-    risk = "risk" if result.confidence is None else "risk bound"
+    risk = "estimate" if result.draws else "risk" if result.confidence is None else "risk bound"
     rows = [
-        [with_unit(rule.name, rule.unit), *cells]
+        [with_unit(rule.name, rule.unit), *cells[:5]]
         for rule, (_, *cells) in zip(problem.rulebook, result.table()[1], strict=True)
     ]
     table = ax.table(
