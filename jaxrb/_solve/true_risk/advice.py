@@ -44,8 +44,8 @@ def _draws_needed(findings: Findings) -> str:
     else:
         goal, is_for_test = "halve the part of its gap that is sampling error", False
     if plan.available < math.inf:
-        needed = _roughly(growth * plan.available)
-        return f"the record of {plan.available:,} draws is too short: about {needed} would {goal}."
+        enough = _roughly(growth * plan.available)
+        return f"the record of {plan.available:,} draws is too short: about {enough} would {goal}."
     if is_for_test:
         needed, limit = growth * best.draws, f"a test takes at most {MOST_TESTED:,}"
     else:
