@@ -31,7 +31,8 @@ def coverage_of(name: str, seeds: int) -> list[object]:
             evaluations = int(np.random.default_rng(seed).choice([5, 30, 100, 300]))
             results.append(rb.solve(case.problem, evaluations=evaluations, **options))
         if seed % 4 in (0, 1):
-            results.append(rb.solve(case.problem, resume=[None, *results][-1], **options))
+            options |= {"resume": results[-1] if results else None, "evaluations": case.evaluations}
+            results.append(rb.solve(case.problem, **options))
             whole.append(results[-1])
         false.append({kind for result in results for kind in case.false_statements(result)})
     closed = [x for x in whole if not x.excess[:-1].any() and x.gaps[-1] <= case.tolerance]
@@ -53,7 +54,10 @@ def coverage(options: argparse.Namespace) -> None:
     header = (
         "problem, method, false upper, false lower, tolerance, closed, regret, draws, s, in all"
     )
-    rows = [coverage_of(name, options.seeds or 200) for name in options.cases or problems.CASES]
+    rows = []
+    for name in options.cases or problems.CASES:
+        rows.append(coverage_of(name, options.seeds or 200))
+        print(*rows[-1], sep=" | ", flush=True)
     print(tabulate(rows, header.split(", "), disable_numparse=True))
 
 
@@ -122,7 +126,7 @@ def against_peers(options: argparse.Namespace) -> None:
         for seed in range(options.seeds or 10):
             normal = np.random.default_rng(seed).normal(size=(count, case.problem.space.size))
             draws = normal if case is rare else means + normal @ root.T
-            result = rb.solve(case.problem.replace(draws=draws), tolerance=1e-3, progress=False)
+            result = rb.solve(case.problem.replace(draws=draws), seconds=12, progress=False)
             ours = result.policy, np.inf if result.excess[0] else result.gaps[1]
             if case is rare:
                 theirs = peers.scenario_approach(draws, 0.05), np.inf

@@ -26,7 +26,7 @@ def scenario_approach(noise: np.ndarray, miss: float) -> np.ndarray:
             gains = _least_effort(rows[near])
         if not left:
             return gains
-        binding = np.flatnonzero(residuals > 2 - 1e-6)[:left]
+        binding = np.flatnonzero(residuals > residuals.max() - 1e-6)[:left]
         rows, near, left = (
             np.delete(rows, binding, 0),
             np.delete(near, binding),

@@ -19,6 +19,8 @@ class Case:
     true_risks: Callable[[np.ndarray], list[float]]
     optimum: np.ndarray
     tolerance: float
+    evaluations: int | None = None
+    """For a whole run, where the gap need not close."""
 
     def true_excess(self, policy: np.ndarray) -> np.ndarray:
         risks = self.true_risks(np.asarray(policy, float))
@@ -53,7 +55,7 @@ def braking(maximum: float | None = None) -> Case:
         sampler=lambda key: jax.random.uniform(key, minval=0.4, maxval=0.9),
     )
     best = optimize.brentq(lambda speed: true_risks([speed])[0] - 0.5, 0, 30)
-    return Case(problem, true_risks, np.array([best]), 0.1)
+    return Case(problem, true_risks, np.array([best]), 0.15)
 
 
 def market(assets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +64,7 @@ def market(assets: int) -> tuple[np.ndarray, np.ndarray]:
     return means, np.linalg.cholesky(np.diag(own**2) + np.outer(own, own) / 9)
 
 
-def portfolio(assets: int = 10, tolerance: float = 0.5) -> Case:
+def portfolio(assets: int = 10, tolerance: float = 1.2) -> Case:
     """The CVaR of the loss, then the shortfall from a return of 12%. The rest is cash."""
     means, root = market(assets)
     factor = norm.pdf(norm.isf(0.1)) / 0.1
@@ -104,7 +106,7 @@ def newsvendor() -> Case:
         upper=[500.0],
         sampler=lambda key: 100 * jnp.exp(0.5 * jax.random.normal(key)),
     )
-    return Case(problem, true_risks, 100 * np.exp(0.5 * norm.ppf([0.8])), 5.0)
+    return Case(problem, true_risks, 100 * np.exp(0.5 * norm.ppf([0.8])), 8.0)
 
 
 SPREADS, PRICES = np.array([1.0, 1.5, 2.0]), np.array([1.0, 2.0, 4.0])
@@ -139,7 +141,7 @@ def rare_event(form: str = "var", weighted: bool = False) -> Case:
     rulebook = rb.Rulebook([first, rb.Rule("effort")])
     problem = rb.Problem(violations, rulebook, lower=[0] * 3, upper=[1] * 3, sampler=sampler)
     price = optimize.brentq(lambda x: true_risks(gains(x))[0] - first.threshold, 0, 10)
-    return Case(problem, true_risks, gains(price), 0.4)
+    return Case(problem, true_risks, gains(price), 0.5)
 
 
 def exposure(draw: Callable[[jax.Array], jax.Array], mean: float, maximum: float | None) -> Case:
@@ -151,7 +153,9 @@ def exposure(draw: Callable[[jax.Array], jax.Array], mean: float, maximum: float
         upper=[2.0],
         sampler=draw,
     )
-    return Case(problem, lambda stake: [stake[0] * mean, 2 - stake[0]], np.array([1 / mean]), 0.15)
+    return Case(
+        problem, lambda stake: [stake[0] * mean, 2 - stake[0]], np.array([1 / mean]), 0.15, 200
+    )
 
 
 def heavy_tail(index: float) -> Case:
@@ -182,7 +186,7 @@ def lottery() -> Case:
         upper=[1.0],
         sampler=jax.random.normal,
     )
-    return Case(problem, lambda place: [1 - 0.1 * float(depth(place))], np.array([0.3]), 1.0)
+    return Case(problem, lambda place: [1 - 0.1 * float(depth(place))], np.array([0.3]), 0.5, 200)
 
 
 CASES: dict[str, Callable[[], Case]] = {

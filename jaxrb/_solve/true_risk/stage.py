@@ -13,7 +13,6 @@ from jaxrb._common.tables import weakest
 from jaxrb._common.types import PerRule, Point
 from jaxrb._lipschitz.constants import Constants
 from jaxrb._problem.problem import Problem
-from jaxrb._problem.simulator.kernel import CORES
 from jaxrb._proofs.codes import LANES
 from jaxrb._results.contradiction import Contradiction
 from jaxrb._results.result import Result
@@ -63,8 +62,8 @@ class BelowTheTarget(LowestInBatches):
         return super().select(refinable & (state.covers.boxes.low < goal))
 
     def _batch(self) -> float:
-        """On many draws few boxes fit into a second, but a group for each core takes no longer."""
-        return max(super()._batch(), LANES * CORES if self.bounds.proofs else 0)
+        """On many draws few boxes fit into a second, but two whole groups take no longer."""
+        return max(super()._batch(), 2 * LANES if self.bounds.proofs else 0)
 
 
 class Stage:
