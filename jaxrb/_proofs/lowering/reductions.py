@@ -91,8 +91,9 @@ def sort(
                 places.maximum(scalars.less(low, high, detail), at_tie),
             )
             for row, kind in zip(rows, kinds, strict=True):
-                row[i] = kind.select(swaps, row[j], row[i])
-                row[j] = kind.select(swaps, row[i], row[j])
+                first, second = row[i], row[j]
+                row[i] = kind.select(swaps, second, first)
+                row[j] = kind.select(swaps, first, second)
     return [keys, *more]
 
 
