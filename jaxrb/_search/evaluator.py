@@ -39,10 +39,10 @@ class Evaluator:
             self.evaluate((lower[0] / 2 + upper[0] / 2 if start is None else start)[None])
             self._allowance.note_batch(1, before)
 
-    def repeat(self, row: int) -> np.ndarray:
-        """The risks of an evaluated policy, asked for again."""
-        self._ask(batch := self._problem.oracle.new_batch(self._archive.points[[row]]))
-        return batch.risks[0]
+    def repeat(self, rows: list[int]) -> Risks:
+        """The risks of evaluated policies, asked for again."""
+        self._ask(batch := self._problem.oracle.new_batch(self._archive.points[rows]))
+        return batch.risks
 
     def screen(self, points: Points) -> tuple[Risks, np.ndarray]:
         """Risks and the largest constraint. Only costly ones are worth keeping in the archive."""

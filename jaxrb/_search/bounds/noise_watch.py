@@ -22,12 +22,17 @@ class NoiseWatch:
         is_about_to_end = self._next == FIRST and state.incumbents.are_satisfied.all()
         if state.archive.count < self._next and not is_about_to_end:
             return
-        if min(state.allowance.left().evaluations, state.allowance.evaluations_in_time()) < 1:
+        room = state.allowance.left().evaluations, state.allowance.evaluations_in_time()
+        if (count := int(min(*room, problem.oracle.workers))) < 1:
             return
-        self._next, row = GROWTH * state.archive.count, state.incumbents.best or 0
-        first, again = state.archive.risks[row], state.evaluator.repeat(row)
+        self._next, best = GROWTH * state.archive.count, state.incumbents.best or 0
+        # Other workers would be idle, so they repeat the first policies.
+        rows = [best, *(row for row in range(min(count, state.archive.count)) if row != best)][
+            :count
+        ]
+        first, again = state.archive.risks[rows], state.evaluator.repeat(rows)
         # It may compute in float32, and add in another order each time.
         rounding = ROUNDING_ULPS * np.finfo(np.float32).eps * np.abs(np.nan_to_num(first))
         allowed = rounding + 2 * state.incumbents.errors
-        differs = ~np.isclose(first, again, rtol=0, atol=allowed, equal_nan=True)
+        differs = ~np.isclose(first, again, rtol=0, atol=allowed, equal_nan=True).all(axis=0)
         self.noisy = tuple(np.array(problem.rulebook.names)[differs].tolist())
