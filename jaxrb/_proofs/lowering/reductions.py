@@ -91,9 +91,9 @@ def sort(
                 places.maximum(scalars.less(low, high, detail), at_tie),
             )
             for row, kind in zip(rows, kinds, strict=True):
-                first, second = row[i], row[j]
-                row[i] = kind.select(swaps, second, first)
-                row[j] = kind.select(swaps, first, second)
+                left, right = row[i], row[j]
+                row[i] = kind.select(swaps, right, left)
+                row[j] = kind.select(swaps, left, right)
     return [keys, *more]
 
 
