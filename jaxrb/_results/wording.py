@@ -58,10 +58,8 @@ def _claim(result: "Result", where: str) -> str:
         if excess <= 2 * result.errors[level]:
             return f"Rule {name} is within its error of the threshold, so it may not hold"
         if result.draws is not None and is_cost and excess < np.inf:
-            basis, higher = (
-                _basis(result, level),
-                "the higher rules are satisfied and " * bool(level),
-            )
+            basis = _basis(result, level)
+            higher = "the higher rules are satisfied and " * bool(level)
             most = number(excess, round_up=True)
             return (
                 f"{basis}: {higher}{name} is at most {most}. It is still open how far it can fall"
