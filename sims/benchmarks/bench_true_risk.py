@@ -123,7 +123,8 @@ def against_peers(options: argparse.Namespace) -> None:
         (portfolio, "replications", 8192),
     ):
         found: dict[str, list[list[float]]] = {"jaxrb": [], name: []}
-        for seed in range(options.seeds or 10):
+        # The split of a record was chosen on the seeds before these.
+        for seed in range(8, 8 + (options.seeds or 8)):
             normal = np.random.default_rng(seed).normal(size=(count, case.problem.space.size))
             draws = normal if case is rare else means + normal @ root.T
             result = rb.solve(case.problem.replace(draws=draws), seconds=12, progress=False)
