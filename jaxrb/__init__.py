@@ -3,6 +3,8 @@
 from jaxrb._common.checks import InputError
 from jaxrb._common.version import __version__
 from jaxrb._lipschitz.audit import Audit, audit_lipschitz
+from jaxrb._minimise.minimise import minimise
+from jaxrb._minimise.solution import Solution, Status
 from jaxrb._problem.distributions.sampler import Weighted
 from jaxrb._problem.problem import Problem
 from jaxrb._proofs.enclosing import enclose
@@ -36,6 +38,8 @@ __all__ = [
     "RiskMeasure",
     "Rule",
     "Rulebook",
+    "Solution",
+    "Status",
     "StopReason",
     "Surrogate",
     "Sweep",
@@ -51,6 +55,7 @@ __all__ = [
     "learn_rulebook",
     "learn_thresholds",
     "load",
+    "minimise",
     "solve",
     "sweep_threshold",
     "validate",

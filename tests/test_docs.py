@@ -8,8 +8,7 @@ from tests.problems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-MANUAL = "guide", "merge", "driving", "true-risk", "validation", "surrogates", "learning"
-RUNNABLE = ["README.md", *(f"docs/{name}.md" for name in MANUAL)]
+RUNNABLE = [str(x.relative_to(ROOT)) for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)

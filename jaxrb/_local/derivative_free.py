@@ -7,9 +7,12 @@ has steps at several radii, and geometry steps to where the models are least sur
 narrows across ridges. Coordinates are in the unit cube.
 """
 
+import functools
+from types import ModuleType
+
 import numpy as np
 
-from jaxrb._local.quadratic_program import optimize
+from jaxrb._common.progress import compilations
 from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS, Moves, Task
 from jaxrb._problem.batch import Outcome
 
@@ -235,7 +238,7 @@ class TrustRegion:
             of_step = np.vstack([-slopes(z)[1:], faces, -2 * z[:-1]])
             return np.column_stack([of_step, np.arange(len(of_step)) < len(rows) - 1])
 
-        found = optimize().minimize(
+        found = _optimize().minimize(
             lambda z: functions(z)[0] + self.penalty * z[-1],
             np.append(np.zeros(size), excess[rows[1:]].max(initial=0)),
             jac=lambda z: np.append(slopes(z)[0], self.penalty),
@@ -274,3 +277,11 @@ class TrustRegion:
         ):
             self.penalty = min(self.penalty * (1 + self._is_outside), 1e6)
         self.radius = min(self.radius * factor, MAX_RADIUS)
+
+
+@functools.cache
+def _optimize() -> ModuleType:
+    """SciPy's, which takes too long to import for a process that may not need it."""
+    with compilations.timed("loading SciPy"):
+        import scipy.optimize
+    return scipy.optimize

@@ -6,10 +6,16 @@ import math
 import numpy as np
 
 from jaxrb._common.types import Points
-from jaxrb._local import augmented_lagrangian, derivative_free, evolution, pattern_search, sqp
+from jaxrb._local import (
+    augmented_lagrangian,
+    derivative_free,
+    evolution,
+    multistart,
+    pattern_search,
+)
+from jaxrb._local.compiled_sqp import CompiledSQP
 from jaxrb._local.lagrangian import WeightedGradient
-from jaxrb._local.linearising import Lineariser
-from jaxrb._local.quadratic_program import optimize
+from jaxrb._local.sqp.linearising import MAX_FORWARD_VARIABLES
 from jaxrb._local.task import Moves, Task
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.oracle import Oracle
@@ -19,8 +25,6 @@ from jaxrb._problem.simulator.kernel import Compiling
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 
-# With more variables, a quadratic program and forward differentiation cost too much.
-MAX_SQP_VARIABLES = 128
 # Starts in a wide search. Quadratic programs show within a few steps where each one leads.
 WIDE_STARTS = 8
 # With few variables, one search in so many is evolution.
@@ -40,17 +44,17 @@ class Descent:
         self.has_warned = False
 
     @functools.cached_property
-    def _kernels(self) -> Lineariser | WeightedGradient | None:
+    def _kernels(self) -> CompiledSQP | WeightedGradient | None:
         if self._smooth is None or self.no_gradient:
             return None
-        is_small = self.space.size <= MAX_SQP_VARIABLES
+        is_small = self.space.size <= MAX_FORWARD_VARIABLES
         if is_small and (model := self._smooth.for_forward_mode):
-            return Lineariser(self._smooth, model, self.space)
+            return CompiledSQP(self._smooth, model, self.space)
         return WeightedGradient(self._smooth, self.space)
 
     @property
     def wide_starts(self) -> int:
-        return WIDE_STARTS if isinstance(self._kernels, Lineariser) else 1
+        return WIDE_STARTS if isinstance(self._kernels, CompiledSQP) else 1
 
     def steps_at(self, number: int) -> bool:
         """Whether a level's search with this number should move only the integers."""
@@ -59,7 +63,7 @@ class Descent:
     def evolves_at(self, number: int) -> bool:
         """Whether a level's search with this number, from 1, should be evolution."""
         is_large = self.space.size > (
-            MAX_SQP_VARIABLES if self._kernels else derivative_free.MAX_VARIABLES
+            MAX_FORWARD_VARIABLES if self._kernels else derivative_free.MAX_VARIABLES
         )
         return number % (2 if is_large else EVOLVING) == 0
 
@@ -68,8 +72,8 @@ class Descent:
         if self.space.has_integers and not self.space.smooth_width.any():
             return (yield from pattern_search.search(task))
         try:
-            if isinstance(self._kernels, Lineariser):
-                return (yield from sqp.search(task, self._kernels))
+            if isinstance(self._kernels, CompiledSQP):
+                return (yield from multistart.search(task, self._kernels))
             if self._kernels is not None:
                 return (yield from augmented_lagrangian.search(task, self._kernels))
         except NoGradient as error:
@@ -92,7 +96,6 @@ class Descent:
                 started += self._kernels.start_compiling(everything)
         except NoGradient as error:
             self._give_up_gradients(error)
-        optimize()
         return started
 
     def warm_up(self) -> None:
@@ -101,8 +104,8 @@ class Descent:
             (middle,) = simulator.outcomes(
                 self.space.snap(self.space.lower / 2 + self.space.upper / 2)[None]
             )
-            if isinstance(self._kernels, Lineariser):
-                self._kernels(middle, self.oracle.rules, {})
+            if isinstance(self._kernels, CompiledSQP):
+                self._kernels.warm_up(middle)
             elif self._kernels is not None:
                 self._kernels(middle.policy, np.zeros((3, self._kernels.rows)))
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxrb._common.types import Point
 from jaxrb._local.task import Task
+from jaxrb._problem.simulator import compat
 from jaxrb._problem.simulator.derivatives import finding_derivatives, has_reverse_mode
 from jaxrb._problem.simulator.kernel import Compiling, Kernel
 from jaxrb._problem.simulator.model import Model
@@ -27,7 +28,7 @@ class WeightedGradient:
     def __init__(self, oracle: JaxOracle, space: PolicySpace) -> None:
         model, self.oracle, self.space = oracle.for_gradients, oracle, space
         self.rows = len(oracle.rules) + model.constraint_count
-        self._kernel = Kernel(_gradient, model, oracle.x64, "the gradients")
+        self._kernel = Kernel(_gradient, model, oracle.x64, "the gradients", compat.SOONER)
         self._is_started = False
 
     def start_compiling(self, everything: bool) -> list[Compiling]:

@@ -184,16 +184,22 @@ def as_builtin(measure: RiskFunction, rule: str) -> Mean | WorstCase | VaR | CVa
     return Mean() if isinstance(measure, Mean) else WorstCase()
 
 
-def shares_of(measure: RiskFunction, weights: Weights, dtype: DTypeLike) -> Shares | None:
-    """How a measure weighs scenarios of unequal probability. None if it has no need to."""
-    if isinstance(measure, Shares):
-        return measure
+def taking_probabilities(measure: RiskFunction) -> Mean | WorstCase | VaR | CVaR:
+    """It refuses any other."""
     if not is_builtin(measure):
         name = getattr(measure, "__name__", type(measure).__name__)
         raise InputError(
             f"{name} cannot take probabilities; only Mean, WorstCase, VaR and CVaR can. "
             "Repeat scenarios in proportion to their weights instead"
         )
+    return measure
+
+
+def shares_of(measure: RiskFunction, weights: Weights, dtype: DTypeLike) -> Shares | None:
+    """How a measure weighs scenarios of unequal probability. None if it has no need to."""
+    if isinstance(measure, Shares):
+        return measure
+    measure = taking_probabilities(measure)
     if isinstance(measure, WorstCase):
         return None
     if isinstance(measure, VaR):

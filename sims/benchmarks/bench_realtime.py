@@ -42,6 +42,11 @@ def _values(level: int, model: Any, policy: jax.Array) -> jax.Array:
 _jacobian = jax.jit(jax.jacfwd(_values, argnums=2), static_argnums=0)
 
 
+def warm_up_slsqp(problem: rb.Problem, level: int) -> None:
+    for function in (_values, _jacobian):
+        function(level, problem.oracle.model, problem.initial.astype(np.float32))
+
+
 def slsqp(problem: rb.Problem, level: int, seconds: float) -> np.ndarray:
     """Rows of a time and an admissible policy's excess. It starts again at random when it ends.
 
@@ -106,8 +111,7 @@ def race(case: str, seed: int) -> list[float]:
     long_run = rb.solve(draw(case, seed), seconds=LONG_RUN, bounds="none", progress=False)
     # In a few draws, a higher rule than the case's own cannot be satisfied.
     level = max(int(np.argmax(found.excess > 0)) for found in (result, long_run))
-    for function in (_values, _jacobian):
-        function(level, problem.oracle.model, problem.initial.astype(np.float32))
+    warm_up_slsqp(problem, level)
     excess = np.inf if result.excess[:level].any() else result.excess[level]
     runs = ours(long_run, level), slsqp(problem, level, LONG_RUN)
     enough = min(excess, *(run[:, 1].min() for run in runs)) + NEAR

@@ -5,8 +5,9 @@ import pytest
 from scipy import optimize
 
 import jaxrb as rb
-from jaxrb._local.linearising import Lineariser
-from jaxrb._local.quadratic_program import DOUBLING_LENGTH, QuadraticProgram
+from jaxrb._local.compiled_sqp import CompiledSQP
+from jaxrb._local.sqp import quadratic_program
+from jaxrb._local.sqp.bfgs import Curvature
 
 RNG = np.random.default_rng(0)
 MATRIX, OFFSETS = RNG.normal(size=(12, 3)), RNG.normal(size=12)
@@ -44,8 +45,16 @@ def kinked():
         scenarios=np.linspace(-1, 2, 8),
     )
     (there,) = problem.oracle.outcomes(np.array([[0.3, -0.2, 1.0]]))
-    lineariser = Lineariser(problem.oracle, problem.oracle.model, problem.space)
-    return problem, there.policy, lineariser(there, range(len(KINKED)), {})
+    return problem, there.policy, linearised(problem, there, np.ones(len(KINKED), bool))
+
+
+def linearised(problem, *arguments):
+    return CompiledSQP(problem.oracle, problem.oracle.model, problem.space).linearise(*arguments)
+
+
+@jax.jit
+def highest_plane(risk, step):
+    return risk.coefficients(risk.highest(step))
 
 
 @pytest.mark.parametrize("rule", range(len(KINKED)), ids=KINKED)
@@ -54,31 +63,41 @@ def test_the_model_of_a_piecewise_linear_risk_is_exact(kinked, rule):
     risk = model.risks[rule]
     for step in np.random.default_rng(1).uniform(-0.2, 0.5, (20, 3)):
         truth = pytest.approx(problem.risks([policy + 4 * step])[0, rule], rel=1e-4, abs=1e-4)
-        value, active = risk.highest(step)
-        assert value == truth and risk.plane(active) @ np.append(1, step) == truth
+        assert np.dot(highest_plane(risk, step), np.append(1, step)) == truth
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_subproblem_agrees_with_slsqp(seed):
-    rng = np.random.default_rng(seed)
-    root, planes, owners = rng.normal(size=(4, 4)), rng.normal(size=(9, 5)), np.arange(9) % 2
-    hessian, penalties, reach = (
-        root @ root.T + 0.1 * np.eye(4),
-        np.array([1.0, 3.0]),
-        np.full(4, 0.5),
+@pytest.mark.parametrize("seed", range(12))
+def test_the_quadratic_program_agrees_with_slsqp(seed):
+    """Many rows are nearly parallel, and some are there twice."""
+    rng, size = np.random.default_rng(seed), 8
+    factor, centre = rng.normal(size=(size, size)) + 3 * np.eye(size), 5 * rng.normal(size=size)
+    rows = np.repeat(np.column_stack([-rng.random(10), rng.normal(size=(10, size))]), 4, axis=0)
+    rows *= 1 + rng.normal(size=rows.shape) * rng.choice([0, 1e-3, 0.1], (len(rows), 1))
+    free = np.full(size, quadratic_program.NO_ROW)
+    start = quadratic_program.ActiveSet(centre, factor, 0 * factor, free, 0 * centre, 0)
+    found = jax.jit(quadratic_program.solve)(start, rows, 1e-6)
+    hessian = np.linalg.inv(factor @ factor.T)
+    reference = optimize.minimize(
+        lambda x: ((x - centre) @ hessian @ (x - centre) / 2, hessian @ (x - centre)),
+        0 * centre,
+        jac=True,
+        constraints=optimize.LinearConstraint(rows[:, 1:], ub=-rows[:, 0]),
+        method="SLSQP",
+        tol=1e-13,
     )
-    program = QuadraticProgram(hessian, penalties, -reach, reach)
-    program.add(planes, owners)
+    assert np.asarray(found.x) == pytest.approx(reference.x, abs=2e-3)
+    pull = np.asarray(found.multipliers_of(len(rows))) @ rows[:, 1:]
+    assert pull == pytest.approx(hessian @ (centre - reference.x), abs=2e-3)
 
-    def cost(z):
-        return z[:4] @ hessian @ z[:4] / 2 + penalties @ (
-            z[4:] + z[4:] ** 2 / (2 * DOUBLING_LENGTH)
-        )
 
-    limits = {"type": "ineq", "fun": lambda z: z[4:][owners] - planes @ np.append(1, z[:4])}
-    bounds = [(-0.5, 0.5)] * 4 + [(0, None)] * 2
-    reference = optimize.minimize(cost, np.zeros(6), bounds=bounds, constraints=limits, tol=1e-12)
-    assert program.solve().step == pytest.approx(reference.x[:4], abs=1e-4)
+def test_curvature_meets_the_secant_and_is_forgotten_if_rounding_ruins_it():
+    first, step, change = Curvature.first(2, "float32"), np.array([1.0, 2]), np.array([3.0, 1])
+    curvature, factor = jax.jit(Curvature.factored)(jax.jit(Curvature.updated)(first, step, change))
+    np.testing.assert_allclose(curvature.hessian @ step, change, rtol=1e-5)
+    np.testing.assert_allclose(factor @ factor.T @ change, step, rtol=1e-2)
+    curvature, factor = jax.jit(Curvature.factored)(curvature._replace(hessian=-curvature.hessian))
+    np.testing.assert_allclose(curvature.hessian @ factor @ factor.T, np.eye(2), rtol=1e-6)
+    assert curvature.updates == 0
 
 
 def test_descent_reaches_a_constrained_minimax_optimum_in_a_few_steps():
@@ -106,11 +125,12 @@ def test_only_scenarios_near_the_tail_are_differentiated_and_the_slope_is_the_sa
         scenarios=np.random.default_rng(0).normal(size=(200, 3)),
     )
     (there,) = problem.oracle.outcomes(np.array([[0.25, -0.5, 0.5]]))
-    model = Lineariser(problem.oracle, problem.oracle.model, problem.space)(there, [0], {})
-    (risk,) = model.risks.values()
-    assert len(risk.scenarios) < 30
+    risk, other = linearised(problem, there, np.array([True, False])).risks
+    assert len(risk.scenarios) < 30 and not other.table.any()
     slope = 2 * problem.gradients(there.policy[None], "r")[0]
-    assert risk.tangent == pytest.approx([there.risks[0], *slope], abs=1e-5)
+    assert np.asarray(highest_plane(risk, None)) == pytest.approx(
+        [there.risks[0], *slope], abs=1e-5
+    )
 
 
 def test_a_hinge_at_its_threshold_is_reached_from_outside():

@@ -1,7 +1,7 @@
 """Everything that depends on JAX's internals or on its version."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Set
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import Any, Protocol, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jaxlib.version
@@ -55,6 +55,8 @@ class Jaxpr(Protocol):
 class TreeDef(Protocol):
     num_nodes: int
 
+    def flatten_up_to(self, tree: PyTree) -> list[Any]: ...
+
     def unflatten(self, leaves: Iterable[object]) -> PyTree: ...
 
 
@@ -65,6 +67,7 @@ T = TypeVar("T")
 CUSTOM_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 CALLS = {"jit", "closed_call", "remat2", "remat", *CUSTOM_DERIVATIVES}
 
+Options: TypeAlias = tuple[tuple[str, Any], ...]
 CPU_OPTIONS: dict[str, Any] = {
     # Batches already run side by side, and sharing out each small operation only adds waiting.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -78,12 +81,16 @@ else:
     # This pass removes optimization barriers before fusion, which is what they are there for.
     CPU_OPTIONS["xla_disable_hlo_passes"] += ",cse_barrier_expander"
 
+# For code that no bound rests on. XLA's older emitters, where it has them, compile twice as fast.
+SOONER: Options = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0, 11))
+UNOPTIMISED: Options = (*SOONER, ("xla_backend_optimization_level", 0))
 
-def compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+
+def compiled(lowered: jax.stages.Lowered, more: Options = ()) -> jax.stages.Compiled:
     """Compile with the options above, which only affect speed, if this XLA knows them."""
     if jax.default_backend() == "cpu":
         try:
-            return lowered.compile(CPU_OPTIONS)
+            return lowered.compile(CPU_OPTIONS | dict(more))
         except jax.errors.JaxRuntimeError as error:
             # A loop so small that XLA makes it one kernel cannot hold a barrier.
             if "option" not in str(error) and "opt-barrier" not in str(error):

@@ -25,14 +25,20 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], data: Any, x64: bool, purpose: str, **settings: Hashable
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        x64: bool,
+        purpose: str,
+        options: compat.Options = (),
+        **settings: Any,
     ) -> None:
         self._leaves, structure = jax.tree.flatten(data)
         self._x64, self._purpose, whole = x64, purpose, self._sharding(True)
         # An array's own `shape` and `dtype` are slow, and a simulator may hold hundreds.
         kinds: list[Any] = [getattr(leaf, "aval", leaf) for leaf in self._leaves]
         shapes = tuple([(kind.shape, kind.dtype, whole) for kind in kinds])
-        self._key = (function, structure, shapes, tuple(settings.items()), x64, purpose)
+        self._key = (function, structure, shapes, tuple(settings.items()), x64, purpose, options)
         self._executables: dict[Hashable, Compiling] = {}
 
     def __call__(self, *arrays: np.ndarray) -> Any:
@@ -113,6 +119,7 @@ def _compile(
     settings: tuple[tuple[str, Hashable], ...],
     x64: bool,
     purpose: str,
+    options: compat.Options,
     shapes: tuple[Any, ...],
 ) -> Compiling:
     def flat(leaves: list[Any], *arrays: Any) -> Any:
@@ -123,7 +130,7 @@ def _compile(
 
     def finish(lowered: Lowered) -> Compiled:
         with jax.enable_x64(x64):
-            return compat.compiled(lowered)
+            return compat.compiled(lowered, options)
 
     with tracing(x64, purpose):
         lowered = lapack.lowered(flat, abstract(data_shapes), *abstract(shapes))
@@ -133,11 +140,15 @@ def _compile(
 
 @contextlib.contextmanager
 def tracing(x64: bool, purpose: str) -> Iterator[None]:
-    """The settings under which our own code is traced, which counts as compiling."""
-    # The user's code was traced under their promotion settings; ours relies on broadcasting.
+    """Tracing counts as compiling."""
+    with compilations.timed(f"tracing {purpose}"), jax.enable_x64(x64), own_settings():
+        yield
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """The user's code was traced under their promotion settings; ours relies on broadcasting."""
     with (
-        compilations.timed(f"tracing {purpose}"),
-        jax.enable_x64(x64),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

@@ -26,6 +26,13 @@ RANKS = {"tridiagonal_solve": 1} | dict.fromkeys(
 MAX_CUBES = 200_000 // 32
 
 
+def one_at_a_time(function: Callable[[Array], PyTree[Array]]) -> Callable[[Array], PyTree[Array]]:
+    """For our own linear algebra, which a user may put under `vmap`."""
+    return (
+        jax.custom_batching.sequential_vmap(function) if compat.lapack_can_deadlock() else function
+    )
+
+
 def lowered(function: Callable[..., PyTree[Array]], *arguments: object) -> jax.stages.Lowered:
     """The function ready to compile, with loops over small batches in the place of large ones."""
     traced = jax.jit(function).trace(*arguments)

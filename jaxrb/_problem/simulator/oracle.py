@@ -204,7 +204,7 @@ class JaxOracle(Oracle):
         return kernel.map(sizes, points.astype(self.dtype), batches=BATCHES)
 
     def kernel(
-        self, function: Callable[..., Any], differentiates: bool = False, **settings: Hashable
+        self, function: Callable[..., Any], differentiates: bool = False, **settings: Any
     ) -> Kernel:
         key = (function, *settings.items())
         if key not in self._kernels:

@@ -4,11 +4,13 @@ Evaluation, gradients and proofs all read the same trace, so a global variable t
 notebook cannot make them disagree. Traces of equal structure share their compiled code.
 """
 
+import contextlib
 import enum
 import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -22,6 +24,7 @@ from jaxrb._problem.simulator import compat, rewriting
 from jaxrb._problem.simulator.rewriting import is_key
 
 F = TypeVar("F")
+_copies = ContextVar("copies", default=True)
 
 
 class ComputationGraph:
@@ -94,7 +97,8 @@ def trace(
 ) -> Program:
     """Trace `call(function, *arguments)`; arrays inside a pytree `function` stay data."""
     entries = jax.tree.flatten_with_path(function)[0]
-    parameters = [parameter(path, leaf) for path, leaf in entries if eqx.is_array(leaf)]
+    copies = _copies.get()
+    parameters = [parameter(path, x) if copies else x for path, x in entries if eqx.is_array(x)]
 
     def flat(parameters: list[Array], *arguments: Array) -> object:
         return call(with_arrays(function, parameters), *arguments)
@@ -102,9 +106,19 @@ def trace(
     # Accelerators default to short multiplications, which the rounding allowance does not cover.
     with jax.default_matmul_precision("highest"):
         closed = jax.make_jaxpr(flat)(parameters, *arguments)
-    jaxpr, constants = compat.opened(rewriting.with_private_arrays(closed))
+    jaxpr, constants = compat.opened(rewriting.with_private_arrays(closed) if copies else closed)
     graph = _graphs.setdefault(_structure(jaxpr), ComputationGraph(jaxpr))
     return Program(constants, parameters, graph)
+
+
+@contextlib.contextmanager
+def without_copies() -> Iterator[None]:
+    """Traces inside hold the function's own arrays, so those may be traced themselves."""
+    token = _copies.set(False)
+    try:
+        yield
+    finally:
+        _copies.reset(token)
 
 
 def with_arrays(function: F, arrays: Sequence[Array]) -> F:

@@ -54,7 +54,7 @@ class ScenarioSet:
         with jax.enable_x64(dtype == np.float64):
             self.leaves = [
                 private_copy(
-                    _working(name, array, dtype) if isinstance(array, np.ndarray) else array
+                    working(name, array, dtype) if isinstance(array, np.ndarray) else array
                 )
                 for name, array in arrays.items()
             ]
@@ -108,7 +108,7 @@ def _laid_out_like(ours: Scenarios, theirs: Scenarios) -> Scenarios:
     return theirs
 
 
-def _working(name: str, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def working(name: str, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     is_float = jax.dtypes.issubdtype(array.dtype, np.floating)
     if not is_float and array.dtype.kind not in "biu":
         raise InputError(f"scenario array {name} must hold numbers, got {array.dtype}")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ class ShardedKernel(Kernel):
         data: PyTree[Array],
         x64: bool,
         purpose: str,
-        **settings: Hashable,
+        **settings: Any,
     ) -> None:
         self._mesh = Mesh(np.array(jax.devices()), ("batch",))
         with jax.enable_x64(x64):

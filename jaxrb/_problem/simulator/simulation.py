@@ -41,11 +41,12 @@ class Signature:
         space: PolicySpace,
         rules: Sequence[Rule],
         listed: Sequence[str],
-        scenarios: ScenarioSet,
+        structure: TreeDef,
+        scenarios: Sequence[Array],
     ) -> "Signature":
         readers = tuple(bare(rule.name, rule.parts, rule.weights) for rule in rules)
-        one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios.leaves)
-        return cls(space, readers, tuple(listed), scenarios.structure, one)
+        one = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in scenarios)
+        return cls(space, readers, tuple(listed), structure, one)
 
     def trace(self, simulator: Simulator) -> Program:
         by_position = False
@@ -97,7 +98,7 @@ class TracedMeasure:
         if earlier and earlier.count == count and shares is not None:
             traced = earlier.traced.replaced(risk)
         else:
-            tracer = functools.partial(_trace_measure, name, count, dtype)
+            tracer = functools.partial(trace_measure, name, count, dtype)
             traced = TracedFunction(name, risk, tracer)
         weights = risk.dual_weights(count) if isinstance(risk, RiskMeasure) else None
         weights = None if weights is None else np.array(weights, float)
@@ -127,7 +128,7 @@ class Simulation:
         listed: Sequence[str],
         scenarios: ScenarioSet,
     ) -> "Simulation":
-        signature = Signature.of(space, rules, listed, scenarios)
+        signature = Signature.of(space, rules, listed, scenarios.structure, scenarios.leaves)
         violations = TracedFunction("the simulator", simulator, signature.trace)
         limits = None if constraints is None else _traced_constraints(space, constraints)
         return cls(signature, violations, limits, (), scenarios)._measured(rules)
@@ -142,7 +143,7 @@ class Simulation:
     ) -> "Simulation":
         """Traces only what the change affects. None keeps the simulator, or the constraints."""
         space, violations, limits = self.signature.space, self.violations, self.constraints
-        signature = Signature.of(space, rules, listed, scenarios)
+        signature = Signature.of(space, rules, listed, scenarios.structure, scenarios.leaves)
         with jax.enable_x64(space.dtype == np.float64):
             if signature != self.signature:
                 simulator = violations.as_built() if simulator is None else simulator
@@ -201,11 +202,11 @@ def _trace(
 def _traced_constraints(
     space: PolicySpace, constraints: Constraints
 ) -> TracedFunction[Constraints]:
-    tracer = functools.partial(_trace_constraints, space)
+    tracer = functools.partial(trace_constraints, space)
     return TracedFunction("the constraint function", constraints, tracer)
 
 
-def _trace_constraints(space: PolicySpace, constraints: Constraints) -> Program:
+def trace_constraints(space: PolicySpace, constraints: Constraints) -> Program:
     def stacked(function: Constraints, policy: Array) -> Array:
         values = jax.tree.leaves(function(space.unflatten(policy)))
         if not values or any(jnp.result_type(value) == jnp.bool for value in values):
@@ -215,7 +216,7 @@ def _trace_constraints(space: PolicySpace, constraints: Constraints) -> Program:
     return _trace(stacked, constraints, space.size, space.dtype)
 
 
-def _trace_measure(name: str, count: int, dtype: np.dtype, risk: RiskFunction) -> Program:
+def trace_measure(name: str, count: int, dtype: np.dtype, risk: RiskFunction) -> Program:
     return _trace(lambda risk, values: _scalar(name, risk(values), dtype), risk, count, dtype)
 
 

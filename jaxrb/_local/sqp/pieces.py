@@ -7,6 +7,7 @@ An optimum is where pieces tie, and a gradient only shows the winner. Near a pol
 where a gap is a piece less its term, so that the largest is zero at the policy itself.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jaxrb._problem.simulator.program import Program
 
 # So many operations of one result are looked into. An unrolled loop would have no end of them.
 MAX_VISITS = 128
+SHORT_AXIS = 4
 # 1 for a maximum, and -1 for a minimum.
 EXTREMA = {"max": 1, "reduce_max": 1, "abs": 1, "min": -1, "reduce_min": -1}
 Binary = Callable[[ArrayLike, ArrayLike], Array]
@@ -93,12 +95,21 @@ def _run(jaxpr: compat.Jaxpr, inputs: list[Expression]) -> list[Expression]:
         elif name == "scan" and (running := _running_extrema(equation)):
             results = _scan(equation, operands, running)
         else:
-            values = compat.bind(equation, *(operand.value for operand in operands))
+            values = _computed(equation, [operand.value for operand in operands])
             name = "" if equation.params.get("dimensions") and name == "reshape" else name
             axes = equation.params["axes"] if name in ("reduce_max", "reduce_min") else ()
             results = [_node(value, name, operands, axes) for value in values]
         found.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def _computed(equation: compat.Equation, operands: list[Array]) -> list[Array]:
+    """On a CPU, a sum along a short axis is many times quicker term by term."""
+    if equation.primitive.name == "reduce_sum" and len(axes := equation.params["axes"]) == 1:
+        (operand,), (axis,) = operands, axes
+        if 0 < operand.shape[axis] <= SHORT_AXIS:
+            return [functools.reduce(jnp.add, jnp.unstack(operand, axis=axis))]
+    return compat.bind(equation, *operands)
 
 
 def _running_extrema(scan: compat.Equation) -> dict[int, tuple[str, compat.Atom]]:

@@ -1,0 +1,126 @@
+"""A risk near one policy, as the highest of many planes, and finding the plane that is highest."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+# The height of a piece that is not to be used.
+FAR_BELOW = -1e30
+# A sum of so many maxima for each variable has a variable for each. More are left to cuts.
+TERMS_A_VARIABLE = 2
+
+Weighting: TypeAlias = Literal["fixed", "ranks", "shares"]
+"""Whether weights are each scenario's own, those of the worst in order, or fill a tail of one."""
+
+
+class Planes(NamedTuple):
+    """Each is a weighted sum over scenarios, of the value and one gap of each term."""
+
+    places: Int[Array, "*planes entries scenarios"]
+    """In the flattened table."""
+    weights: Float[Array, "*planes scenarios"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearisedRisk:
+    """`table[0]` has the entries, and `table[1:]` their derivatives in the unit cube.
+
+    A scenario's entries are its value, then the gaps of `pieces.py` in these shapes.
+    """
+
+    table: Float[Array, "1+d entries scenarios"]
+    scenarios: Int[Array, " scenarios"]
+    weights: Float[Array, " weights"]
+    weighting: Weighting = field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of_plane(cls, plane: Float[Array, " 1+d"]) -> "LinearisedRisk":
+        one = jnp.zeros(1, jnp.int32), jnp.ones(1, plane.dtype)
+        return cls(plane[:, None, None], *one, "fixed", ())
+
+    @property
+    def separate_terms(self) -> Int[np.ndarray, " terms"]:
+        """Each one's number of pieces, if they get variables of their own.
+
+        A sum of n absolute values then takes 2 n rows, in place of 2 ** n planes.
+        """
+        layers, _, scenarios = self.table.shape
+        pieces = np.array([pieces for terms, pieces in self.shapes for _ in range(terms)], int)
+        is_short = 1 < len(pieces) <= TERMS_A_VARIABLE * (layers - 1)
+        return pieces if scenarios == 1 and is_short else pieces[:0]
+
+    def listed(self) -> Planes | None:
+        """All its planes, if they are no more than its entries. Or each entry by itself."""
+        _, entries, scenarios = self.table.shape
+        if len(self.separate_terms):
+            places = [[[entry]] for entry in range(entries)]
+        elif scenarios == 1 and sum(terms for terms, _ in self.shapes) <= 1:
+            places = [[[0], [gap]] for gap in range(1, entries)] or [[[0]]]
+        else:
+            return None
+        weights = jnp.broadcast_to(self.weights, (len(places), 1))
+        return Planes(jnp.array(places, jnp.int32), weights)
+
+    def highest(self, step: Float[Array, " d"] | None = None) -> Planes:
+        """The plane that gives the model's value after a step, or at the policy."""
+        entries, count = self.table[0], self.table.shape[2]
+        if step is not None:
+            entries += jnp.tensordot(step.astype(entries.dtype), self.table[1:], 1)
+        samples, picked, first = entries[0], [jnp.zeros((1, count), jnp.int32)], 1
+        for terms, pieces in self.shapes:
+            gaps = entries[first : first + terms * pieces].reshape(terms, pieces, count)
+            starts = first + pieces * np.arange(terms, dtype=np.int32)
+            picked.append(jax.lax.argmax(gaps, 1, jnp.int32) + starts[:, None])
+            samples, first = samples + gaps.max(axis=1).sum(axis=0), first + terms * pieces
+        places = count * jnp.concatenate(picked) + np.arange(count, dtype=np.int32)
+        if self.weighting == "fixed":
+            return Planes(places, self.weights)
+        order, weights = jax.lax.top_k(samples, len(self.weights))[1], self.weights
+        if self.weighting == "shares":
+            weights = tail_weights(weights[order])
+        return Planes(places[:, order], weights)
+
+    def coefficients(self, planes: Planes) -> Float[Array, "*planes 1+d"]:
+        """Each one's height at the policy, then its slopes."""
+        return summed(self.table, planes)
+
+    def slope(self, weights: Float[Array, "entries scenarios"]) -> Float[Array, " d"]:
+        """Of the weighted sum of the entries."""
+        return (self.table.reshape(len(self.table), -1) @ weights.ravel())[1:]
+
+    def entry_weights(self, planes: Planes, multipliers: Float[Array, " planes"]) -> Array:
+        """The sum of the planes with these factors, as a weight for each of the table's entries."""
+        weights = multipliers.astype(self.table.dtype)[:, None] * planes.weights
+        zeros = jnp.zeros(self.table[0].size, self.table.dtype)
+        return zeros.at[planes.places].add(weights[:, None]).reshape(self.table.shape[1:])
+
+
+def summed(table: Float[Array, "layers entries scenarios"], planes: Planes) -> Array:
+    """(*planes, layers)"""
+    entries = table.reshape(len(table), -1).at[:, planes.places].get(mode="promise_in_bounds")
+    return jnp.moveaxis((entries * planes.weights[..., None, :]).sum(axis=(-2, -1)), 0, -1)
+
+
+def tail_weights(shares: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Of scenarios in descending order: each gets its share, until they add up to one."""
+    return jnp.clip(1 - (jnp.cumsum(shares) - shares), 0, shares)
+
+
+class LocalModel(NamedTuple):
+    risks: list[LinearisedRisk]
+    constraints: Float[Array, "constraints 1+d"]
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.constraints.dtype).eps)
+
+    @property
+    def rules_of_terms(self) -> Int[np.ndarray, " terms"]:
+        """Of all separate terms."""
+        return np.repeat(np.arange(len(self.risks)), [len(x.separate_terms) for x in self.risks])
