@@ -3,7 +3,7 @@
 `descent.py` is the door, and chooses the method. Each is a generator over a `Task` (`task.py`): it
 yields policies and is sent their outcomes, so its caller keeps the budget.
 
-    gradients, up to 128 variables   multistart.py, on the pure steps of sqp/ in compiled_sqp.py
+    gradients, up to 128 variables   multistart.py, on the pure steps of sqp/ in host_sqp.py
     more, or a custom VJP            augmented_lagrangian.py, on the function in lagrangian.py
     no gradients                     derivative_free.py
     integers                         pattern_search.py; the three above hold them fixed

@@ -13,7 +13,7 @@ from jaxrb._local import (
     multistart,
     pattern_search,
 )
-from jaxrb._local.compiled_sqp import CompiledSQP
+from jaxrb._local.host_sqp import HostSQP
 from jaxrb._local.lagrangian import WeightedGradient
 from jaxrb._local.sqp.linearising import MAX_FORWARD_VARIABLES
 from jaxrb._local.task import Moves, Task
@@ -44,17 +44,17 @@ class Descent:
         self.has_warned = False
 
     @functools.cached_property
-    def _kernels(self) -> CompiledSQP | WeightedGradient | None:
+    def _kernels(self) -> HostSQP | WeightedGradient | None:
         if self._smooth is None or self.no_gradient:
             return None
         is_small = self.space.size <= MAX_FORWARD_VARIABLES
         if is_small and (model := self._smooth.for_forward_mode):
-            return CompiledSQP(self._smooth, model, self.space)
+            return HostSQP(self._smooth, model, self.space)
         return WeightedGradient(self._smooth, self.space)
 
     @property
     def wide_starts(self) -> int:
-        return WIDE_STARTS if isinstance(self._kernels, CompiledSQP) else 1
+        return WIDE_STARTS if isinstance(self._kernels, HostSQP) else 1
 
     def steps_at(self, number: int) -> bool:
         """Whether a level's search with this number should move only the integers."""
@@ -72,7 +72,7 @@ class Descent:
         if self.space.has_integers and not self.space.smooth_width.any():
             return (yield from pattern_search.search(task))
         try:
-            if isinstance(self._kernels, CompiledSQP):
+            if isinstance(self._kernels, HostSQP):
                 return (yield from multistart.search(task, self._kernels))
             if self._kernels is not None:
                 return (yield from augmented_lagrangian.search(task, self._kernels))
@@ -104,7 +104,7 @@ class Descent:
             (middle,) = simulator.outcomes(
                 self.space.snap(self.space.lower / 2 + self.space.upper / 2)[None]
             )
-            if isinstance(self._kernels, CompiledSQP):
+            if isinstance(self._kernels, HostSQP):
                 self._kernels.warm_up(middle)
             elif self._kernels is not None:
                 self._kernels(middle.policy, np.zeros((3, self._kernels.rows)))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxrb._common.types import Point
-from jaxrb._local.compiled_sqp import CompiledSQP
-from jaxrb._local.sqp.steps import LAST_RADIUS, Goal, Memory, State
+from jaxrb._local.host_sqp import HostSQP, goal_of
+from jaxrb._local.sqp.steps import LAST_RADIUS, Memory, State
 from jaxrb._local.task import NO_POLICIES, Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 
@@ -20,7 +20,7 @@ LEAST_GAIN, POLISHING_STEPS = 0.002, 3
 CANDIDATES, INNER_START = 32, 5
 
 
-def search(task: Task, sqp: CompiledSQP) -> Moves:
+def search(task: Task, sqp: HostSQP) -> Moves:
     """One start after the other, each while it gains much and may still beat those before it.
 
     The best one gets a few finer steps after each of the others, and in the end all that it needs.
@@ -79,7 +79,7 @@ class Run:
     """One start."""
 
     def __init__(
-        self, task: Task, scalarisation: Scalarisation, sqp: CompiledSQP, here: Outcome
+        self, task: Task, scalarisation: Scalarisation, sqp: HostSQP, here: Outcome
     ) -> None:
         self.task, self.sqp, self.here, self.rules = task, sqp, here, len(here.risks)
         self._trial = sqp.no_trial
@@ -93,7 +93,7 @@ class Run:
         self.targets, weights = targets.clip(-LARGEST, LARGEST), scalarisation.weights
         self._is_limit = np.append(np.isinf(weights), np.ones(len(self.here.constraints), bool))
         self._objective = np.where(np.isinf(weights), 0, weights)
-        self._goal = Goal(self.targets, np.append(weights, np.inf))  # type: ignore[arg-type]
+        self._goal = goal_of(self.targets, np.append(weights, np.inf))
         self._state: State = self.sqp.begin(memory, self._goal, self.here)
         # Where to linearise next. None while a trial waits to be judged.
         self._linearised: Outcome | None = self.here
@@ -110,7 +110,7 @@ class Run:
         space, task = self.task.space, self.task
         if self._linearised is not None and self._radius > LAST_RADIUS:
             with task.differentiating():
-                model = self.sqp.linearise(self._linearised, np.asarray(self._state.is_modelled))
+                model = self.sqp.linearise(self._linearised, self._state.is_modelled)
             task.count_model_step()
             centre, moves = task.to_cube(self.here.policy), space.smooth_width > 0
             room = np.array([-centre, 1 - centre]) * moves
@@ -124,7 +124,7 @@ class Run:
 
     @property
     def _radius(self) -> float:
-        return float(np.asarray(self._state.radius))
+        return float(self._state.radius)
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -144,5 +144,5 @@ class Run:
         if np.isfinite(there.values).all():
             self._note(there)
         self._state = state = self.sqp.judge(self._state, self._goal, self._trial, there)
-        self._linearised = there if np.asarray(state.is_at_trial) else self.here
-        self.here = there if np.asarray(state.has_moved) else self.here
+        self._linearised = there if state.is_at_trial else self.here
+        self.here = there if state.has_moved else self.here

@@ -4,7 +4,7 @@ Level 0 is the constraints. The first descent tries a low level at once, since a
 needs no more. If that finds no policy within the higher thresholds, the levels go one by one.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb._local.sqp import steps
+from jaxrb._local.sqp.arrays import either
 from jaxrb._local.sqp.linearising import Evaluation, evaluate, linearise, shapes_of
 from jaxrb._local.sqp.steps import LAST_RADIUS, Goal, Memory, State, Trial
 from jaxrb._minimise.solution import Status, WarmStart
 from jaxrb._minimise.tracing import Traced
 
-T = TypeVar("T")
 # The steps that the first descent has for reaching the higher thresholds.
 PATIENCE = 5
 # The most steps of a descent, for each variable and ten more.
@@ -212,7 +212,3 @@ def _is_better(new: Evaluation, old: Evaluation, progress: Progress) -> Bool[Arr
 
 def _first_above(values: Array, ceilings: Array) -> Int[Array, ""]:
     return jnp.append(values > ceilings, True).argmax().astype(jnp.int32)
-
-
-def either(condition: Array, first: T, second: T) -> T:
-    return jax.tree.map(lambda *pair: jnp.where(condition, *pair), first, second)

@@ -14,9 +14,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
 from jaxrb._common.checks import InputError
+from jaxrb._local.sqp.arrays import either
 from jaxrb._local.sqp.linearising import evaluate
 from jaxrb._minimise.active_rows import ActiveRows
-from jaxrb._minimise.levels import Progress, either, goal_of
+from jaxrb._minimise.levels import Progress, goal_of
 from jaxrb._minimise.tracing import Traced
 from jaxrb._problem.simulator.compat import TreeDef
 from jaxrb._problem.simulator.derivatives import jacobian

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxrb as rb
-from jaxrb._local.compiled_sqp import CompiledSQP
+from jaxrb._local.host_sqp import HostSQP
 from jaxrb._local.sqp import quadratic_program
 from jaxrb._local.sqp.bfgs import Curvature
 
@@ -49,7 +49,7 @@ def kinked():
 
 
 def linearised(problem, *arguments):
-    return CompiledSQP(problem.oracle, problem.oracle.model, problem.space).linearise(*arguments)
+    return HostSQP(problem.oracle, problem.oracle.model, problem.space).linearise(*arguments)
 
 
 @jax.jit

@@ -11,5 +11,6 @@ them all:
     6. quadratic_program.py  solves for the step
     7. steps.py              proposes it and judges it, with the curvature of `bfgs.py`
 
+From 4 on they are written against `arrays.py`, so that they also run without compiling.
 A vector by row has the rules, then each constraint. One by function has the constraints as one.
 """

@@ -1,16 +1,14 @@
 """The curvature of the Lagrangian, by damped BFGS (Powell, 1978)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from jaxrb._local.sqp.arrays import either, inverse_root, totals, xp
 from jaxrb._local.sqp.cutting_planes import Step
 from jaxrb._local.sqp.planes import LinearisedRisk, LocalModel
-from jaxrb._problem.simulator.lapack import one_at_a_time
 
 # In the unit cube, for gradients of unit length.
 FIRST_CURVATURE, LEAST_CURVATURE = 0.5, 1e-4
@@ -27,39 +25,31 @@ class Curvature(NamedTuple):
 
     @classmethod
     def first(cls, size: int, dtype: DTypeLike) -> "Curvature":
-        arrays: Any = FIRST_CURVATURE * np.eye(size, dtype=dtype), np.zeros((), np.int32)
-        return cls(*arrays)
+        return cls(FIRST_CURVATURE * xp.eye(size, dtype=dtype), xp.zeros((), np.int32))
 
     def updated(self, step: Float[Array, " d"], change: Float[Array, " d"]) -> "Curvature":
         """After a step that changed the gradient so."""
         pushed = self.hessian @ step
         expected, found = step @ pushed, step @ change
         # Too much curvature would only be unlearned one direction at a time, so all of it shrinks.
-        least = jnp.where(self.updates < EARLY_UPDATES, EARLY_SCALING, LATE_SCALING)
-        scaling = jnp.clip(found / expected, least, jnp.where(self.updates, 1, 1e3))
+        least = xp.where(self.updates < EARLY_UPDATES, EARLY_SCALING, LATE_SCALING)
+        scaling = xp.clip(found / expected, least, xp.where(self.updates, 1, 1e3))
         hessian, pushed, expected = scaling * self.hessian, scaling * pushed, scaling * expected
-        damped = jnp.maximum(found, DAMPING * expected)
-        share = jnp.where(found < damped, (expected - damped) / (expected - found), 1)
+        damped = xp.maximum(found, DAMPING * expected)
+        share = xp.where(found < damped, (expected - damped) / (expected - found), 1)
         gained, lost = (share * change + (1 - share) * pushed) / damped**0.5, pushed / expected**0.5
         return Curvature(
-            hessian + jnp.outer(gained, gained) - jnp.outer(lost, lost), self.updates + 1
+            hessian + xp.outer(gained, gained) - xp.outer(lost, lost), self.updates + 1
         )
 
     def factored(self) -> tuple["Curvature", Float[Array, "d d"]]:
         """With a factor of its inverse. It starts anew if rounding has made it indefinite."""
         first = self.first(len(self.hessian), self.hessian.dtype)
-        rounding = max(float(jnp.finfo(self.hessian.dtype).eps), 1e-8)
+        rounding = max(float(xp.finfo(self.hessian.dtype).eps), 1e-8)
         least = LEAST_CURVATURE + rounding * self.hessian.trace()
-        factor = one_at_a_time(_inverse_root)(
-            self.hessian + least / FIRST_CURVATURE * first.hessian
-        )
-        choices = (self, factor), (first, first.hessian / FIRST_CURVATURE**1.5)
-        return jax.tree.map(lambda *x: jnp.where(jnp.isfinite(factor).all(), *x), *choices)
-
-
-def _inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    root, eye = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.scipy.linalg.solve_triangular(root, eye, trans="T", lower=True)
+        factor = inverse_root(self.hessian + least / FIRST_CURVATURE * first.hessian)
+        anew = first, first.hessian / FIRST_CURVATURE**1.5
+        return either(xp.isfinite(factor).all(), (self, factor), anew)
 
 
 class Lagrangian(NamedTuple):
@@ -89,8 +79,8 @@ def _change(weights: Array, old: LinearisedRisk, new: LinearisedRisk) -> Float[A
     if len(old.scenarios) <= FEW_SCENARIOS:
         places = (new.scenarios[:, None] == old.scenarios).argmax(axis=1)
     else:
-        order = jnp.argsort(old.scenarios)
-        places = order[jnp.searchsorted(old.scenarios[order], new.scenarios)]
+        order = xp.argsort(old.scenarios)
+        places = order[xp.searchsorted(old.scenarios[order], new.scenarios)]
     is_shared = old.scenarios[places] == new.scenarios
-    is_kept = jnp.zeros_like(is_shared).at[places].max(is_shared)
+    is_kept = totals(places, is_shared.astype(weights.dtype), len(places)) > 0
     return new.slope(weights[:, places] * is_shared) - old.slope(weights * is_kept)

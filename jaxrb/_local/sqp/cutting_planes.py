@@ -7,11 +7,11 @@ and gets those that its solutions turn out to violate.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb._local.sqp import quadratic_program
+from jaxrb._local.sqp.arrays import compiled_anyway, repeated, spare_rows, with_rows, xp
 from jaxrb._local.sqp.planes import FAR_BELOW, LinearisedRisk, LocalModel, Planes
 from jaxrb._local.sqp.quadratic_program import ActiveSet
 from jaxrb._local.sqp.subproblem import Subproblem
@@ -41,7 +41,6 @@ class _Round(NamedTuple):
     cuts: dict[int, Planes]
     """By rule, the plane of each round."""
     latest: Float[Array, "rules 1+d"]
-    is_done: Bool[Array, ""]
 
 
 def solve(model: LocalModel, problem: Subproblem, missed_share: float) -> Step:
@@ -58,25 +57,25 @@ def solve(model: LocalModel, problem: Subproblem, missed_share: float) -> Step:
         last = _in_rounds(cut, problem, rows, missed_share)
         active, rows, planes = last.active, last.rows, planes | last.cuts
     else:
-        active = quadratic_program.solve(problem.start(), rows, problem.tolerance)
+        active = _solved(problem, problem.start(), rows)
 
     counts = rules + 1, 2 * size, *map(len, [*numbers.values(), model.constraints, *gaps.values()])
-    parts = iter(jnp.split(active.multipliers_of(len(rows)), np.cumsum(counts))[1:])
+    parts = iter(xp.split(_multipliers(active, len(rows)), np.cumsum(counts))[1:])
     of_faces, by_rule = next(parts), {rule: next(parts) for rule in [*numbers, rules]}
     of_gaps, of_cuts = {rule: next(parts) for rule in gaps}, next(parts)
     for place, rule in enumerate(cut):
         by_rule[rule], numbers[rule] = of_cuts[place :: len(cut)], last.latest[place, None]
-    totals = jnp.stack([by_rule[rule].sum() for rule in range(rules + 1)])
-    step = jnp.clip(jnp.where(jnp.isfinite(active.x[:size]), active.x[:size], 0), *problem.bounds)
-    rises = jnp.stack([(numbers[rule] @ jnp.append(1, step)).max() for rule in range(rules)])
+    totals = xp.stack([by_rule[rule].sum() for rule in range(rules + 1)])
+    step = xp.clip(xp.where(xp.isfinite(active.x[:size]), active.x[:size], 0), *problem.bounds)
+    rises = [(numbers[rule] @ xp.append(1, step)).max() for rule in range(rules)]
     for rule, own in of_gaps.items():
         # Those of an idle rule only hold its terms against their own curvature.
-        by_rule[rule] = jnp.append(totals[rule], jnp.where(totals[rule] > 0, own, 0))
-        rises = rises.at[rule].add(problem.rise_of_terms(active.x, rule))
-    rises = jnp.where(problem.counts, jnp.append(rises, model.constraints[:, 1:] @ step), 0)
+        by_rule[rule] = xp.append(totals[rule], xp.where(totals[rule] > 0, own, 0))
+        rises[rule] += problem.rise_of_terms(active.x, rule)
+    changes = xp.append(xp.stack(rises), model.constraints[:, 1:] @ step)
     return Step(
         step,
-        problem.values + rises,
+        problem.values + xp.where(problem.counts, changes, 0),
         [planes[rule] for rule in range(rules)],
         [by_rule[rule] for rule in range(rules + 1)],
         totals,
@@ -88,12 +87,12 @@ def _listed_rows(
     model: LocalModel, problem: Subproblem, planes: dict[int, Array], gaps: dict[int, Array]
 ) -> Float[Array, "rows 1+x"]:
     """The bounds, these rules' planes, the constraints, and the gaps of separate terms."""
-    constraints = model.constraints.at[:, 0].set(0).astype(problem.factor.dtype)
+    constraints = _from_top(model.constraints, model.constraints[:, 0]).astype(problem.factor.dtype)
     owners = np.repeat([*planes], [len(x) for x in planes.values()]).astype(int)
     owners = np.append(owners, np.arange(len(model.risks), len(problem.values)))
-    listed = problem.rows_of(jnp.concatenate([*planes.values(), constraints]), owners)
+    listed = problem.rows_of(xp.concatenate([*planes.values(), constraints]), owners)
     of_gaps = (problem.rows_of_gaps(x, i, model.risks[i].separate_terms) for i, x in gaps.items())
-    return jnp.concatenate([problem.rows_of_bounds(), listed, *of_gaps])
+    return xp.concatenate([problem.rows_of_bounds(), listed, *of_gaps])
 
 
 def _in_rounds(
@@ -105,31 +104,41 @@ def _in_rounds(
     def highest(step: Array | None) -> tuple[dict[int, Planes], Float[Array, "rules 1+d"]]:
         found = {rule: risk.highest(step) for rule, risk in risks.items()}
         numbers = [risks[rule].coefficients(plane) for rule, plane in found.items()]
-        return found, jnp.stack(numbers, dtype=listed.dtype)
+        return found, xp.stack(numbers, dtype=listed.dtype)
 
-    def next_round(last: _Round) -> _Round:
-        active = quadratic_program.solve(last.active, last.rows, problem.tolerance)
+    def next_round(last: _Round) -> tuple[_Round, None, Bool[Array, ""]]:
+        active = _solved(problem, last.active, last.rows)
         number, (found, numbers) = last.number + 1, highest(active.x[: len(problem.factor)])
         numbers = _from_top(numbers, tangents[:, 0])
-        new, place = problem.rows_of(numbers, rules), len(listed) + len(rules) * number
+        new = problem.rows_of(numbers, rules)
+        rows = with_rows(last.rows, len(listed) + len(rules) * number, new)
+        cuts = jax.tree.map(lambda old, cut: with_rows(old, number, cut[None]), last.cuts, found)
         is_spent = (number == rounds) | (active.changes > CHANGES_A_ROUND * rounds)
-        return _Round(
-            number,
-            active,
-            jax.lax.dynamic_update_slice_in_dim(last.rows, new, place, axis=0),
-            jax.tree.map(lambda cuts, cut: cuts.at[number].set(cut), last.cuts, found),
-            numbers,
-            is_spent | problem.can_do_without(new, rules, active.x, missed_share),
-        )
+        is_enough = problem.can_do_without(new, rules, active.x, missed_share)
+        return _Round(number, active, rows, cuts, numbers), None, is_spent | is_enough
 
     at_policy, tangents = highest(None)
-    blank = jnp.zeros((rounds * len(rules), listed.shape[1]), listed.dtype).at[:, 0].set(FAR_BELOW)
-    rows = jnp.concatenate([listed, problem.rows_of(tangents.at[:, 0].set(0), rules), blank])
-    cuts = jax.tree.map(lambda x: jnp.broadcast_to(x, (1 + rounds, *x.shape)), at_policy)
-    first = _Round(jnp.int32(0), problem.start(), rows, cuts, tangents, jnp.array(False))
-    return jax.lax.while_loop(lambda last: ~last.is_done, next_round, first)
+    blanks = _blank_rows(rounds * len(rules), listed)
+    rows = [listed, problem.rows_of(_from_top(tangents, tangents[:, 0]), rules), blanks]
+    cuts = jax.tree.map(lambda x: xp.broadcast_to(x, (1 + rounds, *x.shape)), at_policy)
+    first = _Round(xp.int32(0), problem.start(), xp.concatenate(rows), cuts, tangents)
+    return repeated(next_round, first)[0]
+
+
+def _solved(problem: Subproblem, start: ActiveSet, rows: Float[Array, "rows 1+x"]) -> ActiveSet:
+    rows = xp.concatenate([rows, _blank_rows(spare_rows(len(rows)), rows)])
+    return compiled_anyway(quadratic_program.solve, start, rows, problem.tolerance)
+
+
+def _multipliers(active: ActiveSet, count: int) -> Float[Array, " count"]:
+    return xp.where(active.rows == np.arange(count)[:, None], active.multipliers, 0).sum(axis=1)
+
+
+def _blank_rows(count: int, like: Float[Array, "rows 1+x"]) -> Float[Array, "count 1+x"]:
+    blank = FAR_BELOW * np.eye(1, like.shape[1], dtype=like.dtype)
+    return xp.broadcast_to(blank, (count, blank.size))
 
 
 def _from_top(planes: Float[Array, "n 1+d"], top: Array) -> Float[Array, "n 1+d"]:
     """With heights from the highest at the policy, so that the model meets the risk there."""
-    return planes.at[:, 0].set(jnp.minimum(planes[:, 0] - top, 0))
+    return xp.column_stack([xp.fmin(planes[:, 0] - top, 0), planes[:, 1:]])

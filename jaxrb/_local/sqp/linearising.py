@@ -4,6 +4,7 @@ A rule with a short tail is differentiated by itself, in the scenarios near that
 while it matters. The others and the constraints share one pass over all scenarios.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
@@ -14,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrb._local.sqp.pieces import with_gaps
+from jaxrb._local.sqp.pieces import Entries, with_gaps
 from jaxrb._local.sqp.planes import FAR_BELOW, LinearisedRisk, LocalModel, Weighting
 from jaxrb._local.sqp.tails import Tail
 from jaxrb._problem.simulator.derivatives import has_reverse_mode
@@ -49,18 +50,6 @@ class Pass(NamedTuple):
     scenarios: int
     is_common: bool
     """It then takes all scenarios, and also gives the constraints."""
-
-
-class Entries(NamedTuple):
-    """Of one rule, by scenario: its violation, and the gaps of each of its terms."""
-
-    values: Float[Array, " scenarios"]
-    gaps: list[Float[Array, "terms pieces scenarios"]]
-
-    def stacked(self) -> Float[Array, "*batch entries scenarios"]:
-        *batch, count = self.values.shape
-        parts = (x.reshape(*batch, -1, count) for x in (self.values, *self.gaps))
-        return jnp.concatenate(list(parts), axis=-2, dtype=self.values.dtype)
 
 
 # Calls of the simulator are functions of their own, since JAX 0.10 fails to compile LAPACK or a
@@ -121,25 +110,21 @@ def shapes_of(model: Model, tails: Sequence[Tail], size: int, dtype: np.dtype) -
     def shaped(*shape: int, dtype: DTypeLike = dtype) -> Array:
         return cast(Array, jax.ShapeDtypeStruct(shape, dtype))
 
-    def gaps(model: Model, policy: Array) -> list[list[Array]]:
-        scenario = (leaf[0] for leaf in model.scenarios)
-        return [gaps for _, gaps in with_gaps(model.violations, policy, *scenario)]
+    def in_one(model: Model, policy: Array) -> list[Entries]:
+        return with_gaps(model.violations, policy, *(leaf[0] for leaf in model.scenarios))
 
-    one = LinearisedRisk(shaped(1 + size, 1, 1), shaped(1, dtype=np.int32), shaped(1), "fixed", ())
+    one = LinearisedRisk(shaped(1 + size, 1, 1), shaped(1, dtype=np.int32), shaped(1), "fixed")
     risks = [one] * len(tails)
     if not is_by_risks(model, size):
-        by_rule = jax.eval_shape(gaps, model, shaped(size))
+        by_rule = jax.eval_shape(in_one, model, shaped(size))
         for each in passes_of(model, tails):
             for rule in each.rules:
                 tail, count = tails[rule], each.scenarios if model.is_sampled(rule) else 1
-                kept = _affordable(by_rule[rule], each, size)
-                if kept or tail.kind != "tangent":
-                    table = shaped(1 + size, 1 + sum(gap.size for gap in kept), count)
-                    weights = shaped(np.size(tail.weights) or count)
-                    layout = WEIGHTINGS[tail.kind], tuple(gap.shape for gap in kept)
-                    risks[rule] = LinearisedRisk(
-                        table, shaped(count, dtype=np.int32), weights, *layout
-                    )
+                own = _affordable(by_rule[rule], each, size)
+                if own.gaps or tail.kind != "tangent":
+                    table = shaped(1 + size, 1 + sum(gap.size for gap in own.gaps), count)
+                    arrays = shaped(count, dtype=np.int32), shaped(np.size(tail.weights) or count)
+                    risks[rule] = LinearisedRisk(table, *arrays, *_layout(tail, own))
     return LocalModel(risks, shaped(model.constraint_count, 1 + size))
 
 
@@ -180,13 +165,17 @@ def linearise_in(
         if tail.kind == "tangent" and not own.gaps:
             risks.append(LinearisedRisk.of_plane(jnp.where(weights != 0, table[:, 0], 0) @ weights))
         else:
-            layout = WEIGHTINGS[tail.kind], tuple(gap.shape[:2] for gap in own.gaps)
-            risks.append(LinearisedRisk(table, scenarios, weights, *layout))
+            risks.append(LinearisedRisk(table, scenarios, weights, *_layout(tail, own)))
     return LocalModel(risks, jnp.column_stack([limits, _finite(limit_slopes).T]))
 
 
-def _affordable(gaps: list[Array], each: Pass, size: int) -> list[Array]:
-    return gaps if sum(gap.size for gap in gaps) * each.scenarios * size <= MAX_DERIVATIVES else []
+def _layout(tail: Tail, entries: Entries) -> tuple[Weighting, tuple[tuple[int, ...], ...], bool]:
+    return WEIGHTINGS[tail.kind], tuple(gap.shape[:2] for gap in entries.gaps), entries.has_floor
+
+
+def _affordable(entries: Entries, each: Pass, size: int) -> Entries:
+    derivatives = sum(gap.size for gap in entries.gaps) * each.scenarios * size
+    return entries if derivatives <= MAX_DERIVATIVES else dataclasses.replace(entries, gaps=[])
 
 
 def entries_in(
@@ -196,7 +185,7 @@ def entries_in(
 
     def in_one(rules: list[int], scenario: list[Array]) -> list[Entries]:
         results = with_gaps(model.violations.only(rules), policy, *scenario) if rules else []
-        return [Entries(x, _affordable(gaps, each, len(policy))) for x, gaps in results]
+        return [_affordable(entries, each, len(policy)) for entries in results]
 
     sampled = [rule for rule in each.rules if model.is_sampled(rule)]
     fixed = [rule for rule in each.rules if rule not in sampled]

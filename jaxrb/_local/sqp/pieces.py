@@ -9,6 +9,7 @@ where a gap is a piece less its term, so that the largest is zero at the policy 
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,22 @@ SUMS: dict[str, Binary] = {"add": jnp.add, "sub": jnp.subtract}
 RELABELLINGS = {"reshape", "squeeze", "convert_element_type", "copy"}
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Entries:
+    """Of one result: its value, and the gaps of each of its terms."""
+
+    values: Float[Array, "*scenarios"]
+    gaps: list[Float[Array, "terms pieces *scenarios"]]
+    has_floor: bool = field(metadata={"static": True})
+    """Whether a piece is a constant, as in a hinge."""
+
+    def stacked(self) -> Float[Array, "*batch entries scenarios"]:
+        *batch, count = self.values.shape
+        parts = (x.reshape(*batch, -1, count) for x in (self.values, *self.gaps))
+        return jnp.concatenate(list(parts), axis=-2, dtype=self.values.dtype)
+
+
 class Expression(NamedTuple):
     """A value, and the operation that gave it."""
 
@@ -40,6 +57,8 @@ class Expression(NamedTuple):
     axes: tuple[int, ...] = ()
     sides: frozenset[int] = frozenset()
     """Whether a maximum (1) or a minimum (-1) shows through in it."""
+    moves: bool = False
+    """Whether it depends on the policy."""
 
     def links(self) -> list[tuple[int, int]]:
         """The operands whose extrema show through, each with -1 if that turns them over."""
@@ -62,23 +81,25 @@ def _sign(factor: Expression) -> int:
 def _node(
     value: Array, operation: str, operands: Sequence[Expression], axes: Sequence[int] = ()
 ) -> Expression:
-    node = Expression(value, operation, tuple(operands), tuple(axes))
+    moves = any(operand.moves for operand in operands)
+    node = Expression(value, operation, tuple(operands), tuple(axes), moves=moves)
     sides = {EXTREMA[operation]} if operation in EXTREMA else set()
     sides.update(sign * side for place, sign in node.links() for side in operands[place].sides)
     if not sides or not jnp.issubdtype(value.dtype, jnp.floating) or not value.size:
-        return Expression(value)
+        return Expression(value, moves=moves)
     return node._replace(sides=frozenset(sides))
 
 
-def with_gaps(
-    program: Program, *arguments: Array
-) -> list[tuple[Float[Array, ""], list[Float[Array, "terms pieces"]]]]:
-    """For each scalar result: its value, and its gaps."""
-    inputs = map(Expression, [*program.constants, *program.parameters, *arguments])
-    return [
-        (result.value, _Traversal().terms(result, 1, 1.0))
-        for result in _run(program.graph.jaxpr, list(inputs))
-    ]
+def with_gaps(program: Program, policy: Array, *scenario: Array) -> list[Entries]:
+    """For each scalar result."""
+    fixed = map(Expression, [*program.constants, *program.parameters])
+    inputs = [*fixed, Expression(policy, moves=True), *map(Expression, scenario)]
+    found = []
+    for result in _run(program.graph.jaxpr, inputs):
+        traversal = _Traversal()
+        gaps = traversal.terms(result, 1, 1.0)
+        found.append(Entries(result.value, gaps, traversal.has_met_floor))
+    return found
 
 
 def _run(jaxpr: compat.Jaxpr, inputs: list[Expression]) -> list[Expression]:
@@ -142,10 +163,11 @@ def _scan(
         return results[:count], results[count:]
 
     start, rows = values[first : first + count], values[first + count :]
-    carry, stacks = jax.lax.scan(advance, start, rows, options["length"], options["reverse"])
-    results = list(map(Expression, [*carry, *stacks[: -len(running)]]))
-    for (place, (name, _)), stack in zip(running.items(), stacks[-len(running) :], strict=True):
-        reduced = _node(carry[place], f"reduce_{name}", [Expression(stack)], [0])
+    carry, stored = jax.lax.scan(advance, start, rows, options["length"], options["reverse"])
+    results = [_node(value, "scan", operands) for value in [*carry, *stored]]
+    results, stacks = results[: -len(running)], results[-len(running) :]
+    for (place, (name, _)), stack in zip(running.items(), stacks, strict=True):
+        reduced = _node(carry[place], f"reduce_{name}", [stack], [0])
         results[place] = _node(carry[place], name, [operands[first + place], reduced])
     return results
 
@@ -154,7 +176,7 @@ class _Traversal:
     """A walk back from one result. `side` is 1 where a node raises it, and else -1."""
 
     def __init__(self) -> None:
-        self.visits = 0
+        self.visits, self.has_met_floor = 0, False
 
     def _enters(self, node: Expression, side: int) -> bool:
         self.visits += side in node.sides
@@ -183,6 +205,7 @@ class _Traversal:
         """Arrays with one more axis, whose extremum along it is the node's value."""
         whole, operands = [jnp.asarray(node.value)[..., None]], node.operands
         if node.operation == "reduce_sum" or not self._enters(node, side):
+            self.has_met_floor |= not node.moves
             return whole
         shape = node.value.shape
         if node.operation == "abs":

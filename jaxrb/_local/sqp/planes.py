@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxrb._local.sqp.arrays import largest, totals, xp
 
 # The height of a piece that is not to be used.
 FAR_BELOW = -1e30
@@ -37,23 +38,25 @@ class LinearisedRisk:
     scenarios: Int[Array, " scenarios"]
     weights: Float[Array, " weights"]
     weighting: Weighting = field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
+    has_floor: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of_plane(cls, plane: Float[Array, " 1+d"]) -> "LinearisedRisk":
-        one = jnp.zeros(1, jnp.int32), jnp.ones(1, plane.dtype)
-        return cls(plane[:, None, None], *one, "fixed", ())
+        one = xp.zeros(1, xp.int32), xp.ones(1, plane.dtype)
+        return cls(plane[:, None, None], *one, "fixed")
 
     @property
     def separate_terms(self) -> Int[np.ndarray, " terms"]:
         """Each one's number of pieces, if they get variables of their own.
 
-        A sum of n absolute values then takes 2 n rows, in place of 2 ** n planes.
+        A sum of n absolute values then takes 2 n rows, in place of 2 ** n planes. Hinges do not,
+        since only a whole plane tells which of them a margin can tighten.
         """
         layers, _, scenarios = self.table.shape
         pieces = np.array([pieces for terms, pieces in self.shapes for _ in range(terms)], int)
         is_short = 1 < len(pieces) <= TERMS_A_VARIABLE * (layers - 1)
-        return pieces if scenarios == 1 and is_short else pieces[:0]
+        return pieces if scenarios == 1 and is_short and not self.has_floor else pieces[:0]
 
     def listed(self) -> Planes | None:
         """All its planes, if they are no more than its entries. Or each entry by itself."""
@@ -64,24 +67,24 @@ class LinearisedRisk:
             places = [[[0], [gap]] for gap in range(1, entries)] or [[[0]]]
         else:
             return None
-        weights = jnp.broadcast_to(self.weights, (len(places), 1))
-        return Planes(jnp.array(places, jnp.int32), weights)
+        weights = xp.broadcast_to(self.weights, (len(places), 1))
+        return Planes(xp.array(places, xp.int32), weights)
 
     def highest(self, step: Float[Array, " d"] | None = None) -> Planes:
         """The plane that gives the model's value after a step, or at the policy."""
         entries, count = self.table[0], self.table.shape[2]
         if step is not None:
-            entries += jnp.tensordot(step.astype(entries.dtype), self.table[1:], 1)
-        samples, picked, first = entries[0], [jnp.zeros((1, count), jnp.int32)], 1
+            entries = entries + xp.tensordot(step.astype(entries.dtype), self.table[1:], 1)
+        samples, picked, first = entries[0], [xp.zeros((1, count), xp.int32)], 1
         for terms, pieces in self.shapes:
             gaps = entries[first : first + terms * pieces].reshape(terms, pieces, count)
             starts = first + pieces * np.arange(terms, dtype=np.int32)
-            picked.append(jax.lax.argmax(gaps, 1, jnp.int32) + starts[:, None])
+            picked.append(gaps.argmax(axis=1).astype(np.int32) + starts[:, None])
             samples, first = samples + gaps.max(axis=1).sum(axis=0), first + terms * pieces
-        places = count * jnp.concatenate(picked) + np.arange(count, dtype=np.int32)
+        places = count * xp.concatenate(picked) + np.arange(count, dtype=np.int32)
         if self.weighting == "fixed":
             return Planes(places, self.weights)
-        order, weights = jax.lax.top_k(samples, len(self.weights))[1], self.weights
+        order, weights = largest(samples, len(self.weights)), self.weights
         if self.weighting == "shares":
             weights = tail_weights(weights[order])
         return Planes(places[:, order], weights)
@@ -97,19 +100,19 @@ class LinearisedRisk:
     def entry_weights(self, planes: Planes, multipliers: Float[Array, " planes"]) -> Array:
         """The sum of the planes with these factors, as a weight for each of the table's entries."""
         weights = multipliers.astype(self.table.dtype)[:, None] * planes.weights
-        zeros = jnp.zeros(self.table[0].size, self.table.dtype)
-        return zeros.at[planes.places].add(weights[:, None]).reshape(self.table.shape[1:])
+        weights, entries = xp.broadcast_to(weights[:, None], planes.places.shape), self.table[0]
+        return totals(planes.places.ravel(), weights.ravel(), entries.size).reshape(entries.shape)
 
 
 def summed(table: Float[Array, "layers entries scenarios"], planes: Planes) -> Array:
     """(*planes, layers)"""
-    entries = table.reshape(len(table), -1).at[:, planes.places].get(mode="promise_in_bounds")
-    return jnp.moveaxis((entries * planes.weights[..., None, :]).sum(axis=(-2, -1)), 0, -1)
+    entries = xp.take(table.reshape(len(table), -1), planes.places, axis=1, mode="clip")
+    return xp.moveaxis((entries * planes.weights[..., None, :]).sum(axis=(-2, -1)), 0, -1)
 
 
 def tail_weights(shares: Float[Array, " n"]) -> Float[Array, " n"]:
     """Of scenarios in descending order: each gets its share, until they add up to one."""
-    return jnp.clip(1 - (jnp.cumsum(shares) - shares), 0, shares)
+    return xp.clip(1 - (xp.cumsum(shares) - shares), 0, shares)
 
 
 class LocalModel(NamedTuple):
@@ -118,7 +121,7 @@ class LocalModel(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.constraints.dtype).eps)
+        return float(xp.finfo(self.constraints.dtype).eps)
 
     @property
     def rules_of_terms(self) -> Int[np.ndarray, " terms"]:

@@ -33,10 +33,6 @@ class ActiveSet(NamedTuple):
     changes: Int[Array, ""]
     """How many it took to get here."""
 
-    def multipliers_of(self, count: int) -> Float[Array, " rows"]:
-        is_row = self.rows == jnp.arange(count)[:, None]
-        return jnp.where(is_row, self.multipliers, 0).sum(axis=1)
-
 
 class _Entering(NamedTuple):
     """The row that has to wait for others to leave, and its multiplier so far."""

@@ -8,16 +8,15 @@ last step missed, so that most iterates are admissible. Coordinates are scaled t
 A caller linearises at the current policy, has a step proposed, evaluates it, and has it judged.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from jaxrb._local.sqp import cutting_planes
+from jaxrb._local.sqp.arrays import either, repeated, when, xp
 from jaxrb._local.sqp.bfgs import Curvature, Lagrangian
 from jaxrb._local.sqp.cutting_planes import Step
 from jaxrb._local.sqp.planes import LocalModel
@@ -48,11 +47,11 @@ class Goal(NamedTuple):
 
     @property
     def is_limit(self) -> Bool[Array, " functions"]:
-        return self.weights == jnp.inf
+        return self.weights == xp.inf
 
     @property
     def objective(self) -> Float[Array, " functions"]:
-        return jnp.where(self.is_limit, 0, self.weights)
+        return xp.where(self.is_limit, 0, self.weights)
 
     def is_passed(self, values: Float[Array, " rows"]) -> Bool[Array, " functions"]:
         return (by_function(values - self.targets, len(self.weights) - 1) > 0) & (self.weights > 0)
@@ -69,9 +68,8 @@ class Memory(NamedTuple):
 
     @classmethod
     def blank(cls, size: int, rules: int, rows: int, dtype: DTypeLike) -> "Memory":
-        """In NumPy, so that the host compiles nothing for it."""
-        arrays: Any = np.full(rules + 1, FIRST_PENALTY, dtype), np.zeros(rows, dtype)
-        return cls(Curvature.first(size, dtype), *arrays)
+        penalties = xp.full(rules + 1, FIRST_PENALTY, dtype)
+        return cls(Curvature.first(size, dtype), penalties, xp.zeros(rows, dtype))
 
 
 class State(NamedTuple):
@@ -98,48 +96,43 @@ class Trial(NamedTuple):
 
 def begin(memory: Memory, goal: Goal, values: Float[Array, " rows"]) -> State:
     rules, dtype = len(goal.weights) - 1, memory.scales.dtype
-    memory = memory._replace(penalties=jnp.where(goal.is_limit, memory.penalties, goal.weights))
+    memory = memory._replace(penalties=xp.where(goal.is_limit, memory.penalties, goal.weights))
     is_known = (memory.scales[:rules] > 0) & (goal.weights[:rules] > 0)
-    is_modelled, radius = is_known | goal.is_passed(values)[:rules], jnp.array(FIRST_RADIUS, dtype)
-    return State(memory, values, radius, jnp.zeros_like(values), is_modelled, *jnp.zeros(2, bool))
+    is_modelled, radius = is_known | goal.is_passed(values)[:rules], xp.array(FIRST_RADIUS, dtype)
+    return State(memory, values, radius, xp.zeros_like(values), is_modelled, *xp.zeros(2, bool))
 
 
-def no_trial(shapes: LocalModel, dtype: DTypeLike, zeros: Callable[..., Any] = jnp.zeros) -> Trial:
+def no_trial(shapes: LocalModel, dtype: DTypeLike) -> Trial:
     """For the first proposal."""
     count, layers = shapes.constraints.shape
-    step, values = (zeros((size,), dtype) for size in (layers - 1, len(shapes.risks) + count))
-    model = jax.tree.map(lambda x: zeros(x.shape, x.dtype), shapes)
-    weights = [zeros(risk.table.shape[1:], risk.table.dtype) for risk in shapes.risks]
-    return Trial(step, values, model, Lagrangian(weights, zeros((count,), dtype)))
+    step, values = (xp.zeros((size,), dtype) for size in (layers - 1, len(shapes.risks) + count))
+    model = jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), shapes)
+    weights = [xp.zeros(risk.table.shape[1:], risk.table.dtype) for risk in shapes.risks]
+    return Trial(step, values, model, Lagrangian(weights, xp.zeros((count,), dtype)))
 
 
 def propose(
     state: State, last: Trial, model: LocalModel, goal: Goal, room: Float[Array, "2 d"]
 ) -> tuple[State, Trial]:
     """`room` bounds the step from below and above. The radius becomes 0 if no step gains."""
-    curvature = state.memory.curvature
-    updated = curvature.updated(last.step, last.lagrangian.change(last.model, model))
-    curvature = jax.tree.map(lambda *x: jnp.where(state.is_at_trial, *x), updated, curvature)
-    is_back = state.is_at_trial & ~state.has_moved
-    model = jax.tree.map(lambda *x: jnp.where(is_back, *x), last.model, model)
-    curvature, factor = curvature.factored()
+
+    def updated() -> Curvature:
+        return state.memory.curvature.updated(last.step, last.lagrangian.change(last.model, model))
+
+    curvature, factor = when(state.is_at_trial, updated, state.memory.curvature).factored()
+    model = either(state.is_at_trial & ~state.has_moved, last.model, model)
     state = rescaled(state._replace(memory=state.memory._replace(curvature=curvature)), model, goal)
 
-    @jax.jit
-    def step_from(state: State) -> Step:
+    def attempt(last: tuple[Array, State]) -> tuple[tuple[Array, State], Step, Bool[Array, ""]]:
+        number, state = last
         problem = subproblem(state, goal, factor, room, model)
-        return cutting_planes.solve(model, problem, MISSED_SHARE)
-
-    def attempt(carry: tuple[Array, State, Step]) -> tuple[Array, State, Step]:
-        number, state, _ = carry
-        step = step_from(state)
+        step = cutting_planes.solve(model, problem, MISSED_SHARE)
         state, is_found = _steered(state, goal, step, number, model.eps)
         is_last = (number + 1 == ATTEMPTS) | (state.radius <= LAST_RADIUS)
-        state = state._replace(radius=jnp.where(is_last & ~is_found, 0, state.radius))
-        return jnp.where(is_found | is_last, ATTEMPTS, number + 1), state, step
+        state = state._replace(radius=xp.where(is_last & ~is_found, 0, state.radius))
+        return (number + 1, state), step, is_found | is_last
 
-    first = jnp.int32(0), state, jax.tree.map(jnp.zeros_like, step_from.eval_shape(state))
-    _, state, step = jax.lax.while_loop(lambda carry: carry[0] < ATTEMPTS, attempt, first)
+    (_, state), step = repeated(attempt, (xp.int32(0), state))
     return state, Trial(step.step, step.values, model, Lagrangian.of(model, step, _scales(state)))
 
 
@@ -151,23 +144,23 @@ def judge(
     values: Float[Array, " rows"],
 ) -> State:
     """By the values after a trial step, and those that its model expected."""
-    is_finite = jnp.isfinite(values).all()
+    is_finite = xp.isfinite(values).all()
     is_modelled = state.is_modelled | (goal.is_passed(values)[:-1] & is_finite)
     # If the step knew nothing of a rule that it breaks, it is computed again.
     is_fair = (is_modelled == state.is_modelled).all()
     before, expected, found = (
         state.memory.penalties @ _excesses(state, goal, x) for x in (state.values, promised, values)
     )
-    moves, length = is_finite & is_fair & (found < before), jnp.abs(step).max()
-    grown = jnp.where(before - found > GOOD * (before - expected), GROW * length, 0)
-    radius = jnp.where(moves, jnp.clip(grown, state.radius, MAX_RADIUS), SHRINK * length)
-    misses = jnp.maximum(values - promised, 0) / _scales(state)
-    margins = MARGIN * jnp.where(moves, 1, SHRINK**2) * misses
+    moves, length = is_finite & is_fair & (found < before), xp.abs(step).max()
+    grown = xp.where(before - found > GOOD * (before - expected), GROW * length, 0)
+    radius = xp.where(moves, xp.clip(grown, state.radius, MAX_RADIUS), SHRINK * length)
+    misses = xp.maximum(values - promised, 0) / _scales(state)
+    margins = MARGIN * xp.where(moves, 1, SHRINK**2) * misses
     return State(
         state.memory,
-        jnp.where(moves, values, state.values),
-        jnp.where(is_fair & (state.radius > 0), radius, state.radius),
-        jnp.where(is_fair & is_finite & _counts(state), margins, state.margins),
+        xp.where(moves, values, state.values),
+        xp.where(is_fair & (state.radius > 0), radius, state.radius),
+        xp.where(is_fair & is_finite & _counts(state), margins, state.margins),
         is_modelled,
         moves,
         is_finite & is_fair,
@@ -191,40 +184,40 @@ def subproblem(
         goal.is_limit,
         factor,
         state.radius,
-        jnp.stack([jnp.clip(room[0], -state.radius, 0), jnp.clip(room[1], 0, state.radius)]),
+        xp.stack([xp.clip(room[0], -state.radius, 0), xp.clip(room[1], 0, state.radius)]),
         model.eps,
         model.rules_of_terms,
     )
 
 
 def _counts(state: State) -> Bool[Array, " rows"]:
-    return jnp.ones(len(state.values), bool).at[: len(state.is_modelled)].set(state.is_modelled)
+    return xp.append(state.is_modelled, np.ones(len(state.values) - len(state.is_modelled), bool))
 
 
 def _scales(state: State) -> Float[Array, " rows"]:
-    return jnp.where(state.memory.scales > 0, state.memory.scales, 1)
+    return xp.where(state.memory.scales > 0, state.memory.scales, 1)
 
 
 def _excesses(state: State, goal: Goal, values: Array) -> Float[Array, " functions"]:
-    excess = jnp.maximum(values - goal.targets, 0) / _scales(state)
+    excess = xp.maximum(values - goal.targets, 0) / _scales(state)
     return by_function(excess, len(state.is_modelled))
 
 
 def rescaled(state: State, model: LocalModel, goal: Goal) -> State:
     tangents = [risk.coefficients(risk.highest())[None] for risk in model.risks]
-    gradients = jnp.concatenate([*tangents, model.constraints])[:, 1:].astype(state.values.dtype)
+    gradients = xp.concatenate([*tangents, model.constraints])[:, 1:].astype(state.values.dtype)
     # Squares of small slopes would underflow.
-    largest = jnp.maximum(jnp.abs(gradients).max(axis=1), jnp.finfo(gradients.dtype).tiny)
-    slopes = largest * jnp.linalg.norm(gradients / largest[:, None], axis=1)
+    largest = xp.maximum(xp.abs(gradients).max(axis=1), xp.finfo(gradients.dtype).tiny)
+    slopes = largest * xp.linalg.norm(gradients / largest[:, None], axis=1)
     scales, excess = state.memory.scales, state.values - goal.targets
     is_new = _counts(state) & (scales == 0)
     # What is flat here gets the slope that would take it to its target across the cube.
-    first = jnp.maximum(slopes, 1e-2 * jnp.abs(excess))
+    first = xp.maximum(slopes, 1e-2 * xp.abs(excess))
     # A scale from a flat place overweighs its function, and steps along it would crawl.
-    raised = jnp.where(_counts(state) & (slopes > RESCALING * scales), slopes, scales)
-    scales = jnp.where(is_new, first, raised)
-    margins = FIRST_MARGIN * jnp.clip(excess, 0, slopes * state.radius) / scales
-    margins = jnp.where(is_new & (scales > 0), margins, state.margins)
+    raised = xp.where(_counts(state) & (slopes > RESCALING * scales), slopes, scales)
+    scales = xp.where(is_new, first, raised)
+    margins = FIRST_MARGIN * xp.clip(excess, 0, slopes * state.radius) / scales
+    margins = xp.where(is_new & (scales > 0), margins, state.margins)
     return state._replace(memory=state.memory._replace(scales=scales), margins=margins)
 
 
@@ -235,21 +228,21 @@ def _steered(
     before, after = (_excesses(state, goal, x) for x in (state.values, step.values))
     penalties, multipliers = state.memory.penalties, step.total_multipliers
     # A limit has to gain a good share of what the trust region allows.
-    lags = after > jnp.maximum(0.5 * before, before - 0.2 * state.radius) + eps
+    lags = after > xp.maximum(0.5 * before, before - 0.2 * state.radius) + eps
     lags &= (
         goal.is_limit & (multipliers > 0.9 * penalties) & (penalties < MAX_PENALTY) & (attempt < 2)
     )
-    fair = jnp.clip(2 * multipliers, jnp.maximum(penalties / 3, LEAST_PENALTY), MAX_PENALTY)
-    fair = jnp.where(goal.is_limit & (after <= 0), fair, penalties)
-    penalties = jnp.where(lags.any(), jnp.where(lags, 4, 1) * penalties, fair)
-    sizes = by_function(jnp.abs(state.values) / _scales(state), len(state.is_modelled))
-    least = jnp.where((goal.is_limit & (before > 0)).any(), 0, 2 * eps * goal.objective @ sizes)
+    fair = xp.clip(2 * multipliers, xp.maximum(penalties / 3, LEAST_PENALTY), MAX_PENALTY)
+    fair = xp.where(goal.is_limit & (after <= 0), fair, penalties)
+    penalties = xp.where(lags.any(), xp.where(lags, 4, 1) * penalties, fair)
+    sizes = by_function(xp.abs(state.values) / _scales(state), len(state.is_modelled))
+    least = xp.where((goal.is_limit & (before > 0)).any(), 0, 2 * eps * goal.objective @ sizes)
     gains = penalties @ (before - after) > least
     # The margins may cost more than the step gains, or its planes were too few.
     shrinks = ~lags.any() & ~gains
     state = state._replace(
         memory=state.memory._replace(penalties=penalties),
-        margins=jnp.where(shrinks, state.margins / 8, state.margins),
-        radius=jnp.where(shrinks, SHRINK * jnp.abs(step.step).max(), state.radius),
+        margins=xp.where(shrinks, state.margins / 8, state.margins),
+        radius=xp.where(shrinks, SHRINK * xp.abs(step.step).max(), state.radius),
     )
     return state, gains & ~lags.any()

@@ -83,7 +83,6 @@ else:
 
 # For code that no bound rests on. XLA's older emitters, where it has them, compile twice as fast.
 SOONER: Options = (("xla_cpu_use_fusion_emitters", False),) * (jax.__version_info__ < (0, 11))
-UNOPTIMISED: Options = (*SOONER, ("xla_backend_optimization_level", 0))
 
 
 def compiled(lowered: jax.stages.Lowered, more: Options = ()) -> jax.stages.Compiled:

@@ -1,11 +1,12 @@
-"""The functions of `sqp/`, compiled in parts for a search that the host drives.
+"""The functions of `sqp/`, for a search that the host drives.
 
 The oracle evaluates each trial, so that budgets and proofs see it. A rule's own pass is only
-compiled once that rule matters.
+compiled once that rule matters. Steps take seconds to compile, so until `Problem.compile` they run
+in NumPy.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrb._common.types import Point
 from jaxrb._local.sqp import linearising, steps
+from jaxrb._local.sqp.arrays import in_numpy, kernel_of, xp
 from jaxrb._local.sqp.linearising import Evaluation, Pass
-from jaxrb._local.sqp.planes import LocalModel
+from jaxrb._local.sqp.planes import LinearisedRisk, LocalModel
 from jaxrb._local.sqp.steps import Goal, Memory, State, Trial
 from jaxrb._local.sqp.tails import Tail, tail_of
 from jaxrb._problem.batch import Outcome
@@ -26,11 +28,8 @@ from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
 
-# The step of a model with fewer numbers is quick enough without the compiler's optimising.
-SMALL_MODEL = 4000
 
-
-class CompiledSQP:
+class HostSQP:
     """Steps are computed in float64, whatever the model's precision."""
 
     def __init__(self, oracle: JaxOracle, model: Model, space: PolicySpace) -> None:
@@ -44,50 +43,60 @@ class CompiledSQP:
                 )
         self.passes = linearising.passes_of(model, self.tails)
         self._kernels: dict[Pass, Kernel] = {}
+        self._is_compiling = False
         self._width = space.smooth_width.astype(space.dtype)
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self._is_compiling or self.oracle.is_compiled
 
     @functools.cached_property
     def no_trial(self) -> Trial:
-        form = self.model, self.tails
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), form)
-        leaves, structure = jax.tree.flatten(shapes)
-        return _no_trial(tuple(leaves), structure, self.space.size, self.space.dtype)
+        """Its model is blank. Only compiled steps need that in full size."""
+        size, dtype = self.space.size, self.space.dtype
+        if self._is_compiled:
+            form = self.model, self.tails
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), form)
+            leaves, structure = jax.tree.flatten(shapes)
+            return _no_trial(tuple(leaves), structure, size, dtype)
+        with in_numpy():
+            risks = [LinearisedRisk.of_plane(xp.zeros(1 + size, dtype))] * len(self.tails)
+            constraints = xp.zeros((self.model.constraint_count, 1 + size), dtype)
+            return steps.no_trial(LocalModel(risks, constraints), float)
 
     def start_compiling(self, everything: bool) -> list[Compiling]:
-        dtype, count, trial = self.space.dtype, self.model.scenario_count, self.no_trial
+        dtype, count = self.space.dtype, self.model.scenario_count
         samples = [np.zeros(count if x else 1, dtype) for x in self.model.sampled]
-        at = Outcome(self._width, trial.values, np.empty(0), dict(enumerate(samples)))  # type: ignore[arg-type]
+        risks, constraints = np.zeros(len(self.tails)), np.zeros(self.model.constraint_count)
+        at = Outcome(self._width, risks, constraints, dict(enumerate(samples)))
         with finding_derivatives():
             started = [
                 self._kernel(each).start_compiling(*self._arguments(each, at, self._width, False))
                 for each in (self.passes if everything else self.passes[-1:])
             ]
-            started += [self._tangents.start_compiling(*samples)] if everything else []
-        goal = Goal(trial.values, np.zeros(len(self.tails) + 1))  # type: ignore[arg-type]
-        state = self.begin(None, goal, at)
-        arguments = state, trial, trial.model, goal, np.zeros((2, self.space.size))
-        judged = state, goal, trial.step, trial.values, trial.values
-        return [
-            *started,
-            _kernel(steps.propose, arguments, self._options).start_compiling(),
-            _kernel(steps.judge, judged).start_compiling(),
-        ]
+            if not everything:
+                return started
+            started.append(self._tangents.start_compiling(*samples))
+        self._is_compiling = True
+        vars(self).pop("no_trial", None)
+        arguments = self._first_step(at, self.no_trial.model)
+        return [*started, kernel_of(steps.propose, *arguments).start_compiling()]
 
     def warm_up(self, at: Outcome) -> None:
-        goal = Goal(at.values, np.ones(len(self.tails) + 1))  # type: ignore[arg-type]
-        model, room = (
-            self.linearise(at, np.ones(len(self.tails), bool)),
-            np.zeros((2, self.space.size)),
-        )
-        state, trial = self.propose(self.begin(None, goal, at), self.no_trial, model, goal, room)
-        self.judge(state, goal, trial, at)
+        self.propose(*self._first_step(at, self.linearise(at, np.ones(len(self.tails), bool))))
+
+    def _first_step(self, at: Outcome, model: LocalModel) -> tuple[Any, ...]:
+        """Arguments for `propose`."""
+        goal = goal_of(at.values, np.ones(len(self.tails) + 1))
+        state, room = self.begin(None, goal, at), np.zeros((2, self.space.size))
+        return state, self.no_trial, model, goal, room
 
     def begin(self, memory: Memory | None, goal: Goal, here: Outcome) -> State:
-        if memory is None:
-            memory = Memory.blank(self.space.size, len(self.tails), len(goal.targets), float)
-        return _kernel(steps.begin, (memory, goal, here.values)).start()
+        with in_numpy():
+            blank = Memory.blank(self.space.size, len(self.tails), len(goal.targets), float)
+            return steps.begin(memory or blank, goal, xp.asarray(here.values))
 
-    def linearise(self, at: Outcome, is_modelled: Bool[np.ndarray, " rules"]) -> LocalModel:
+    def linearise(self, at: Outcome, is_modelled: Bool[Array | np.ndarray, " rules"]) -> LocalModel:
         risks, constraints = self.no_trial.model
         risks = list(risks)
         for each in self.passes:
@@ -96,7 +105,7 @@ class CompiledSQP:
                 constraints = found.constraints if each.is_common else constraints
                 for rule, risk in zip(each.rules, found.risks, strict=True):
                     risks[rule] = risk
-        return jax.block_until_ready(LocalModel(risks, constraints))
+        return jax.tree.map(np.asarray, LocalModel(risks, constraints))
 
     def propose(
         self,
@@ -106,15 +115,14 @@ class CompiledSQP:
         goal: Goal,
         room: Float[np.ndarray, "2 d"],
     ) -> tuple[State, Trial]:
-        return _kernel(steps.propose, (state, last, model, goal, room), self._options).start()
+        if self._is_compiled:
+            return kernel_of(steps.propose, state, last, model, goal, room)()
+        with in_numpy():
+            return steps.propose(state, last, model, goal, xp.asarray(room))
 
     def judge(self, state: State, goal: Goal, trial: Trial, there: Outcome) -> State:
-        return _kernel(steps.judge, (state, goal, trial.step, trial.values, there.values)).start()
-
-    @functools.cached_property
-    def _options(self) -> compat.Options:
-        numbers = sum(x.size for x in jax.tree.leaves(self.no_trial.model)) + self.space.size**3
-        return compat.UNOPTIMISED if numbers < SMALL_MODEL else compat.SOONER
+        with in_numpy():
+            return steps.judge(state, goal, trial.step, trial.values, xp.asarray(there.values))
 
     def _kernel(self, each: Pass) -> Kernel:
         if each not in self._kernels:
@@ -164,16 +172,9 @@ class CompiledSQP:
         return found[list(rules)]
 
 
-def _kernel(
-    function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    options: compat.Options = compat.UNOPTIMISED,
-) -> Kernel:
-    return Kernel(_called, arguments, True, "the steps", options, called=function)
-
-
-def _called(arguments: tuple[Any, ...], called: Callable[..., Any]) -> Any:
-    return called(*arguments)
+def goal_of(targets: np.ndarray, weights: np.ndarray) -> Goal:
+    with in_numpy():
+        return Goal(xp.asarray(targets), xp.asarray(weights))
 
 
 @functools.lru_cache(maxsize=64)
@@ -183,7 +184,8 @@ def _no_trial(
     model, tails = structure.unflatten(leaves)
     with tracing(dtype == np.float64, "the gradients"):
         shapes = linearising.shapes_of(model, tails, size, dtype)
-    return steps.no_trial(shapes, float, np.zeros)
+    with in_numpy():
+        return steps.no_trial(shapes, float)
 
 
 def _linearised(
