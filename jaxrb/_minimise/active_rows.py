@@ -44,7 +44,9 @@ class ActiveRows(NamedTuple):
         model = linearise(problem.model, problem.tails, here, width, state.is_modelled)
         state = steps.rescaled(state, model, goal)._replace(margins=state.margins)
         subproblem = steps.subproblem(state, goal, memory.curvature.factored()[1], room, model)
-        step = cutting_planes.solve(model, subproblem, missed_share=0)
+        step = cutting_planes.solve(
+            model, subproblem, cutting_planes.no_cuts(model), missed_share=0
+        )
         counts = [*map(len, step.multipliers[:-1]), *[1] * len(model.constraints)]
         rows = jnp.asarray(np.repeat(np.arange(len(counts)), counts))
         terms = np.zeros(len(rows), np.int32)

@@ -12,6 +12,7 @@ from jaxrb._common.checks import InputError
 from jaxrb._common.types import Constraints, Policy, Scenarios, Simulator
 from jaxrb._local.sqp.steps import Memory
 from jaxrb._minimise import levels, tracing
+from jaxrb._minimise.batching import batched
 from jaxrb._minimise.sensitivity import differentiable
 from jaxrb._minimise.solution import Solution, WarmStart
 from jaxrb._minimise.tracing import Traced
@@ -110,7 +111,7 @@ def _minimised(
     initial = jnp.where(jnp.isnan(initial), fixed.lower / 2 + fixed.upper / 2, initial)
     initial = jnp.nan_to_num(jnp.fmin(jnp.fmax(initial, fixed.lower), fixed.upper))
     with own_settings():
-        end, status = levels.search(fixed, initial, warm, steps, tolerance)
+        end, status = batched(levels.search)(fixed, initial, warm, steps, tolerance)
         policy, risks = differentiable(problem, end)
         feasible = (end.best.values[len(risks) :] <= 0).all()
         excess = jnp.where(risks <= problem.thresholds, 0, risks - problem.thresholds)

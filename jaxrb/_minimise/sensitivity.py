@@ -17,6 +17,7 @@ from jaxrb._common.checks import InputError
 from jaxrb._local.sqp.arrays import either
 from jaxrb._local.sqp.linearising import evaluate
 from jaxrb._minimise.active_rows import ActiveRows
+from jaxrb._minimise.batching import batched
 from jaxrb._minimise.levels import Progress, goal_of
 from jaxrb._minimise.tracing import Traced
 from jaxrb._problem.simulator.compat import TreeDef
@@ -107,7 +108,8 @@ def _policy_change(problem: Traced, end: Progress, change: Change) -> Float[Arra
         policy = jnp.where(is_tight[rule], end.best.policy, end.optima[rule + 1])
         memory = jax.tree.map(lambda x: x[rule + 1], end.memories)
         ceilings = end.ceilings.at[rule + 1].set(problem.thresholds[rule])
-        active = ActiveRows.at(problem, policy, goal_of(rule + 1, ceilings, rows), memory)
+        goal = goal_of(rule + 1, ceilings, rows)
+        active = batched(ActiveRows.at)(problem, policy, goal, memory)
 
         def heights(problem: Traced, step: Array) -> Array:
             return active.heights(problem, policy + unit * step)

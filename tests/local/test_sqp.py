@@ -86,7 +86,7 @@ def test_the_quadratic_program_agrees_with_slsqp(seed):
         tol=1e-13,
     )
     assert np.asarray(found.x) == pytest.approx(reference.x, abs=2e-3)
-    pull = np.asarray(found.multipliers_of(len(rows))) @ rows[:, 1:]
+    pull = np.asarray(found.multipliers) @ rows[found.rows, 1:]
     assert pull == pytest.approx(hessian @ (centre - reference.x), abs=2e-3)
 
 

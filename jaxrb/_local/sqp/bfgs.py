@@ -15,8 +15,6 @@ FIRST_CURVATURE, LEAST_CURVATURE = 0.5, 1e-4
 # The least share of all its curvature that the model keeps in one step: in so many first updates,
 # while most of it is a guess, and later. Along the step, it keeps the last share of that.
 EARLY_UPDATES, EARLY_SCALING, LATE_SCALING, DAMPING = 8, 0.4, 0.9, 0.2
-# So many are matched by comparing all pairs, which is quicker than sorting.
-FEW_SCENARIOS = 256
 
 
 class Curvature(NamedTuple):
@@ -76,11 +74,6 @@ def _change(weights: Array, old: LinearisedRisk, new: LinearisedRisk) -> Float[A
     """Scenarios that only one of the models has are left out."""
     if len(old.scenarios) == 1:
         return new.slope(weights) - old.slope(weights)
-    if len(old.scenarios) <= FEW_SCENARIOS:
-        places = (new.scenarios[:, None] == old.scenarios).argmax(axis=1)
-    else:
-        order = xp.argsort(old.scenarios)
-        places = order[xp.searchsorted(old.scenarios[order], new.scenarios)]
-    is_shared = old.scenarios[places] == new.scenarios
+    places, is_shared = old.columns_of(new.scenarios)
     is_kept = totals(places, is_shared.astype(weights.dtype), len(places)) > 0
     return new.slope(weights[:, places] * is_shared) - old.slope(weights * is_kept)

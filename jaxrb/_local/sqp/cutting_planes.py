@@ -1,7 +1,7 @@
 """One step, by the cutting-plane method (Kelley, 1960).
 
-A risk's model may have too many planes to list. The quadratic program then starts with its tangent,
-and gets those that its solutions turn out to violate.
+A risk's model may have too many planes to list. The quadratic program then starts with its tangent
+and the last step's planes, and gets those that its solutions turn out to violate.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb._local.sqp import quadratic_program
-from jaxrb._local.sqp.arrays import compiled_anyway, repeated, spare_rows, with_rows, xp
+from jaxrb._local.sqp.arrays import compiled_anyway, largest, repeated, spare_rows, with_rows, xp
 from jaxrb._local.sqp.planes import FAR_BELOW, LinearisedRisk, LocalModel, Planes
 from jaxrb._local.sqp.quadratic_program import ActiveSet
 from jaxrb._local.sqp.subproblem import Subproblem
@@ -20,6 +20,8 @@ from jaxrb._local.sqp.subproblem import Subproblem
 ROUNDS = 12
 # No round begins after so many changes of the active set for each of those.
 CHANGES_A_ROUND = 12
+# The most planes of a rule that the next step starts with.
+MOST_KEPT = 12
 
 
 class Step(NamedTuple):
@@ -33,20 +35,42 @@ class Step(NamedTuple):
     face_multipliers: Float[Array, "2 d"]
     """Of the lower and the upper bounds."""
 
+    def kept(self, model: LocalModel) -> dict[int, Planes]:
+        """The cuts that count most. Those that do not count have no weights."""
+        found = {}
+        for rule, blank in no_cuts(model).items():
+            chosen = largest(self.multipliers[rule], len(blank.weights))
+            places, weights = (x[chosen] for x in self.planes[rule])
+            found[rule] = Planes(places, weights * (self.multipliers[rule][chosen, None] > 0))
+        return found
+
+
+def no_cuts(model: LocalModel) -> dict[int, Planes]:
+    """By each rule that has cuts, in the shapes of `Step.kept`."""
+    found = {}
+    for rule, risk in enumerate(model.risks):
+        if not risk.is_listed:
+            count, (scenarios,) = min(risk.table.shape[0], MOST_KEPT), risk.weights.shape
+            places = xp.zeros((count, 1 + risk.term_count, scenarios), np.int32)
+            found[rule] = Planes(places, xp.zeros((count, scenarios), risk.table.dtype))
+    return found
+
 
 class _Round(NamedTuple):
-    number: Int[Array, ""]
+    count: Int[Array, ""]
+    """Of each rule's cuts so far."""
     active: ActiveSet
     rows: Float[Array, "rows 1+x"]
     cuts: dict[int, Planes]
-    """By rule, the plane of each round."""
     latest: Float[Array, "rules 1+d"]
 
 
-def solve(model: LocalModel, problem: Subproblem, missed_share: float) -> Step:
+def solve(
+    model: LocalModel, problem: Subproblem, known: dict[int, Planes], missed_share: float
+) -> Step:
     """It ends once the planes that are left out cost at most that share of the step's gain."""
     rules, size, dtype = len(model.risks), len(problem.factor), problem.factor.dtype
-    planes = {rule: x for rule, risk in enumerate(model.risks) if (x := risk.listed()) is not None}
+    planes = {rule: risk.listed() for rule, risk in enumerate(model.risks) if risk.is_listed}
     cut = {rule: risk for rule, risk in enumerate(model.risks) if rule not in planes}
     numbers = {rule: model.risks[rule].coefficients(x).astype(dtype) for rule, x in planes.items()}
     gaps = {rule: numbers[rule][1:] for rule in np.unique(problem.rules_of_terms).tolist()}
@@ -54,7 +78,7 @@ def solve(model: LocalModel, problem: Subproblem, missed_share: float) -> Step:
     numbers = {rule: _from_top(x, x[:, 0].max()) for rule, x in numbers.items()}
     rows = _listed_rows(model, problem, numbers, gaps)
     if cut:
-        last = _in_rounds(cut, problem, rows, missed_share)
+        last = _in_rounds(cut, problem, rows, known, missed_share)
         active, rows, planes = last.active, last.rows, planes | last.cuts
     else:
         active = _solved(problem, problem.start(), rows)
@@ -96,33 +120,49 @@ def _listed_rows(
 
 
 def _in_rounds(
-    risks: dict[int, LinearisedRisk], problem: Subproblem, listed: Array, missed_share: float
+    risks: dict[int, LinearisedRisk],
+    problem: Subproblem,
+    listed: Array,
+    known: dict[int, Planes],
+    missed_share: float,
 ) -> _Round:
     """Each round's rows follow the listed ones, one for each of these rules."""
     rules, rounds = np.array([*risks]), ROUNDS + len(problem.factor)
 
-    def highest(step: Array | None) -> tuple[dict[int, Planes], Float[Array, "rules 1+d"]]:
+    def highest(step: Array) -> tuple[dict[int, Planes], Float[Array, "rules 1+d"]]:
         found = {rule: risk.highest(step) for rule, risk in risks.items()}
         numbers = [risks[rule].coefficients(plane) for rule, plane in found.items()]
         return found, xp.stack(numbers, dtype=listed.dtype)
 
     def next_round(last: _Round) -> tuple[_Round, None, Bool[Array, ""]]:
         active = _solved(problem, last.active, last.rows)
-        number, (found, numbers) = last.number + 1, highest(active.x[: len(problem.factor)])
-        numbers = _from_top(numbers, tangents[:, 0])
-        new = problem.rows_of(numbers, rules)
-        rows = with_rows(last.rows, len(listed) + len(rules) * number, new)
-        cuts = jax.tree.map(lambda old, cut: with_rows(old, number, cut[None]), last.cuts, found)
-        is_spent = (number == rounds) | (active.changes > CHANGES_A_ROUND * rounds)
+        found, numbers = highest(active.x[: len(problem.factor)])
+        numbers = _from_top(numbers, tops)
+        new, count = problem.rows_of(numbers, rules), last.count + 1
+        rows = with_rows(last.rows, len(listed) + len(rules) * last.count, new)
+        cuts = jax.tree.map(lambda old, x: with_rows(old, last.count, x[None]), last.cuts, found)
+        is_spent = (count == len(begun) + rounds) | (active.changes > CHANGES_A_ROUND * rounds)
         is_enough = problem.can_do_without(new, rules, active.x, missed_share)
-        return _Round(number, active, rows, cuts, numbers), None, is_spent | is_enough
+        return _Round(count, active, rows, cuts, numbers), None, is_spent | is_enough
 
-    at_policy, tangents = highest(None)
-    blanks = _blank_rows(rounds * len(rules), listed)
-    rows = [listed, problem.rows_of(_from_top(tangents, tangents[:, 0]), rules), blanks]
-    cuts = jax.tree.map(lambda x: xp.broadcast_to(x, (1 + rounds, *x.shape)), at_policy)
-    first = _Round(xp.int32(0), problem.start(), xp.concatenate(rows), cuts, tangents)
-    return repeated(next_round, first)[0]
+    def padded(cuts: Array) -> Array:
+        return xp.concatenate([cuts, xp.broadcast_to(cuts[0], (rounds, *cuts.shape[1:]))])
+
+    cuts = {rule: _first_cuts(risk, known[rule]) for rule, risk in risks.items()}
+    begun = xp.stack([risks[i].coefficients(x) for i, x in cuts.items()], 1, dtype=listed.dtype)
+    tops, owners = begun[0, :, 0], np.tile(rules, len(begun))
+    first_rows = problem.rows_of(_from_top(begun, tops).reshape(len(owners), -1), owners)
+    rows = xp.concatenate([listed, first_rows, _blank_rows(rounds * len(rules), listed)])
+    count, cuts = xp.int32(len(begun)), jax.tree.map(padded, cuts)
+    return repeated(next_round, _Round(count, problem.start(), rows, cuts, begun[0]))[0]
+
+
+def _first_cuts(risk: LinearisedRisk, known: Planes) -> Planes:
+    """The tangent, which also stands in for those that have no weights."""
+    tangent, is_used = risk.highest(), known.weights.any(axis=1)
+    places = xp.where(is_used[:, None, None], known.places, tangent.places)
+    weights = xp.where(is_used[:, None], known.weights, tangent.weights)
+    return jax.tree.map(lambda x, y: xp.concatenate([x[None], y]), tangent, Planes(places, weights))
 
 
 def _solved(problem: Subproblem, start: ActiveSet, rows: Float[Array, "rows 1+x"]) -> ActiveSet:
@@ -139,6 +179,6 @@ def _blank_rows(count: int, like: Float[Array, "rows 1+x"]) -> Float[Array, "cou
     return xp.broadcast_to(blank, (count, blank.size))
 
 
-def _from_top(planes: Float[Array, "n 1+d"], top: Array) -> Float[Array, "n 1+d"]:
+def _from_top(planes: Float[Array, "*n 1+d"], top: Array) -> Float[Array, "*n 1+d"]:
     """With heights from the highest at the policy, so that the model meets the risk there."""
-    return xp.column_stack([xp.fmin(planes[:, 0] - top, 0), planes[:, 1:]])
+    return xp.concatenate([xp.fmin(planes[..., 0] - top, 0)[..., None], planes[..., 1:]], axis=-1)

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrb._local.sqp.arrays import largest, totals, xp
 
@@ -13,6 +13,8 @@ from jaxrb._local.sqp.arrays import largest, totals, xp
 FAR_BELOW = -1e30
 # A sum of so many maxima for each variable has a variable for each. More are left to cuts.
 TERMS_A_VARIABLE = 2
+# So many are matched by comparing all pairs, which is quicker than sorting.
+FEW_SCENARIOS = 256
 
 Weighting: TypeAlias = Literal["fixed", "ranks", "shares"]
 """Whether weights are each scenario's own, those of the worst in order, or fill a tail of one."""
@@ -58,15 +60,21 @@ class LinearisedRisk:
         is_short = 1 < len(pieces) <= TERMS_A_VARIABLE * (layers - 1)
         return pieces if scenarios == 1 and is_short and not self.has_floor else pieces[:0]
 
-    def listed(self) -> Planes | None:
-        """All its planes, if they are no more than its entries. Or each entry by itself."""
-        _, entries, scenarios = self.table.shape
-        if len(self.separate_terms):
-            places = [[[entry]] for entry in range(entries)]
-        elif scenarios == 1 and sum(terms for terms, _ in self.shapes) <= 1:
-            places = [[[0], [gap]] for gap in range(1, entries)] or [[[0]]]
-        else:
-            return None
+    @property
+    def term_count(self) -> int:
+        return sum(terms for terms, _ in self.shapes)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether it needs no more rows than it has entries."""
+        return self.table.shape[2] == 1 and (self.term_count <= 1 or len(self.separate_terms) > 0)
+
+    def listed(self) -> Planes:
+        """All its planes; or with separate terms, each entry by itself."""
+        entries = range(self.table.shape[1])
+        places = [[[entry]] for entry in entries]
+        if self.term_count == 1:
+            places = [[[0], [gap]] for gap in entries[1:]]
         weights = xp.broadcast_to(self.weights, (len(places), 1))
         return Planes(xp.array(places, xp.int32), weights)
 
@@ -88,6 +96,23 @@ class LinearisedRisk:
         if self.weighting == "shares":
             weights = tail_weights(weights[order])
         return Planes(places[:, order], weights)
+
+    def columns_of(self, scenarios: Int[Array, " n"]) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+        """Where they are in the table, and whether they are."""
+        if len(self.scenarios) <= FEW_SCENARIOS:
+            columns = (scenarios[:, None] == self.scenarios).argmax(axis=1)
+        else:
+            order = xp.argsort(self.scenarios)
+            columns = xp.take(order, xp.searchsorted(self.scenarios[order], scenarios), mode="clip")
+        return columns.astype(np.int32), self.scenarios[columns] == scenarios
+
+    def renewed(self, planes: Planes, old: "LinearisedRisk") -> Planes:
+        """Planes of another model, in this one. One whose scenarios it lacks has no weights."""
+        entries, old_columns = xp.divmod(planes.places, len(old.scenarios))
+        columns, is_here = (x[old_columns] for x in self.columns_of(old.scenarios))
+        is_whole = is_here.all(axis=(-2, -1)) & planes.weights.any(axis=-1)
+        weights = self.weights if self.weighting == "fixed" else planes.weights
+        return Planes(entries * len(self.scenarios) + columns, is_whole[..., None] * weights)
 
     def coefficients(self, planes: Planes) -> Float[Array, "*planes 1+d"]:
         """Each one's height at the policy, then its slopes."""

@@ -19,7 +19,7 @@ from jaxrb._local.sqp import cutting_planes
 from jaxrb._local.sqp.arrays import either, repeated, when, xp
 from jaxrb._local.sqp.bfgs import Curvature, Lagrangian
 from jaxrb._local.sqp.cutting_planes import Step
-from jaxrb._local.sqp.planes import LocalModel
+from jaxrb._local.sqp.planes import LocalModel, Planes
 from jaxrb._local.sqp.subproblem import Subproblem, by_function
 from jaxrb._local.task import FIRST_RADIUS, MAX_RADIUS
 
@@ -92,6 +92,7 @@ class Trial(NamedTuple):
     """What the model expects."""
     model: LocalModel
     lagrangian: Lagrangian
+    cuts: dict[int, Planes]
 
 
 def begin(memory: Memory, goal: Goal, values: Float[Array, " rows"]) -> State:
@@ -108,7 +109,8 @@ def no_trial(shapes: LocalModel, dtype: DTypeLike) -> Trial:
     step, values = (xp.zeros((size,), dtype) for size in (layers - 1, len(shapes.risks) + count))
     model = jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), shapes)
     weights = [xp.zeros(risk.table.shape[1:], risk.table.dtype) for risk in shapes.risks]
-    return Trial(step, values, model, Lagrangian(weights, xp.zeros((count,), dtype)))
+    lagrangian = Lagrangian(weights, xp.zeros((count,), dtype))
+    return Trial(step, values, model, lagrangian, cutting_planes.no_cuts(shapes))
 
 
 def propose(
@@ -122,18 +124,23 @@ def propose(
     curvature, factor = when(state.is_at_trial, updated, state.memory.curvature).factored()
     model = either(state.is_at_trial & ~state.has_moved, last.model, model)
     state = rescaled(state._replace(memory=state.memory._replace(curvature=curvature)), model, goal)
+    known = cutting_planes.no_cuts(model) | {
+        rule: model.risks[rule].renewed(cuts, last.model.risks[rule])
+        for rule, cuts in last.cuts.items()
+    }
 
     def attempt(last: tuple[Array, State]) -> tuple[tuple[Array, State], Step, Bool[Array, ""]]:
         number, state = last
         problem = subproblem(state, goal, factor, room, model)
-        step = cutting_planes.solve(model, problem, MISSED_SHARE)
+        step = cutting_planes.solve(model, problem, known, MISSED_SHARE)
         state, is_found = _steered(state, goal, step, number, model.eps)
         is_last = (number + 1 == ATTEMPTS) | (state.radius <= LAST_RADIUS)
         state = state._replace(radius=xp.where(is_last & ~is_found, 0, state.radius))
         return (number + 1, state), step, is_found | is_last
 
     (_, state), step = repeated(attempt, (xp.int32(0), state))
-    return state, Trial(step.step, step.values, model, Lagrangian.of(model, step, _scales(state)))
+    lagrangian = Lagrangian.of(model, step, _scales(state))
+    return state, Trial(step.step, step.values, model, lagrangian, step.kept(model))
 
 
 def judge(
