@@ -2,6 +2,7 @@
 
 Level 0 is the constraints. The first descent tries a low level at once, since a replan mostly
 needs no more. If that finds no policy within the higher thresholds, the levels go one by one.
+Where a rule holds the policy in a trap, probes look for a way out, and then both sides are tried.
 """
 
 from typing import NamedTuple
@@ -43,6 +44,8 @@ class Progress(NamedTuple):
     steps: Int[Array, ""]
     is_cut_short: Bool[Array, ""]
     memories: Memory
+    trap: Float[Array, " d"]
+    """The first policy that only a probe could improve on. NaN until then."""
 
 
 class _Descent(NamedTuple):
@@ -71,6 +74,34 @@ def search(
     problem: Traced, initial: Array, warm: WarmStart, most_steps: Array, tolerance: Array
 ) -> tuple[Progress, Int[Array, ""]]:
     """With its status."""
+
+    def attempt(last: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
+        number, start, old = last
+        new = _by_levels(problem, start, warm, most_steps - old.steps, tolerance)
+        end = either((number == 0) | _is_better(new.best, old.best, old), new, old)
+        end = end._replace(steps=old.steps + new.steps)
+        mirrored = jnp.clip(2 * end.trap - end.best.policy, problem.lower, problem.upper)
+        may_gain = (end.ceilings > jnp.pad(problem.thresholds, (1, 0))).any()
+        goes_on = jnp.isfinite(mirrored).all() & may_gain & (end.steps < most_steps)
+        return number + jnp.where(goes_on, 1, 2), mirrored, end
+
+    shapes = _by_levels.eval_shape(problem, initial, warm, most_steps, tolerance)
+    first = jnp.int32(0), initial, jax.tree.map(jnp.zeros_like, shapes)
+    *_, end = jax.lax.while_loop(lambda last: last[0] < 2, attempt, first)
+    endings = {
+        Status.BAD_INPUT: ~problem.is_valid,
+        Status.NOT_FINITE: ~jnp.isfinite(end.best.values).all(),
+        Status.STEPS: end.is_cut_short | (end.level < len(end.ceilings)),
+        Status.INFEASIBLE: end.ceilings[0] > 0,
+    }
+    kinds = list(map(jnp.int32, endings))
+    return end, jnp.select(list(endings.values()), kinds, jnp.int32(Status.CONVERGED))
+
+
+@jax.jit
+def _by_levels(
+    problem: Traced, initial: Array, warm: WarmStart, most_steps: Array, tolerance: Array
+) -> Progress:
     start, rules = evaluate(problem.model, initial), len(problem.thresholds)
     thresholds, at_start = jnp.pad(problem.thresholds, (1, 0)), by_level(start.values, rules)
     slack, no_floors = jnp.pad(problem.slack, (1, 0)), jnp.full_like(thresholds, -jnp.inf)
@@ -85,7 +116,8 @@ def search(
         best = _probed(
             problem, last, found.best, is_stuck & (last.steps + found.steps < most_steps)
         )
-        is_own &= (best.policy == found.best.policy).all()
+        has_escaped = (best.policy != found.best.policy).any()
+        is_own &= ~has_escaped
         values = by_level(best.values, rules)
         # Under a ceiling that leaves no room, the multipliers tell nothing of the next problem.
         memory = either(is_admissible & ~is_tight.any(), found.state.memory, memory)
@@ -107,6 +139,7 @@ def search(
             last.steps + found.steps,
             last.is_cut_short | (~found.is_done & is_admissible),
             jax.tree.map(lambda all, own: all.at[level].set(own), last.memories, memory),
+            jnp.where(has_escaped & jnp.isnan(last.trap), found.best.policy, last.trap),
         )
 
     def is_left(last: Progress) -> Array:
@@ -115,18 +148,9 @@ def search(
     is_finite, first = jnp.isfinite(at_start[0]), _first_above(at_start, thresholds)
     level = jnp.where(is_finite & problem.is_valid, jnp.maximum(first, warm.level), rules + 1)
     optima = jnp.broadcast_to(initial, (rules + 1, len(initial)))
-    begun = Progress(
-        start, thresholds, no_floors, optima, level, jnp.int32(0), jnp.array(False), warm.memories
-    )
-    end = jax.lax.while_loop(is_left, next_level, begun)
-    endings = {
-        Status.BAD_INPUT: ~problem.is_valid,
-        Status.NOT_FINITE: ~is_finite,
-        Status.STEPS: end.is_cut_short | (end.level <= rules),
-        Status.INFEASIBLE: end.ceilings[0] > 0,
-    }
-    kinds = list(map(jnp.int32, endings))
-    return end, jnp.select(list(endings.values()), kinds, jnp.int32(Status.CONVERGED))
+    unspent, no_trap = (jnp.int32(0), jnp.array(False)), jnp.full_like(initial, jnp.nan)
+    begun = Progress(start, thresholds, no_floors, optima, level, *unspent, warm.memories, no_trap)
+    return jax.lax.while_loop(is_left, next_level, begun)
 
 
 def warm_start_after(end: Progress, thresholds: Float[Array, " rules"]) -> WarmStart:

@@ -16,14 +16,12 @@ from timing import HARD_CASES, machine, median_seconds
 
 import jaxrb as rb
 
-TOLERANCE, LOOP_STEPS, BATCH = 1e-3, 50, 256
+TOLERANCE, LOOP_TOLERANCES, LOOP_STEPS, BATCH = 1e-3, (1e-3, 1e-2), 50, 256
 # An episode that costs so many times the best is held up behind a walker.
 STUCK = 1.5
 
 
-def ours(cold: rb.Solution, replan: Callable[..., rb.Solution]) -> robot.Planner:
-    state = cold.state
-
+def ours(state: Any, replan: Callable[..., rb.Solution]) -> robot.Planner:
     def plan(world: robot.World, drawn: np.ndarray, start: np.ndarray) -> np.ndarray:
         nonlocal state
         found = replan(world, drawn, start, state=state)
@@ -33,20 +31,24 @@ def ours(cold: rb.Solution, replan: Callable[..., rb.Solution]) -> robot.Planner
     return plan
 
 
-def episode(plan: robot.Planner, seed: int) -> np.ndarray:
-    """By step: its seconds, whether the plan breaks a rule, and the plan's cost."""
+def episode(plan: robot.Planner, rival: robot.Planner, seed: int) -> np.ndarray:
+    """By step: seconds, whether the plan breaks a rule, whether the rival's would not, the cost."""
     world, start, rows = robot.World(), np.zeros(robot.LIMIT.shape, "float32"), []
     for drawn in robot.futures(seed, LOOP_STEPS):
         begun = time.perf_counter()
         controls = plan(world, drawn, start).astype("float32")
         seconds = time.perf_counter() - begun
-        *excess, cost = np.asarray(robot.risks(world, drawn, controls)) - robot.RULEBOOK.thresholds
-        rows.append([seconds, max(excess) > 1e-6, cost])
-        world, start = (
-            jax.device_get(_after(world, controls[0])),
-            controls[[*range(1, len(start)), -1]],
-        )
+        is_broken, cost = _judged(world, drawn, controls)
+        is_needless = is_broken and not _judged(world, drawn, rival(world, drawn, start))[0]
+        rows.append([seconds, is_broken, is_needless, cost])
+        world = jax.device_get(_after(world, controls[0]))
+        start = controls[[*range(1, len(start)), -1]]
     return np.array(rows)
+
+
+def _judged(world: robot.World, drawn: np.ndarray, controls: np.ndarray) -> tuple[bool, float]:
+    *excess, cost = np.asarray(robot.risks(world, drawn, controls)) - robot.RULEBOOK.thresholds
+    return max(excess) > 1e-6, cost
 
 
 _after = jax.jit(robot.World.after)
@@ -54,40 +56,31 @@ _after = jax.jit(robot.World.after)
 
 def loop(options: argparse.Namespace) -> None:
     """Each planner drives its own episodes, on the same draws and in turns."""
-    replan = jax.jit(functools.partial(robot.replan, tolerance=TOLERANCE))
     first = robot.World(), robot.futures(0), np.zeros(robot.LIMIT.shape, "float32")
-    cold = robot.replan(*first, steps=0)
     begun = time.perf_counter()
-    jax.block_until_ready(replan(*first, state=cold.state))
+    blank = robot.replan(*first, steps=0).state
     print(f"Compiling minimise took {time.perf_counter() - begun:.1f} s.")
-    slsqp, by_time = (robot.slsqp(x, TOLERANCE) for x in (False, True))
-    planners = {
-        "minimise": lambda: ours(cold, replan),
-        "SLSQP on the risks": lambda: slsqp,
-        "SLSQP, a limit for each time": lambda: by_time,
-        "CasADi and IPOPT": robot.ipopt(TOLERANCE),
-    }
+    planners = {}
+    for tolerance in LOOP_TOLERANCES:
+        replan = jax.jit(functools.partial(robot.replan, tolerance=tolerance))
+        planners[f"minimise, {tolerance}"] = functools.partial(ours, blank, replan)
+        by_time = robot.slsqp(True, tolerance)
+        planners[f"SLSQP, a limit for each time, {tolerance}"] = lambda x=by_time: x
+    on_risks = robot.slsqp(False, TOLERANCE)
+    planners[f"SLSQP on the risks, {TOLERANCE}"] = lambda: on_risks
+    planners[f"CasADi and IPOPT, {TOLERANCE}"] = robot.ipopt(TOLERANCE)
     for new in planners.values():
         new()(*first)
-    runs = np.array(
-        [[episode(new(), seed) for new in planners.values()] for seed in range(options.seeds)]
-    )
-    rows, least = [], runs[..., 2].sum(axis=2).min()
-    for name, (seconds, broken, costs) in zip(planners, runs.transpose(1, 3, 0, 2), strict=True):
+    rival, seeds, rows = robot.slsqp(True, TOLERANCE), range(options.seeds), []
+    runs = np.array([[episode(new(), rival, seed) for new in planners.values()] for seed in seeds])
+    least = runs[..., -1].sum(axis=2).min()
+    for name, (seconds, *broken, costs) in zip(planners, runs.transpose(1, 3, 0, 2), strict=True):
         times = (f"{1e3 * x:.2f}" for x in (np.median(seconds), seconds.mean(), seconds.max()))
         totals = costs.sum(axis=1)
-        rows.append(
-            [
-                name,
-                *times,
-                f"{np.median(totals):.2f}",
-                (totals > STUCK * least).sum(),
-                int(broken.sum()),
-            ]
-        )
-        print(name, totals.round(1), broken.sum(axis=1))
-    header = ["planner", "median ms", "mean", "slowest", "cost", "stuck", "broken plans"]
-    print(tabulate(rows, header, disable_numparse=True))
+        counts = (int(x.sum()) for x in (totals > STUCK * least, *broken))
+        rows.append([name, *times, f"{np.median(totals):.2f}", *counts])
+    header = "planner, median ms, mean, slowest, cost, stuck, broken plans, which SLSQP keeps"
+    print(tabulate(rows, header.split(", "), disable_numparse=True))
 
 
 def minimiser(
