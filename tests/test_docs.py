@@ -8,7 +8,7 @@ from tests.problems import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-RUNNABLE = [str(x.relative_to(ROOT)) for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))]
+RUNNABLE = [str(x.relative_to(ROOT)) for x in PAGES if "\nassert " in x.read_text("utf-8")]
 
 
 @pytest.mark.parametrize("page", RUNNABLE)

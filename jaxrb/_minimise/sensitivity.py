@@ -17,7 +17,7 @@ from jaxrb._common.checks import InputError
 from jaxrb._local.sqp.arrays import either
 from jaxrb._local.sqp.linearising import evaluate
 from jaxrb._minimise.active_rows import ActiveRows
-from jaxrb._minimise.batching import batched
+from jaxrb._minimise.batching import batched, for_any_member
 from jaxrb._minimise.levels import Progress, goal_of
 from jaxrb._minimise.tracing import Traced
 from jaxrb._problem.simulator.compat import TreeDef
@@ -105,7 +105,8 @@ def _policy_change(problem: Traced, end: Progress, change: Change) -> Float[Arra
 
     def by_level(last: tuple[_Move, Array], rule: Array) -> tuple[_Move, Array]:
         move, targets = last
-        policy = jnp.where(is_tight[rule], end.best.policy, end.optima[rule + 1])
+        has_slack = is_frozen[rule] & ~is_tight[rule]
+        policy = jnp.where(has_slack, end.optima[rule + 1], end.best.policy)
         memory = jax.tree.map(lambda x: x[rule + 1], end.memories)
         ceilings = end.ceilings.at[rule + 1].set(problem.thresholds[rule])
         goal = goal_of(rule + 1, ceilings, rows)
@@ -143,10 +144,12 @@ def _policy_change(problem: Traced, end: Progress, change: Change) -> Float[Arra
         cutoff = eps**FREE_CURVATURE * jnp.linalg.norm(hessian)
         found = found.meeting(found.free @ hessian, -found.free @ pull, cutoff)
         least = means[(is_kept & (active.rows == rule)).argmax()] @ (rises + slopes @ found.step)
-        return either(is_tight[rule], found, move), targets.at[rule].set(least)
+        target = jnp.where(is_frozen[rule], least, targets[rule])
+        return either(is_tight[rule], found, move), targets.at[rule].set(target)
 
     def if_frozen(last: tuple[_Move, Array], rule: Array) -> tuple[tuple[_Move, Array], None]:
-        return jax.lax.cond(is_frozen[rule], by_level, lambda last, _: last, last, rule), None
+        is_needed = for_any_member(is_frozen[rule])
+        return jax.lax.cond(is_needed, by_level, lambda last, _: last, last, rule), None
 
     start = _Move(jnp.zeros_like(unit), jnp.eye(len(unit), dtype=unit.dtype))
     first = start, jnp.pad(thresholds, (0, rows - len(thresholds)))

@@ -43,7 +43,9 @@ def test_closed_forms_in_a_batch():
         return jnp.append(policy, 1 + ((policy - numbers[1:3]) ** 2).sum())
 
     numbers = jnp.array([numbers for numbers, _ in CLOSED_FORMS.values()])
-    found = jax.jit(jax.vmap(jax.jacrev(nearest_in_disc)))(numbers)
+    found = jax.jit(jax.jacrev(lambda x: jax.vmap(nearest_in_disc)(x).sum(0)))(numbers).swapaxes(
+        0, 1
+    )
     for own, at, (name, (_, form)) in zip(found, numbers, CLOSED_FORMS.items(), strict=True):
         np.testing.assert_allclose(own, jax.jacfwd(exact, 1)(form, at), atol=5e-3, err_msg=name)
 

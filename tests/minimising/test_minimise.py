@@ -70,7 +70,8 @@ def test_a_batch_gives_the_answers_of_each_alone_and_its_failures_stay_apart():
     bowl = Bowl.drawn(5, 1)
 
     def one(threshold, top, initial):
-        return in_bowl(bowl, initial, upper=jnp.full(5, top), thresholds={"ball": threshold})
+        options = {"upper": jnp.full(5, top), "thresholds": {"ball": threshold}}
+        return jax.lax.cond(top < 9, *[lambda: in_bowl(bowl, initial, **options)] * 2)
 
     thresholds, tops = np.linspace(0.1, 3, 256), np.full(256, 2.0)
     starts = np.random.default_rng(0).uniform(-2, 2, (256, 5))
@@ -78,7 +79,7 @@ def test_a_batch_gives_the_answers_of_each_alone_and_its_failures_stay_apart():
     found = jax.jit(jax.vmap(one))(thresholds, tops, starts)
     assert np.isfinite(found.policy).all() and "254 CONVERGED, 2 BAD_INPUT" in repr(found)
     for row in 0, 100, 255:
-        alone = one(thresholds[row], tops[row], starts[row])
+        alone = in_bowl(bowl, starts[row], thresholds={"ball": thresholds[row]})
         np.testing.assert_allclose(found.excess[row], alone.excess, atol=1e-3)
     assert (np.diff(found.excess[3:, 1]) < 1e-3).all() and not found.excess[3:, 0].any()
 
@@ -192,6 +193,15 @@ def test_a_path_through_an_obstacle_is_left():
         lambda x, _: [1 - x @ x + 0.5 * jnp.abs(x).max(), x @ x], rulebook, [0.0] * 2, **box(2)
     )
     assert found.excess.tolist() == pytest.approx([0, 1.4215], abs=1e-3)
+
+
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+def test_the_better_side_of_an_obstacle_is_found(side):
+    def violations(x, _):
+        return [1 - x[0] ** 2 + 0.1 * jnp.abs(x[0]), (x[0] - jnp.asarray(side) / 4) ** 2]
+
+    found = rb.minimise(violations, rb.Rulebook([*map(rb.Rule, "ab")]), [0.0], **box(1))
+    assert found.policy[0] == pytest.approx(side * (0.05 + 1.0025**0.5), abs=1e-4)
 
 
 @jax.custom_vjp

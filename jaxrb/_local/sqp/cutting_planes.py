@@ -57,8 +57,8 @@ def no_cuts(model: LocalModel) -> dict[int, Planes]:
 
 
 class _Round(NamedTuple):
-    count: Int[Array, ""]
-    """Of each rule's cuts so far."""
+    filled: Int[Array, ""]
+    """How many cuts each rule has so far."""
     active: ActiveSet
     rows: Float[Array, "rows 1+x"]
     cuts: dict[int, Planes]
@@ -138,9 +138,9 @@ def _in_rounds(
         active = _solved(problem, last.active, last.rows)
         found, numbers = highest(active.x[: len(problem.factor)])
         numbers = _from_top(numbers, tops)
-        new, count = problem.rows_of(numbers, rules), last.count + 1
-        rows = with_rows(last.rows, len(listed) + len(rules) * last.count, new)
-        cuts = jax.tree.map(lambda old, x: with_rows(old, last.count, x[None]), last.cuts, found)
+        new, count = problem.rows_of(numbers, rules), last.filled + 1
+        rows = with_rows(last.rows, len(listed) + len(rules) * last.filled, new)
+        cuts = jax.tree.map(lambda old, x: with_rows(old, last.filled, x[None]), last.cuts, found)
         is_spent = (count == len(begun) + rounds) | (active.changes > CHANGES_A_ROUND * rounds)
         is_enough = problem.can_do_without(new, rules, active.x, missed_share)
         return _Round(count, active, rows, cuts, numbers), None, is_spent | is_enough

@@ -123,8 +123,9 @@ def shapes_of(model: Model, tails: Sequence[Tail], size: int, dtype: np.dtype) -
                 own = _affordable(by_rule[rule], each, size)
                 if own.gaps or tail.kind != "tangent":
                     table = shaped(1 + size, 1 + sum(gap.size for gap in own.gaps), count)
-                    arrays = shaped(count, dtype=np.int32), shaped(np.size(tail.weights) or count)
-                    risks[rule] = LinearisedRisk(table, *arrays, *_layout(tail, own))
+                    scenarios = shaped(count, dtype=np.int32)
+                    weights = shaped(np.size(tail.weights) or count)
+                    risks[rule] = LinearisedRisk(table, scenarios, weights, *_layout(tail, own))
     return LocalModel(risks, shaped(model.constraint_count, 1 + size))
 
 
