@@ -127,9 +127,7 @@ class HostSQP:
     def _kernel(self, each: Pass) -> Kernel:
         if each not in self._kernels:
             data, x64 = (self.model, self.tails), self.oracle.x64
-            self._kernels[each] = Kernel(
-                _linearised, data, x64, "the gradients", compat.SOONER, each=each
-            )
+            self._kernels[each] = Kernel(_linearised, data, x64, "the gradients", each=each)
         return self._kernels[each]
 
     def _arguments(self, each: Pass, at: Outcome, width: Point, is_raw: bool) -> list[np.ndarray]:
@@ -145,7 +143,7 @@ class HostSQP:
 
     @functools.cached_property
     def _tangents(self) -> Kernel:
-        return Kernel(_tangents, self.model, self.oracle.x64, "the gradients", compat.SOONER)
+        return Kernel(_tangents, self.model, self.oracle.x64, "the gradients")
 
     def gradients(self, policy: Point, rules: tuple[int, ...]) -> Float[np.ndarray, "rules d"]:
         """By the chain rule, over the scenarios on which each risk depends."""

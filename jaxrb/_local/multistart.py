@@ -1,10 +1,13 @@
 """Descents by SQP from several starts, which the host drives a step at a time."""
 
+from typing import Any, cast
+
 import numpy as np
 
 from jaxrb._common.types import Point
 from jaxrb._local.host_sqp import HostSQP, goal_of
 from jaxrb._local.sqp.steps import LAST_RADIUS, Memory, State
+from jaxrb._local.sqp.tails import Samples, remembered, untied
 from jaxrb._local.task import NO_POLICIES, Moves, Scalarisation, Task
 from jaxrb._problem.batch import Outcome
 
@@ -83,6 +86,7 @@ class Run:
     ) -> None:
         self.task, self.sqp, self.here, self.rules = task, sqp, here, len(here.risks)
         self._trial = sqp.no_trial
+        self._recent: Any = {rule: np.zeros_like(x) for rule, x in here.samples.items()}
         self._begin(scalarisation, None)
 
     def reweight(self, scalarisation: Scalarisation) -> None:
@@ -102,6 +106,7 @@ class Run:
         self._note(self.here)
 
     def _note(self, outcome: Outcome) -> None:
+        self._recent = remembered(self._recent, cast(Samples, outcome.samples))
         if (outcome.values <= self.targets)[self._is_limit].all():
             self.best = min(self.best, float(self._objective @ outcome.risks))
 
@@ -109,8 +114,10 @@ class Run:
         """None once there is nothing more to gain."""
         space, task = self.task.space, self.task
         if self._linearised is not None and self._radius > LAST_RADIUS:
+            samples: Any = untied(cast(Samples, self._linearised.samples), self._recent)
+            at = self._linearised._replace(samples=samples)
             with task.differentiating():
-                model = self.sqp.linearise(self._linearised, self._state.is_modelled)
+                model = self.sqp.linearise(at, self._state.is_modelled)
             task.count_model_step()
             centre, moves = task.to_cube(self.here.policy), space.smooth_width > 0
             room = np.array([-centre, 1 - centre]) * moves

@@ -16,6 +16,7 @@ from jaxrb._local.sqp import steps
 from jaxrb._local.sqp.arrays import either
 from jaxrb._local.sqp.linearising import Evaluation, evaluate, linearise, shapes_of
 from jaxrb._local.sqp.steps import LAST_RADIUS, Goal, Memory, State, Trial
+from jaxrb._local.sqp.tails import Samples, remembered, untied
 from jaxrb._minimise.solution import Status, WarmStart
 from jaxrb._minimise.tracing import Traced
 
@@ -53,6 +54,7 @@ class _Descent(NamedTuple):
     trial: Trial
     here: Evaluation
     linearised: Evaluation
+    recent: Samples
     best: Evaluation
     steps: Int[Array, ""]
     is_done: Bool[Array, ""]
@@ -170,7 +172,8 @@ def _descend(
 
     def step(last: _Descent) -> _Descent:
         here, is_modelled = last.here, last.state.is_modelled
-        local = linearise(model, problem.tails, last.linearised, width, is_modelled)
+        at = last.linearised._replace(samples=untied(last.linearised.samples, last.recent))
+        local = linearise(model, problem.tails, at, width, is_modelled)
         state, trial = steps.propose(last.state, last.trial, local, goal, problem.room(here.policy))
         policy = jnp.clip(here.policy + width * trial.step, problem.lower, problem.upper)
         there = evaluate(model, policy)
@@ -189,6 +192,7 @@ def _descend(
             trial,
             either(state.has_moved, there, here),
             either(state.is_at_trial, there, here),
+            remembered(last.recent, there.samples),
             best,
             last.steps + 1,
             is_done,
@@ -200,7 +204,8 @@ def _descend(
 
     state = steps.begin(memory, goal, start.values)
     trial = steps.no_trial(shapes_of(model, problem.tails, len(width), width.dtype), width.dtype)
-    first = _Descent(state, trial, start, start, start, jnp.int32(0), jnp.array(False))
+    recent = remembered(jax.tree.map(jnp.zeros_like, start.samples), start.samples)
+    first = _Descent(state, trial, start, start, recent, start, jnp.int32(0), jnp.array(False))
     return jax.lax.while_loop(goes_on, step, first)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,12 @@ from jaxrb._rules.measures import CVaR, RiskFunction, VaR, WorstCase
 LEAST_SPARED = 24
 # As many scenarios as there are variables may tie at an optimum. So many are allowed for.
 MOST_TIES = 16
+# This is added to samples at most a few times, and so only orders those at zero.
+TIE_BREAK = 1e-25
+# The share of its weight that a violation keeps with each step.
+FADING = 0.8
+
+Samples: TypeAlias = dict[int, Float[Array, " scenarios"]]
 
 
 @jax.tree_util.register_dataclass
@@ -40,10 +46,22 @@ class Tail:
         return cls(np.ones(0, dtype), "tangent", 1)
 
     def counts(self, samples: Float[Array, " n"], risk: Float[Array, ""]) -> Bool[Array, " n"]:
-        return samples <= risk if self.kind == "quantile" else jnp.ones(len(samples), bool)
+        is_within = samples <= risk + TIE_BREAK / (1 - FADING)
+        return is_within if self.kind == "quantile" else jnp.ones(len(samples), bool)
 
     def nearest(self, samples: Float[Array, " n"], risk: Float[Array, ""]) -> Int[Array, " size"]:
         return jax.lax.top_k(jnp.where(self.counts(samples, risk), samples, -jnp.inf), self.size)[1]
+
+
+def remembered(recent: Samples, samples: Samples) -> Samples:
+    """By rule, how much each scenario was among the few violated ones, over the last steps."""
+    violated = {rule: (x > 0).astype(x.dtype) for rule, x in samples.items()}
+    return {i: FADING * recent[i] + x / (1 + x.sum()) for i, x in violated.items()}
+
+
+def untied(samples: Samples, recent: Samples) -> Samples:
+    """A hinge hides how near a scenario is to the tail. Those that were in it lately come first."""
+    return {rule: x + TIE_BREAK * recent[rule].astype(x.dtype) for rule, x in samples.items()}
 
 
 def tail_of(
