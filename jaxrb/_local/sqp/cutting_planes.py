@@ -16,8 +16,8 @@ from jaxrb._local.sqp.planes import FAR_BELOW, LinearisedRisk, LocalModel, Plane
 from jaxrb._local.sqp.quadratic_program import ActiveSet
 from jaxrb._local.sqp.subproblem import Subproblem
 
-# The most rounds of adding planes: so many, and one more for each variable.
-ROUNDS = 12
+# The most rounds of adding planes: so many, and one more for so many variables.
+ROUNDS, VARIABLES_A_ROUND = 12, 4
 # No round begins after so many changes of the active set for each of those.
 CHANGES_A_ROUND = 12
 # The most planes of a rule that the next step starts with.
@@ -127,7 +127,9 @@ def _in_rounds(
     missed_share: float,
 ) -> _Round:
     """Each round's rows follow the listed ones, one for each of these rules."""
-    rules, rounds = np.array([*risks]), ROUNDS + len(problem.factor)
+    # If none may be left out, there may be one for each variable.
+    rounds = ROUNDS + len(problem.factor) // (VARIABLES_A_ROUND if missed_share else 1)
+    rules = np.array([*risks])
 
     def highest(step: Array) -> tuple[dict[int, Planes], Float[Array, "rules 1+d"]]:
         found = {rule: risk.highest(step) for rule, risk in risks.items()}
