@@ -1,8 +1,8 @@
 """The functions of `sqp/`, for a search that the host drives.
 
 The oracle evaluates each trial, so that budgets and proofs see it. A rule's own pass is only
-compiled once that rule matters. Steps take seconds to compile, so until `Problem.compile` they run
-in NumPy.
+compiled once that rule matters. Steps take seconds to compile, so they run in NumPy until
+`Problem.compile` has seen a problem of the same form.
 """
 
 import functools
@@ -21,12 +21,14 @@ from jaxrb._local.sqp.planes import LinearisedRisk, LocalModel
 from jaxrb._local.sqp.steps import Goal, Memory, State, Trial
 from jaxrb._local.sqp.tails import Tail, tail_of
 from jaxrb._problem.batch import Outcome
-from jaxrb._problem.simulator import compat
 from jaxrb._problem.simulator.derivatives import finding_derivatives
 from jaxrb._problem.simulator.kernel import Compiling, Kernel, tracing
 from jaxrb._problem.simulator.model import Model
 from jaxrb._problem.simulator.oracle import JaxOracle
 from jaxrb._problem.space import PolicySpace
+
+Form = tuple[Any, ...]
+_compiled_forms: set[Form] = set()
 
 
 class HostSQP:
@@ -43,22 +45,24 @@ class HostSQP:
                 )
         self.passes = linearising.passes_of(model, self.tails)
         self._kernels: dict[Pass, Kernel] = {}
-        self._is_compiling = False
         self._width = space.smooth_width.astype(space.dtype)
 
-    @property
+    @functools.cached_property
+    def _form(self) -> Form:
+        leaves, structure = jax.tree.flatten((self.model, self.tails))
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+        return shapes, structure, self.space.size, self.space.dtype
+
+    @functools.cached_property
     def _is_compiled(self) -> bool:
-        return self._is_compiling or self.oracle.is_compiled
+        return self._form in _compiled_forms
 
     @functools.cached_property
     def no_trial(self) -> Trial:
         """Its model is blank. Only compiled steps need that in full size."""
         size, dtype = self.space.size, self.space.dtype
         if self._is_compiled:
-            form = self.model, self.tails
-            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), form)
-            leaves, structure = jax.tree.flatten(shapes)
-            return _no_trial(tuple(leaves), structure, size, dtype)
+            return _no_trial(self._form)
         with in_numpy():
             risks = [LinearisedRisk.of_plane(xp.zeros(1 + size, dtype))] * len(self.tails)
             constraints = xp.zeros((self.model.constraint_count, 1 + size), dtype)
@@ -77,8 +81,8 @@ class HostSQP:
             if not everything:
                 return started
             started.append(self._tangents.start_compiling(*samples))
-        self._is_compiling = True
-        vars(self).pop("no_trial", None)
+        _compiled_forms.add(self._form)
+        self._is_compiled, self.no_trial = True, _no_trial(self._form)
         arguments = self._first_step(at, self.no_trial.model)
         return [*started, kernel_of(steps.propose, *arguments).start_compiling()]
 
@@ -176,9 +180,8 @@ def goal_of(targets: np.ndarray, weights: np.ndarray) -> Goal:
 
 
 @functools.lru_cache(maxsize=64)
-def _no_trial(
-    leaves: tuple[Any, ...], structure: compat.TreeDef, size: int, dtype: np.dtype
-) -> Trial:
+def _no_trial(form: Form) -> Trial:
+    leaves, structure, size, dtype = form
     model, tails = structure.unflatten(leaves)
     with tracing(dtype == np.float64, "the gradients"):
         shapes = linearising.shapes_of(model, tails, size, dtype)
