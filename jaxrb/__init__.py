@@ -2,7 +2,8 @@
 
 from jaxrb._common.checks import InputError
 from jaxrb._common.version import __version__
-from jaxrb._lipschitz.audit import Audit, audit_lipschitz
+from jaxrb._lipschitz.audit import audit_lipschitz
+from jaxrb._lipschitz.findings import Audit
 from jaxrb._minimise.minimise import minimise
 from jaxrb._minimise.solution import Solution, Status
 from jaxrb._problem.distributions.sampler import Weighted

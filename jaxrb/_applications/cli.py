@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--evaluations", type=int, metavar="N", help="a limit on the policies evaluated")
     add("--tolerance", type=float, metavar="T", help="stop once every gap is at most this")
     add("--method", default="default", help="cover, paper (Algorithm 1), thresholded or classical")
-    add("--bounds", choices=["auto", "proved", "lipschitz", "none"], default="auto")
+    add("--bounds", choices=["auto", "proved", "lipschitz", "local", "none"], default="auto")
     add("--true-risk", action="store_true", help="certify the true risk, not that of the scenarios")
     add("--confidence", type=float, metavar="C", help="of --true-risk (0.95); alone, of a margin")
     add("--validate", type=int, metavar="N", help="measure the policy again on N fresh scenarios")

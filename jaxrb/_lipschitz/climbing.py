@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrb._lipschitz.constants import lengths
+from jaxrb._lipschitz.constants import dual, lengths
 from jaxrb._lipschitz.slopes import steepness
 from jaxrb._problem.problem import Problem
 
@@ -12,23 +12,36 @@ CLIMBERS, ROUNDS = 4, 48
 class Record:
     """The steepest gradients seen so far, per rule."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, norm: float) -> None:
+        self.norm = norm
         self.problem, rules, size = problem, len(problem.rulebook), problem.space.size
         self.of_risk, self.per_scenario = np.zeros(rules), np.zeros(rules)
         self.per_coordinate = np.zeros((rules, size))
         self.witness = np.tile(problem.space.lower / 2 + problem.space.upper / 2, (rules, 1))
+        self.witness_of_risk = self.witness.copy()
 
     @property
     def largest(self) -> np.ndarray:
         return np.maximum(self.of_risk, self.per_scenario)
 
+    def note(self, rule: int, slope: float, point: np.ndarray) -> None:
+        """A slope of the risk that was found by other means."""
+        if slope > self.largest[rule]:
+            self.witness[rule] = point
+        if slope > self.of_risk[rule]:
+            self.of_risk[rule], self.witness_of_risk[rule] = slope, point
+
     def measure(self, points: np.ndarray) -> np.ndarray:
         """Note the gradients at these policies, and return (n, 2, rules) norms: risk, scenario."""
-        found = steepness(self.problem.simulator("gradients"), self.problem.space, points)
-        norms = np.stack([lengths(found.of_risk), found.per_scenario], axis=1)
+        found = steepness(
+            self.problem.simulator("gradients"), self.problem.space, points, self.norm
+        )
+        norms = np.stack([lengths(found.of_risk, dual(self.norm)), found.per_scenario], axis=1)
         steepest = norms.max(axis=1)
         beaten = steepest.max(axis=0) > self.largest
         self.witness[beaten] = points[steepest.argmax(axis=0)][beaten]
+        beaten = norms[:, 0].max(axis=0) > self.of_risk
+        self.witness_of_risk[beaten] = points[norms[:, 0].argmax(axis=0)][beaten]
         self.of_risk = np.maximum(self.of_risk, norms[:, 0].max(axis=0))
         self.per_scenario = np.maximum(self.per_scenario, norms[:, 1].max(axis=0))
         self.per_coordinate = np.maximum(self.per_coordinate, np.abs(found.of_risk).max(axis=0))

@@ -78,7 +78,14 @@ class Constants:
             self.values[level] = INFLATION * slope
 
 
-def lengths(vectors: np.ndarray) -> np.ndarray:
+def dual(norm: float) -> float:
+    """A constant for distances in one norm is the longest gradient in this other one."""
+    return {1: np.inf, 2: 2, np.inf: 1}[norm]
+
+
+def lengths(vectors: np.ndarray, norm: float = 2) -> np.ndarray:
+    if norm != 2:
+        return np.linalg.norm(vectors, norm, axis=-1)
     squares = np.einsum("...i,...i->...", vectors, vectors)
     if ((squares < 1e-290) | (squares > 1e290))[vectors.any(axis=-1)].any():
         # Slower, but nothing is squared, so nothing overflows or underflows.

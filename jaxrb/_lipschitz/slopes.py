@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrb._lipschitz.constants import INFLATION, lengths
+from jaxrb._lipschitz.constants import INFLATION, dual, lengths
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.oracle import Oracle
 from jaxrb._problem.problem import Problem
@@ -66,12 +66,14 @@ def _largest_rises(model: Model, pairs: Array) -> Array:
     return jnp.stack([rise(rule) for rule in rules], 1)
 
 
-def steepness(oracle: JaxOracle, space: PolicySpace, points: np.ndarray) -> Steepness:
+def steepness(
+    oracle: JaxOracle, space: PolicySpace, points: np.ndarray, norm: float = 2
+) -> Steepness:
     """Gradients along the axes of non-zero width; zero where they are not finite."""
     # The mask travels with each policy, so that another box needs no compiling.
     pairs = np.stack(np.broadcast_arrays(points, space.width > 0), axis=1)
     of_risk, per_scenario = oracle.map(
-        _steepness, pairs, True, opens_loops=_opens_loops(oracle, space.size)
+        _steepness, pairs, True, opens_loops=_opens_loops(oracle, space.size), order=dual(norm)
     )
     return Steepness(finite(of_risk.astype(float)), finite(per_scenario.astype(float)))
 
@@ -82,7 +84,7 @@ def _opens_loops(oracle: JaxOracle, size: int) -> bool:
     return size <= outputs and oracle.for_forward_mode is not None
 
 
-def _steepness(model: Model, pairs: Array, opens_loops: bool) -> tuple[Array, Array]:
+def _steepness(model: Model, pairs: Array, opens_loops: bool, order: float) -> tuple[Array, Array]:
     model = (with_open_loops(model) if opens_loops else None) or model
     rules = range(len(model.measures))
 
@@ -94,7 +96,7 @@ def _steepness(model: Model, pairs: Array, opens_loops: bool) -> tuple[Array, Ar
     def at(pair: Array) -> tuple[Array, Array]:
         risks, samples = jacobian(model, values, pair[0], len(rules) * model.scenario_count)
         mask = pair[1:] > 0
-        norms = [jnp.linalg.norm(jnp.where(mask, rows, 0), axis=1) for rows in samples]
+        norms = [jnp.linalg.norm(jnp.where(mask, rows, 0), order, axis=1) for rows in samples]
         return jnp.where(mask, risks, 0), jnp.stack([jnp.nanmax(norm) for norm in norms])
 
     return jax.vmap(at)(pairs)
@@ -104,7 +106,7 @@ def start_compiling(oracle: JaxOracle, size: int) -> list[Compiling]:
     """All that an `Estimate` can need."""
     kernels = {oracle.kernel(_largest_rises): oracle.sizes(2)}
     if not oracle.no_gradient:
-        kernel = oracle.kernel(_steepness, True, opens_loops=_opens_loops(oracle, size))
+        kernel = oracle.kernel(_steepness, True, opens_loops=_opens_loops(oracle, size), order=2)
         kernels[kernel] = oracle.sizes(GRADIENT_COST)
     return [
         kernel.start_compiling(np.zeros((rows * kernel.devices, 2, size), oracle.dtype))

@@ -22,7 +22,7 @@ class Zoom(NamedTuple):
     """Where the zooms ended: on the flanks of ridges, or at jumps."""
 
 
-def zoom(problem: Problem, rng: np.random.Generator) -> Zoom:
+def zoom(problem: Problem, rng: np.random.Generator, norm: float) -> Zoom:
     """Scan segments through the box, then halve pieces of them towards their largest change."""
     space, count = problem.space, len(problem.rulebook)
     noise = NOISE_ULPS * np.finfo(space.dtype).eps
@@ -44,7 +44,7 @@ def zoom(problem: Problem, rng: np.random.Generator) -> Zoom:
     history = []
     for _ in range(12 if space.dtype == np.float32 else 24):
         rise = np.fmax(np.abs(at_a - at_b) - noise * (np.abs(at_a) + np.abs(at_b)), 0)
-        history.append(rise / np.maximum(lengths(a - b) + noise * lengths(a), 1e-300))
+        history.append(rise / np.maximum(lengths(a - b, norm) + noise * lengths(a, norm), 1e-300))
         middle = space.snap(a / 2 + b / 2)
         at_middle = risks(middle)[np.arange(len(rule)), rule]
         left = np.abs(at_middle - at_a) > np.abs(at_b - at_middle)

@@ -17,6 +17,8 @@ From a tape to bounds:
   cutting_planes.py  for one box of any dimension, cuts from `separation.py` in `linear_program.py`
   diagnosis.py       which line of the user's code keeps the bounds of a tiny box apart
 
+slopes/ differentiates the graph, and so bounds a risk's gradient over boxes.
+
 Solvers only suggest multipliers. Each bound is computed from those afresh, and rounded down.
 
 To support another primitive, add it to `lowering/parameters.py` and `lowering/primitives.py`, and

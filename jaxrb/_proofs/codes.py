@@ -13,7 +13,7 @@ LANES = 16
 EPS = 2.0**-48
 
 INPUT = 0  # Coordinate `detail` of the policy.
-INTERVAL = 1  # Anything between two known numbers.
+INTERVAL = 1  # Anything between two known numbers; `detail` may be IS_NOISE.
 LINEAR = 2  # (c, w1, x1, w2, x2, ...): c + w1 x1 + ..., with known c and w.
 MULTIPLY = 3
 SQUARE = 4
@@ -24,7 +24,7 @@ FUNCTION = 8  # (x, known exponent); `detail` names it, and may include NEVER_NE
 MAXIMUM = 9  # `detail` is MAY_DROP_NAN or 0.
 MINIMUM = 10
 ABSOLUTE = 11
-LESS = 12  # 1 or 0; `detail` combines OR_EQUAL, ORDERS_NAN and ORDERS_ZEROS.
+LESS = 12  # 1 or 0; `detail` is AT_KINK, or combines OR_EQUAL, ORDERS_NAN and ORDERS_ZEROS.
 EQUAL = 13
 SELECT = 14  # (x, y, condition): x where it is 1, and y where it is 0.
 STEP = 15  # `detail` is FLOOR, CEILING, TRUNCATE or NEAREST.
@@ -46,6 +46,10 @@ NEEDED_BELOW = 1
 # Beyond `largest`, the program may give anything.
 FAILS_IF_LARGE = 2
 OR_EQUAL, ORDERS_NAN, ORDERS_ZEROS = 1, 2, 4
+# It chooses between two slopes, so at a tie it may give either answer.
+AT_KINK = 8
+# It stands for rounding, and is zero in exact arithmetic.
+IS_NOISE = -1
 FLOOR, CEILING, TRUNCATE, NEAREST = range(4)
 AND, OR, XOR, SHIFT_LEFT, SHIFT_RIGHT, SHIFT_RIGHT_SIGNED = range(6)
 POWER, EXP, EXPM1, LOG, LOG1P, CBRT, SINH, COSH, TANH, LOGISTIC, ERF, ERFC = range(12)
@@ -137,6 +141,8 @@ class Code(NamedTuple):
     """The places of the known numbers that depend on the scenario,"""
     table: np.ndarray
     """and their values, (scenarios, varying)."""
+    slopes: np.ndarray
+    """Slots of further results of each scenario. With any, cases are only taken at kinks."""
 
 
 class Epigraph(NamedTuple):
@@ -202,6 +208,8 @@ class Enclosures(NamedTuple):
     first_row: int
     trace: np.ndarray
     """(instructions,)"""
+    slopes: np.ndarray
+    """(boxes, m, 2 * slopes): the lower and the upper bound of each; infinite if it may be NaN."""
 
 
 class BoxPrograms(NamedTuple):

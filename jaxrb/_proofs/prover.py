@@ -5,11 +5,9 @@ import math
 import time
 from collections.abc import Generator, Iterable
 
-import jax
 import numpy as np
 
 from jaxrb._common.checks import InputError
-from jaxrb._common.real_time import no_collections
 from jaxrb._problem.caching import once_per_problem
 from jaxrb._problem.problem import Problem
 from jaxrb._problem.simulator.oracle import JaxOracle
@@ -18,7 +16,7 @@ from jaxrb._proofs.function import Function
 from jaxrb._proofs.kernels import loading
 from jaxrb._proofs.linear_program import highs
 from jaxrb._proofs.logarithms import LogCoordinates
-from jaxrb._proofs.preparation import CONSTRAINTS, prepare
+from jaxrb._proofs.preparation import CONSTRAINTS, finished, prepare
 from jaxrb._proofs.refusals import Refusal
 from jaxrb._proofs.signomials import positive_axes
 from jaxrb._proofs.tails import EXACTLY, tail_of
@@ -53,18 +51,9 @@ class Prover:
         work = self._under_way.pop(rule, None) or prepare(
             model, rule, tail is None, self.space, self.in_logarithms
         )
-        deadline = time.perf_counter() + seconds
-        try:
-            # Some rules trace code, which must get the program's own types. The graph's many
-            # tuples would set off collections, for a quarter of the time.
-            with jax.enable_x64(self.oracle.x64), no_collections():
-                while True:
-                    next(work)
-                    if time.perf_counter() > deadline:
-                        self._under_way[rule] = work
-                        return False
-        except StopIteration as end:
-            found = end.value
+        if (found := finished(work, time.perf_counter() + seconds, self.oracle.x64)) is None:
+            self._under_way[rule] = work
+            return False
         if isinstance(found, Refusal):
             self.refusals[rule] = found
             return True

@@ -97,7 +97,7 @@ def blank_enclosures(boxes: int, scenarios: int) -> Enclosures:
     """They ask for no rows and no trace."""
     low, high, error, maybe_nan = np.zeros((4, boxes, scenarios))
     rows, trace = np.empty((0, 0, 0)), np.empty(0, codes.TRACE_ENTRY)
-    return Enclosures(low, high, error, maybe_nan, np.zeros(boxes), rows, 0, trace)
+    return Enclosures(low, high, error, maybe_nan, np.zeros(boxes), rows, 0, trace, rows)
 
 
 def run_here(tape: Tape, batch: BoxBatch, out: Enclosures) -> np.ndarray:

@@ -5,7 +5,7 @@ import collections
 import functools
 import itertools
 import statistics
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,13 +70,18 @@ class Tape:
 
 
 def laid_out(
-    graph: ExpressionGraph, violation: int, result: int, samples: list[int], count: int
+    graph: ExpressionGraph,
+    violation: int,
+    result: int,
+    samples: list[int],
+    count: int,
+    slopes: Sequence[int] = (),
 ) -> Generator[None, None, Tape]:
     """The result is the violation in `count` scenarios, or a measure of the `samples` nodes.
 
     It pauses between its passes, so that a caller can keep to a deadline.
     """
-    nodes = graph.needed_for([violation, result])
+    nodes = graph.needed_for([violation, result, *slopes])
     late = set(samples)
     for number in nodes if samples else ():
         if not late.isdisjoint(graph.nodes[number].operands):
@@ -89,9 +94,9 @@ def laid_out(
     yield
     factor = 1 if sampled and not measure else UNSAMPLED_FACTOR
     parts = decomposed(graph, result, nodes)
-    if sum(_rows(term, factor) for term in parts.terms) > factor * MAX_ROWS:
+    if slopes or sum(_rows(term, factor) for term in parts.terms) > factor * MAX_ROWS:
         parts = Decomposition(plain=[Piece(result, 1.0)])
-    kept = parts.nodes() | {violation, result}
+    kept = parts.nodes() | {violation, result, *slopes}
     loops = _Loops(graph, nodes, kept, result)
     yield
     segments = [loops.with_condensing(part) for part in (shared, sampled)]
@@ -120,6 +125,7 @@ def laid_out(
         np.array([value if isinstance(value, float) else np.nan for value in graph.known]),
         np.array(varying, np.int64),
         np.ascontiguousarray(table.T),
+        np.array([slots[x] for x in slopes], np.int64),
     )
     yield
     origins = [graph.origins[step] if isinstance(step, int) else () for step in steps]

@@ -42,7 +42,8 @@ class LevelCover(NamedTuple):
     """Where the least risk is expected, from -60 to 60 along each axis."""
     ceilings: np.ndarray
     constants: np.ndarray
-    """Both up to and including this level: the risks that the boxes cover, and the constants."""
+    """Both up to and including this level: the risks that the boxes cover, and the constants.
+    A negative constant stands for local ones, which are no larger than its magnitude."""
     floor: float
     """The lower certificate, as a risk."""
 

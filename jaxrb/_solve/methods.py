@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 from jaxrb._search.bounds.box_bounds import BoxBounds, NoBounds
 from jaxrb._search.bounds.by_constants import ByClassicalConstants, ByConstants, ByPapersConstants
+from jaxrb._search.bounds.by_local_constants import ByLocalConstants
 from jaxrb._search.bounds.by_proofs import ByBoxesFirst, ByProofs, ByTwoSidedProofs
 from jaxrb._search.budget import Budget
 from jaxrb._search.covers import ClassicalLowerBoundRule, LowerBoundRule
-from jaxrb._search.effort.schedule import EvenShares, HighestFirst, Schedule
+from jaxrb._search.effort.schedule import Doubting, EvenShares, HighestFirst, Schedule
 from jaxrb._search.incumbents import ROUNDING_ULPS
 from jaxrb._search.parts import Proposals
 from jaxrb._search.proposals.local_search import (
@@ -18,6 +19,7 @@ from jaxrb._search.proposals.local_search import (
     LocalSearchAlone,
 )
 from jaxrb._search.selection import choosing
+from jaxrb._search.selection.direct import PotentiallyOptimal
 from jaxrb._search.state import State
 
 
@@ -65,6 +67,9 @@ METHODS = {
         lower_bound=ClassicalLowerBoundRule,
     ),
 }
+WITH_LOCAL_CONSTANTS = replace(
+    _DEFAULT, constants=ByLocalConstants, selection=PotentiallyOptimal, schedule=Doubting
+)
 ON_MANY_DRAWS = replace(_DEFAULT, proofs=ByBoxesFirst)
 WITHOUT_BOUNDS = replace(
     _DEFAULT, bounds=NoBounds, selection=choosing.NoBoxes, proposals=LocalSearchAlone

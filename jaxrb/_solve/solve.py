@@ -19,7 +19,7 @@ from jaxrb._search.budget import Budget, Meter, Usage
 from jaxrb._search.evaluator import Region
 from jaxrb._solve import resuming
 from jaxrb._solve.as_given import SearchAsGiven
-from jaxrb._solve.methods import METHODS, WITHOUT_BOUNDS, Method
+from jaxrb._solve.methods import METHODS, WITH_LOCAL_CONSTANTS, WITHOUT_BOUNDS, Method
 from jaxrb._solve.options import Options
 from jaxrb._solve.reporting import attach
 from jaxrb._solve.true_risk.results import TrueRiskSearch
@@ -41,7 +41,7 @@ def solve(
     tolerance: float | None = None,
     per_level: Budget | None = None,
     method: Literal["default", "cover", "paper", "thresholded", "classical"] = "default",
-    bounds: Literal["auto", "proved", "lipschitz", "none"] = "auto",
+    bounds: Literal["auto", "proved", "lipschitz", "local", "none"] = "auto",
     confidence: float | None = None,
     cover: tuple[Policies, Policies] | None = None,
     max_boxes: int | None = None,
@@ -69,6 +69,7 @@ def solve(
             "thresholded" and "classical" are its best-first baselines.
         bounds: "proved" derives bounds from the simulator or refuses; "lipschitz" uses constants;
             "auto" proves what it can, except that the paper's methods keep their constants;
+            "local" estimates constants for each box, and looks beyond what they prune;
             "none" only looks for the policy, and stops once it finds nothing better.
         confidence: with a sampler, a record of draws or a noisy black box, the probability that
             the whole certificate holds for the true risks; 0.95 by default. With fixed scenarios,
@@ -118,7 +119,7 @@ def solve(
         region, seed = resuming.region_of(resume, problem.space), resume.seed
     confidence = _confidence(problem, confidence, resume)
     if problem.distribution is not None:
-        _check_for_true_risk(method, per_level)
+        _check_for_true_risk(method, bounds, per_level)
     elif confidence is not None:
         problem = with_margins(problem, confidence)
     options = Options(
@@ -167,9 +168,13 @@ def _confidence(problem: Problem, given: float | None, resume: Result | None) ->
     return (stored or DEFAULT_CONFIDENCE) if given is None else checks.check_confidence(given)
 
 
-def _check_for_true_risk(method: str, per_level: Budget) -> None:
-    if method != "default" or per_level != Budget():
-        option = "per_level" if method == "default" else f"method={method!r}"
+def _check_for_true_risk(method: str, bounds: str, per_level: Budget) -> None:
+    options = {
+        f"method={method!r}": method != "default",
+        "per_level": per_level != Budget(),
+        'bounds="local"': bounds == "local",
+    }
+    for option in filter(options.get, options):
         raise InputError(
             f"{option} is for fixed scenarios, and this problem's certificate is about the true "
             "risk. Leave it out, or solve problem.replace(scenarios=problem.scenarios)"
@@ -178,13 +183,16 @@ def _check_for_true_risk(method: str, per_level: Budget) -> None:
 
 def _method(method: str, bounds: str) -> Method:
     parts = METHODS[checks.one_of("method", method, METHODS)]
-    if checks.one_of("bounds", bounds, ("auto", "proved", "lipschitz", "none")) != "none":
+    special = {"local": WITH_LOCAL_CONSTANTS, "none": WITHOUT_BOUNDS}
+    if checks.one_of("bounds", bounds, ("auto", "proved", "lipschitz", *special)) not in special:
         return parts
     if method != "default":
         raise InputError(
-            f'method {method!r} works on the bounds of boxes, so bounds cannot be "none"'
+            f'method {method!r} works on the bounds of boxes, so bounds cannot be "{bounds}"'
+            if bounds == "none"
+            else f'bounds="local" has its own choice of boxes, so method cannot be {method!r}'
         )
-    return WITHOUT_BOUNDS
+    return special[bounds]
 
 
 def _region(problem: Problem, cover: object) -> Region:

@@ -213,6 +213,8 @@ def _run(
             else:
                 found = guards.compare(work, x, operands[first + 1] * height, symbols, step)
             is_open, met = found.high - found.low == 1.0, load(counters, MET)
+            if len(code.slopes) and not step.detail & codes.AT_KINK:
+                is_open = zero > 0.0
             store(counters, MET, where(is_open, met + 1.0, met))
             if batch.by_cases:
                 taken, sides = is_open & (met < CASE_DEPTH), load(counters, SIDES)
@@ -277,6 +279,18 @@ def _join_cases(work: np.ndarray, at: int, to: int, height: int) -> None:
     store(work, to + ERROR, high / 2 - low / 2 + EPS * max(-low, high) if bounded else math.inf)
 
 
+@subroutine
+def _write_slopes(
+    work: np.ndarray, slots: np.ndarray, height: int, boxes: np.ndarray, turn: int, out: np.ndarray
+) -> None:
+    for place in range(len(slots)):
+        at = slots[place] * height
+        for lane in range(LANES):
+            is_number = work[at + MAYBE_NAN, lane] == 0
+            out[boxes[lane], turn, 2 * place] = work[at + LOW, lane] if is_number else -math.inf
+            out[boxes[lane], turn, 2 * place + 1] = work[at + HIGH, lane] if is_number else math.inf
+
+
 def forward(
     code: codes.Code,
     epigraph: codes.Epigraph,
@@ -319,6 +333,7 @@ def forward(
             if turn < 0:
                 continue
 
+            _write_slopes(work, code.slopes, height, batch.members[group], turn, out.slopes)
             at = (code.result if turn == count else code.violation) * height
             if batch.by_cases:
                 _join_cases(work, at, height, height)

@@ -34,6 +34,8 @@ def compare(work: np.ndarray, x: int, y: int, symbols: int, step: Instruction) -
         if x == y:
             least, most = broadcast(0.0), broadcast(0.0)
         surely, maybe = (least >= 0.0) & (most <= 0.0), (least <= 0.0) & (most >= 0.0)
+    elif step.detail & codes.AT_KINK:
+        surely, maybe = most <= 0.0, (most <= 0.0) | (least < 0.0)
     elif step.detail & codes.OR_EQUAL:
         surely, maybe = most <= 0.0, least <= 0.0
     else:

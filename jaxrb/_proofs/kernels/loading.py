@@ -212,11 +212,13 @@ def _examples() -> list[tuple[object, ...]]:
     )
     flags = np.zeros(1, bool)
     code = codes.Code(
-        np.zeros(1, codes.INSTRUCTION), short, short, 0, 0, 0, 0, 0, vector, whole, matrix
+        np.zeros(1, codes.INSTRUCTION), short, short, 0, 0, 0, 0, 0, vector, whole, matrix, whole
     )
     epigraph = codes.Epigraph(pieces, terms, pieces, pieces, 0)
     batch = codes.BoxBatch(block, matrix, grid, grid, codes.NoiseSymbols(0), False, False, flags)
-    blank_enclosures = codes.Enclosures(matrix, matrix, matrix, matrix, vector, block, 0, trace)
+    blank_enclosures = codes.Enclosures(
+        matrix, matrix, matrix, matrix, vector, block, 0, trace, block
+    )
     functions = codes.BoxPrograms(
         np.zeros(1, codes.PART), terms, vector, flags[None].copy(), block, block
     )

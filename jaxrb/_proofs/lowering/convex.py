@@ -263,7 +263,7 @@ class ConvexFloats(Floats):
         lost = MAX_WEIGHT**3 * self.exact.tiny
         if np.any(inner.weight < 1) and not np.any(inner.offset):
             # The operand may be flushed to zero where the factor is not.
-            terms.append((1.0, super().multiply(self.interval(-lost, lost), other.base)))
+            terms.append((1.0, super().multiply(self.noise(lost), other.base)))
         operands = [x for w, node in terms if np.any(w) for x in (graph.number(w), node)]
         if len(operands) == 2 and operands[0] == graph.one and not errors:
             return self.blurred(product, roundings + 1)

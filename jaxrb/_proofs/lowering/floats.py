@@ -201,9 +201,7 @@ class Floats(Scalars):
         for count, factor in enumerate(factors, 1):
             product = self.multiply(product, factor)
             growth = self.multiply(growth, self.maximum(self.absolute(factor), self.graph.one))
-            lost = self.multiply(
-                self.interval(-count * self.exact.tiny, count * self.exact.tiny), growth
-            )
+            lost = self.multiply(self.noise(count * self.exact.tiny), growth)
             blurred = self.add(product, lost)
             if all(map(self.is_never_negative, factors[:count])):
                 blurred = self.never_negative(self.maximum(blurred, self.graph.zero))

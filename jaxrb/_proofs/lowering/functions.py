@@ -50,7 +50,7 @@ def smooth(kind: int, floats: Floats, x: int) -> int:
         return result
     # The C library's cube root of a subnormal number may have the wrong sign.
     blur = floats.exact.tiny ** (1 / 3)
-    return floats.add(result, floats.interval(-blur, blur))
+    return floats.add(result, floats.noise(blur))
 
 
 def exp2(floats: Floats, x: int) -> int:
@@ -126,7 +126,9 @@ def angle(floats: Floats, y: int, x: int) -> int:
         floats.less(y, graph.zero), right, floats.interval(-half_turn, half_turn)
     )
     result = floats.select(floats.less(graph.zero, y), left, result)
-    result = floats.blurred(floats.select(floats.less(floats.absolute(y), x), ahead, result), ULPS)
+    result = floats.select(floats.less(floats.absolute(y), x), ahead, result)
+    graph.seamless.add(result)
+    result = floats.blurred(result, ULPS)
     # Near the origin, a formula may be NaN. The angle is only if an operand is, or if both are
     # subnormal: the C library then divides what the processor reads as zeros.
     sizes = floats.absolute(x), floats.absolute(y)
@@ -158,6 +160,4 @@ def interpolate(floats: Floats, x: int, knots: Sequence[int], heights: Sequence[
     # The program rounds five times, in terms up to twice a height.
     largest = max(np.abs(graph.value(height)).max() for height in heights)
     noise = 32 * floats.unit * float(largest) + floats.exact.tiny
-    return floats.add(
-        graph.add(codes.INTERPOLATE, operands, floats.exact), floats.interval(-noise, noise)
-    )
+    return floats.add(graph.add(codes.INTERPOLATE, operands, floats.exact), floats.noise(noise))

@@ -50,6 +50,8 @@ class ExpressionGraph:
         # The numbers of nodes at which a step of a long loop ends.
         self.step_ends: list[int] = []
         self.varying: set[int] = set()
+        # Selections whose two sides are known to agree where the condition changes.
+        self.seamless: set[int] = set()
         # The primitive that is being lowered.
         self.primitive = ""
         self._nodes: dict[tuple[Node, str], int] = {}

@@ -47,8 +47,8 @@ def running_sums(builder: GraphBuilder, scalars: Arithmetic, row: list[int]) -> 
         sizes = list(itertools.accumulate(map(scalars.absolute, row), scalars.add))
         for count in range(SHORT, len(row)):
             error, lost = scalars.rounded(count + 1).rounding, count * scalars.exact.tiny
-            noise = scalars.multiply(scalars.interval(-error, error), sizes[count])
-            sums.append(builder.doubles.total([exact[count], noise, scalars.interval(-lost, lost)]))
+            noise = scalars.multiply(scalars.noise(error), sizes[count])
+            sums.append(builder.doubles.total([exact[count], noise, scalars.noise(lost)]))
     return sums
 
 

@@ -38,6 +38,10 @@ class Scalars:
         ends = self.graph.number(low), self.graph.number(high)
         return self.graph.add(codes.INTERVAL, ends, self.exact)
 
+    def noise(self, size: float) -> int:
+        ends = self.graph.number(-size), self.graph.number(size)
+        return self.graph.add(codes.INTERVAL, ends, self.exact, codes.IS_NOISE)
+
     def fold(self, function: np.ufunc, *known: int) -> int:
         key = function, *known
         if key not in self._folded:

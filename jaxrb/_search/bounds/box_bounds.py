@@ -56,7 +56,7 @@ class BoxBounds:
         if level < len(state.covers) and not np.isnan(constants.values[:level]).all():
             exclusions = np.bincount(state.covers[level].boxes.excluded_by + 1)[1:]
             relied += np.flatnonzero(exclusions).tolist()
-        return weakest([*map(constants.evidence, relied), *errors])
+        return weakest([*map(self.by_constants.evidence, relied), *errors])
 
     @property
     def _needs_constants(self) -> bool:

@@ -90,14 +90,20 @@ class ByConstants:
             risk = archive.risks[boxes.anchor, j]
             known = np.isfinite(risk) & (boxes.anchor != UNEVALUATED)
             risk = np.where(known, risk, 0)
-            reach = np.where(
-                known, values[j] * radius + self.constants.noise * np.abs(risk), np.inf
-            )
+            change = self._change(boxes, j, values[j] * radius)
+            reach = np.where(known, change + self.constants.noise * np.abs(risk), np.inf)
             if j < level:
                 excluded_by[risk - reach > ceilings[j]] = j
             else:
                 low, high = np.maximum(low, self._base(risk, j) - reach), risk + reach
         return boxes._replace(low=low, high=high, excluded_by=excluded_by)
+
+    def evidence(self, level: int) -> str:
+        return self.constants.evidence(level)
+
+    def _change(self, boxes: Boxes, level: int, by_constant: np.ndarray) -> np.ndarray:
+        """The most that a risk differs from that of each box's anchor."""
+        return by_constant
 
     def _are_candidates(self, boxes: Boxes) -> bool:
         return True
@@ -119,11 +125,19 @@ class ByConstants:
             constants.watch(archive.points, archive.risks, *self._pairs())
             self._watched = archive.count
         for level, cover in enumerate(state.covers):
-            values = constants.values[: level + 1].copy()
-            if values.tobytes() != cover.constants.tobytes():
+            values = self._signature()[: level + 1]
+            if values.tobytes() != cover.constants.tobytes() or self._is_stale(level):
                 boxes = cover.boxes._replace(high=np.full_like(cover.boxes.high, np.inf))
                 boxes = self.bounded(boxes, level, cover.ceilings)
                 state.covers.change_constants(level, boxes, values)
+
+    def _signature(self) -> np.ndarray:
+        """What a cover notes of the constants behind its bounds."""
+        return self.constants.values.copy()
+
+    def _is_stale(self, level: int) -> bool:
+        """Whether its cover needs new bounds, although those are the same."""
+        return False
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         state, count = self.state, self.state.archive.count

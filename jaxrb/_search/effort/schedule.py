@@ -144,3 +144,12 @@ class HighestFirst(EvenShares):
 
     def _why_open_without_gap(self, ending: StopReason) -> StopReason | None:
         return None
+
+
+class Doubting(HighestFirst):
+    """Without a tolerance, a gap that only estimates have closed is no reason to stop looking."""
+
+    def _is_settled(self) -> bool:
+        if self.tolerance is None:
+            return self.state.certificates.upper(self.state.level) == 0
+        return super()._is_settled()
