@@ -65,7 +65,7 @@ def test_version(capsys):
 @pytest.mark.slow
 def test_lipschitz(capsys, tmp_path):
     (tmp_path / "small.toml").write_text("time.step = 1\nrules.comfort.lipschitz = 1")
-    assert main(["lipschitz", str(tmp_path / "small.toml"), "--json"]) == 0
+    assert main(["lipschitz", str(tmp_path / "small.toml"), "--json", "--seconds", "0"]) == 0
     report = json.loads(capsys.readouterr().out)
     # The first acceleration is 42 / 25 times x2, against a comfortable 1.5.
     assert report["comfort"]["gradient"] == pytest.approx(42 / 25 / 1.5, rel=0.01)

@@ -89,7 +89,7 @@ def test_after_compile_nothing_compiles():
         rb.sweep_threshold(problem, "miss", [0.1, 1], evaluations=10)
         rb.enclose(problem, [[0, 0]], [[1, 1]])
         rb.validate(problem, [0, 0], winds)
-        rb.audit_lipschitz(problem, pairs=5, points=5)
+        rb.audit_lipschitz(problem, pairs=5, points=5, seconds=0)
 
 
 @pytest.mark.parametrize(("size", "weights"), [(2, None), (130, np.arange(40) % 4)])

@@ -77,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", metavar="FILE", help="continue a saved search")
     add("--json", action="store_true", help="print JSON instead of a table")
     add = command("lipschitz", _lipschitz, "audit the merge's Lipschitz constants")
+    add("--seconds", type=float, default=10.0, metavar="S", help="for proofs (default: 10)")
     add("--pairs", type=int, default=500, metavar="N", help="random pairs (default: 500)")
     add("--json", action="store_true", help="print JSON instead of a table")
     add = command("evaluate", _evaluate, "score merge policies and write CSV")
@@ -166,7 +167,9 @@ def _merge(options: argparse.Namespace) -> int:
 
 
 def _lipschitz(options: argparse.Namespace) -> int:
-    audit = rb.audit_lipschitz(_problem(options)[1], pairs=options.pairs, seed=options.seed)
+    audit = rb.audit_lipschitz(
+        _problem(options)[1], pairs=options.pairs, seed=options.seed, seconds=options.seconds
+    )
     print(json.dumps(audit.to_dict(), indent=2) if options.json else audit)
     return 0
 

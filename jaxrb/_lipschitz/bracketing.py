@@ -27,7 +27,7 @@ SMALLEST, PROBE = 2.0**-24, 2.0**-30
 # A rule's turn, and the most results of one batch, and coordinates of all boxes.
 TURN_SECONDS, MOST_NUMBERS, MOST_COORDINATES = 0.25, 2**23, 2**24
 # A box with more kinks is not worth bounding case by case.
-MOST_KINKS = 8
+MOST_KINKS = 6
 # Every axis keeps this weight against the best one, and its last gains keep that.
 LEAST_WEIGHT, MEMORY = 0.01, 0.8
 # The bound of a flat risk is not quite zero.
@@ -63,7 +63,7 @@ class Bracket:
         # The largest bound among the boxes that need no more work.
         self._closed, self._seconds_a_box, self._next_trial = 0.0, math.inf, 0
         self._gains, self._trials = np.zeros((2, self._space.size))
-        self._cases, self._rng = Throttle(0.05, trials=1 / 64), np.random.default_rng(0)
+        self._cases, self._rng = Throttle(0.2, trials=1 / 64), np.random.default_rng(0)
 
     @property
     def proved(self) -> float:
@@ -167,7 +167,7 @@ class Bracket:
         rows = self._cases.choose(np.flatnonzero(is_kinked & (above > tolerance * self.attained)))
         if len(rows := rows[: max(MOST_NUMBERS // (LANES * function.numbers), 1)]):
             most = function.over(lower[rows], upper[rows], self._symbols, by_cases=True).most
-            self._cases.record(most - self.attained < above[rows] / 2)
+            self._cases.record(most - self.attained < above[rows] / 4)
             found.most[rows] = np.minimum(found.most[rows], most)
         return found
 

@@ -17,6 +17,7 @@ from jaxrb._search.proposals.local_search import (
     EvolutionAlone,
     LocalSearch,
     LocalSearchAlone,
+    LocalSearchBesideDirect,
 )
 from jaxrb._search.selection import choosing
 from jaxrb._search.selection.direct import PotentiallyOptimal
@@ -68,7 +69,11 @@ METHODS = {
     ),
 }
 WITH_LOCAL_CONSTANTS = replace(
-    _DEFAULT, constants=ByLocalConstants, selection=PotentiallyOptimal, schedule=Doubting
+    _DEFAULT,
+    constants=ByLocalConstants,
+    selection=PotentiallyOptimal,
+    proposals=LocalSearchBesideDirect,
+    schedule=Doubting,
 )
 ON_MANY_DRAWS = replace(_DEFAULT, proofs=ByBoxesFirst)
 WITHOUT_BOUNDS = replace(

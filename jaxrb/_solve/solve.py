@@ -30,6 +30,8 @@ COVER_BYTES = 2**29
 # So short a search holds off garbage collection.
 REAL_TIME_SECONDS = 5.0
 DEFAULT_CONFIDENCE = 0.95
+# Local constants are a black box's default as far as it is known how often they are wrong.
+MOST_LOCAL_VARIABLES = 4
 
 
 def solve(
@@ -69,7 +71,8 @@ def solve(
             "thresholded" and "classical" are its best-first baselines.
         bounds: "proved" derives bounds from the simulator or refuses; "lipschitz" uses constants;
             "auto" proves what it can, except that the paper's methods keep their constants;
-            "local" estimates constants for each box, and looks beyond what they prune;
+            "local" estimates constants for each box, and looks beyond what they prune. That
+            is what "auto" does for a black box of up to four variables that has no constants.
             "none" only looks for the policy, and stops once it finds nothing better.
         confidence: with a sampler, a record of draws or a noisy black box, the probability that
             the whole certificate holds for the true risks; 0.95 by default. With fixed scenarios,
@@ -93,6 +96,8 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a Problem, got {problem!r}")
+    if (method, bounds) == ("default", "auto") and _suits_local_constants(problem):
+        bounds = "local"
     parts = _method(method, bounds)
     budget = Budget(iterations=iterations, evaluations=evaluations, seconds=seconds)
     if tolerance is not None:
@@ -179,6 +184,12 @@ def _check_for_true_risk(method: str, bounds: str, per_level: Budget) -> None:
             f"{option} is for fixed scenarios, and this problem's certificate is about the true "
             "risk. Leave it out, or solve problem.replace(scenarios=problem.scenarios)"
         )
+
+
+def _suits_local_constants(problem: Problem) -> bool:
+    is_black_box = problem.oracle.white_box is None and problem.distribution is None
+    is_unknown = all(rule.lipschitz is None for rule in problem.rulebook)
+    return is_black_box and is_unknown and problem.space.size <= MOST_LOCAL_VARIABLES
 
 
 def _method(method: str, bounds: str) -> Method:

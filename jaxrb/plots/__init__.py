@@ -12,6 +12,7 @@ from jaxrb.plots._merge.limits import merge_limits
 from jaxrb.plots._merge.road import merge_animation, merge_road
 from jaxrb.plots._merge.summary import merge_summary
 from jaxrb.plots._progress import certificates, incumbents
+from jaxrb.plots._slopes import lipschitz_map
 from jaxrb.plots._sweep import threshold_sweep
 from jaxrb.plots._trip import trip_animation, trip_step
 
@@ -20,6 +21,7 @@ __all__ = [
     "cover",
     "incumbents",
     "lipschitz_audit",
+    "lipschitz_map",
     "merge_animation",
     "merge_limits",
     "merge_road",

@@ -1,6 +1,11 @@
 """Checks of what is to be drawn, made before a figure is opened."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from jaxrb import InputError, Problem, Result
+from jaxrb._common import checks
 from jaxrb._common.types import Point, Policy
 from jaxrb._solve.fingerprint import require_variables
 
@@ -30,3 +35,21 @@ def flat_policy(problem: Problem, policy: Policy) -> Point:
     if isinstance(policy, Result):
         raise InputError("policy must be a policy, got a Result; pass result.policy")
     return problem.space.flatten("policy", policy)
+
+
+def shown_coordinates(
+    size: int, coordinates: Sequence[int], labels: Sequence[str] | None, one_will_do: bool = False
+) -> tuple[list[int], Sequence[str]]:
+    """The one or two entries of the flat policy to draw, and a label for each of all."""
+    shapes = [(2,), (1,)][: 1 + one_will_do]
+    if size > 1 and (
+        np.shape(coordinates) not in shapes or len(set(coordinates)) < len(coordinates)
+    ):
+        count = "one or two" if one_will_do else "two"
+        raise InputError(f"coordinates must be {count} different indices, got {coordinates!r}")
+    chosen = coordinates if size > 1 else [0]
+    shown = [checks.whole_number("a coordinate", i, maximum=size - 1) for i in chosen]
+    labels = [f"policy[{i}]" for i in range(size)] if labels is None else labels
+    if isinstance(labels, str) or len(labels) != size:
+        raise InputError(f"labels must name all {size} variables, got {labels!r}")
+    return shown, labels

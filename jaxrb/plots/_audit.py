@@ -7,7 +7,7 @@ from jaxrb import Audit, Problem
 from jaxrb._common import checks
 from jaxrb.plots._arguments import require
 from jaxrb.plots._axes import axes_or_new, legend_above, literal, with_unit
-from jaxrb.plots._colours import BLACK, BLUE, ORANGE, VERMILION
+from jaxrb.plots._colours import BLACK, BLUE, GREEN, ORANGE, VERMILION
 
 
 def lipschitz_audit(problem: Problem, audit: Audit, rule: str, *, ax: Axes | None = None) -> Axes:
@@ -34,10 +34,12 @@ def lipschitz_audit(problem: Problem, audit: Audit, rule: str, *, ax: Axes | Non
         ("given constant" if found.given else "estimated constant", found.in_use, BLACK, "-"),
         ("steepest scenario", found.gradient, ORANGE, "--"),
         ("steepest risk", of_risk, VERMILION, ":"),
+        ("proved for the risk", found.proved, GREEN, "-."),
     ):
         if np.isfinite(slope):
             ax.axhline(slope, color=colour, linestyle=dashes, label=f"{name}: {slope:.3g}")
-    top = np.nanmax([found.sampled, found.in_use, found.gradient, of_risk]) or 1
+    slopes = np.array([found.sampled, found.in_use, found.gradient, of_risk, found.proved])
+    top = slopes[np.isfinite(slopes)].max() or 1
     ax.set(xscale="log", xlabel="random pairs of policies", ylim=(-0.04 * top, 1.08 * top))
     ax.set_ylabel(with_unit("slope", f"{unit} per policy unit".strip()))
     legend_above(ax, 2, title=literal(f"{rule}: {found.verdict}"), alignment="left")

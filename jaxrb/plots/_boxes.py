@@ -8,8 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 
 from jaxrb import InputError, Problem, Result, Rule
-from jaxrb._common import checks
-from jaxrb.plots._arguments import require_result_of
+from jaxrb.plots._arguments import require_result_of, shown_coordinates
 from jaxrb.plots._axes import axes_or_new, legend_above, literal, with_unit
 from jaxrb.plots._colours import BLACK, BLUE, GREY, SKY, VERMILION
 
@@ -39,10 +38,7 @@ def cover(
     """
     require_result_of(problem, result)
     space, names = problem.space, problem.rulebook.names
-    shown = [0] if space.size == 1 else _checked_pair(coordinates, space.size)
-    labels = [f"policy[{i}]" for i in range(space.size)] if labels is None else labels
-    if isinstance(labels, str) or len(labels) != space.size:
-        raise InputError(f"labels must name all {space.size} variables, got {labels!r}")
+    shown, labels = shown_coordinates(space.size, coordinates, labels)
     if rule is not None and space.size > 2:
         raise InputError(f"a rule's risk can be drawn over 1 or 2 variables, not {space.size}")
     if rule is None and space.size <= 2 and problem.oracle.is_cheap:
@@ -84,12 +80,6 @@ def cover(
     ax.autoscale_view()
     legend_above(ax, 2)
     return ax
-
-
-def _checked_pair(coordinates: Sequence[int], size: int) -> list[int]:
-    if np.shape(coordinates) != (2,) or coordinates[0] == coordinates[1]:
-        raise InputError(f"coordinates must be two different indices, got {coordinates!r}")
-    return [checks.whole_number("a coordinate", i, maximum=size - 1) for i in coordinates]
 
 
 def _draw_boxes(

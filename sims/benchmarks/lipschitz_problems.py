@@ -56,6 +56,10 @@ KNOWN = {
     "a CVaR of gains": Known(
         lambda x, z: z * (x @ x - 3), 2, 8**0.5 * GAINS[:10].mean(), rb.CVaR(0.25), GAINS
     ),
+    "a VaR of slopes": Known(
+        lambda x, z: z * (x[0] + x[1] + 3), 2, 2**0.5 * GAINS[29], rb.VaR(0.25), GAINS
+    ),
+    "a mean distance": Known(lambda x, z: jnp.abs(x - z).sum(), 2, 2**0.5, rb.Mean(), WINDS / 2),
     "a VaR of hinges": Known(
         lambda x, z: jnp.maximum(z * (x[0] + x[1]), 0), 2, 2**0.5 * GAINS[29], rb.VaR(0.25), GAINS
     ),

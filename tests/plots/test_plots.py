@@ -151,6 +151,22 @@ def test_histogram_marks_threshold_and_tail(toy):
     assert line(ax, "risk").get_xdata()[0] == pytest.approx(violations[-5:].mean())
 
 
+@pytest.mark.parametrize("is_black_box", [False, True])
+def test_the_map_shows_the_slope_through_the_witness(is_black_box):
+    rulebook, box = rb.Rulebook([rb.Rule("f", lipschitz=3)]), {"lower": [0, 0], "upper": [1, 2]}
+    problem = rb.Problem(lambda x, _: x @ x, rulebook, **box)
+    if is_black_box:
+        problem = rb.Problem.from_oracle(lambda x: x @ x, rulebook, **box)
+    audit = rb.audit_lipschitz(problem, pairs=3, seconds=0)
+    ax = plots.lipschitz_map(problem, audit, "f")
+    assert ax.collections[0].get_array().max() == pytest.approx(20**0.5, rel=0.03)
+    np.testing.assert_array_equal(line(ax, "witness").get_xydata()[0], audit["f"].risk_witness)
+    along, slopes = plots.lipschitz_map(problem, audit, "f", coordinates=[1]).lines[0].get_data()
+    np.testing.assert_allclose(slopes, 2 * np.hypot(along, not is_black_box), atol=0.02)
+    with pytest.raises(rb.InputError, match="one or two different indices"):
+        plots.lipschitz_map(problem, audit, "f", coordinates=[1, 1])
+
+
 def test_audit_shows_what_a_black_box_allows():
     problem, _ = black_box(2, [])
     audit = rb.audit_lipschitz(problem, pairs=30)

@@ -13,7 +13,7 @@ WATCHED_PAIRS, WATCHED_PAIRS_OF_BLACK_BOX = 2**8, 2**16
 
 
 class ByConstants:
-    uses_gradients = True
+    uses_gradients, samples_a_variable = True, 20
 
     def __init__(self, state: State, constants: Constants) -> None:
         self.state, self.constants = state, constants
@@ -37,7 +37,11 @@ class ByConstants:
     def _from_black_box(self, evaluations: float) -> np.ndarray:
         """Its evaluations are precious: they are charged, kept, and all paired up."""
         state, space, archive = self.state, self.state.problem.space, self.state.archive
-        wanted = 0 if self._is_sampled else int(min(20 * space.size, evaluations / 4, PAIRS))
+        wanted = (
+            0
+            if self._is_sampled
+            else int(min(self.samples_a_variable * space.size, evaluations / 4, PAIRS))
+        )
         while wanted > 0 and not state.allowance.left().exhausted():
             count, start = int(min(wanted, state.allowance.affordable())), state.meter.spent()
             state.evaluator.evaluate(space.sample(count, state.rng))

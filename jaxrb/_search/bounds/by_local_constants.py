@@ -9,17 +9,24 @@ from jaxtyping import Float
 
 from jaxrb._lipschitz.constants import INFLATION, Constants, lengths
 from jaxrb._lipschitz.local import LocalSlopes
+from jaxrb._lipschitz.slopes import finite
 from jaxrb._search.bounds.by_constants import ByConstants
 from jaxrb._search.boxes import Boxes
 from jaxrb._search.state import State
 
 # A box whose sides are this share of the whole box's still gets the steepest slopes in full.
-FULL_SIZE = 0.25
+# Below that, they fall with this power of its size.
+FULL_SIZE, POWER = 0.25, 3
+# Local slopes already have a margin, which is what their plane leaves unexplained.
+LOCAL_INFLATION = 1.1
 # The best policy counts as a neighbour of boxes within so many of their radii.
 NEAR_BEST = 2.0
 
 
 class ByLocalConstants(ByConstants):
+    # The first boxes' centres will be spread out anyway.
+    samples_a_variable = 2
+
     def __init__(self, state: State, constants: Constants) -> None:
         super().__init__(state, constants)
         self._space = state.problem.space
@@ -28,14 +35,9 @@ class ByLocalConstants(ByConstants):
         # By level, how many evaluations its cover's bounds have seen.
         self._seen: dict[int, int] = {}
 
-    @property
-    def are_local(self) -> np.ndarray:
-        """By level."""
-        return np.ones(len(self.constants.values), bool)
-
     def evidence(self, level: int) -> str:
         found = super().evidence(level)
-        return "estimated" if found == "given" and self.are_local[level] else found
+        return "estimated" if found == "given" else found
 
     def slopes(self, boxes: Boxes, level: int) -> Float[np.ndarray, "boxes d"]:
         """In the unit cube."""
@@ -45,34 +47,33 @@ class ByLocalConstants(ByConstants):
             self._steepest = self._local.slopes.max(axis=0, initial=0)
         if not len(self._local.slopes):
             return np.full(boxes.lower.shape, np.inf)
-        sizes = (
-            lengths((boxes.upper - boxes.lower) / space.scale)
-            / max(space.width.astype(bool).sum(), 1) ** 0.5
+        shares = (boxes.upper - boxes.lower) / space.scale
+        sizes = lengths(shares) / max(np.count_nonzero(space.width), 1) ** 0.5
+        shared = np.minimum(sizes / FULL_SIZE, 1)[:, None] ** POWER * self._steepest[level]
+        return np.fmax(
+            LOCAL_INFLATION * self._local.slopes[boxes.anchor, level], INFLATION * shared
         )
-        shared = np.minimum(sizes / FULL_SIZE, 1)[:, None] * self._steepest[level]
-        return INFLATION * np.fmax(self._local.slopes[boxes.anchor, level], shared)
 
     def _change(self, boxes: Boxes, level: int, by_constant: np.ndarray) -> np.ndarray:
-        if not self.are_local[level]:
-            return by_constant
         archive, scale, best = self.state.archive, self._space.scale, self.state.incumbents.best
         anchors = archive.points[boxes.anchor]
         sides = np.maximum(anchors - boxes.lower, boxes.upper - anchors) / scale
         with np.errstate(all="ignore"):
-            change = lengths(self.slopes(boxes, level)) * lengths(sides)
-            change = np.fmin(change, np.vecdot(self.slopes(boxes, level), sides))
+            change = np.vecdot(self.slopes(boxes, level), sides)
             if best is not None:
                 radii = lengths((anchors - archive.points[best]) / scale) / lengths(sides)
                 drop = np.abs(archive.risks[boxes.anchor, level] - archive.risks[best, level])
-                change = np.fmax(change, np.where(radii <= NEAR_BEST, INFLATION * drop / radii, 0))
+                change = np.maximum(
+                    change, np.where(radii <= NEAR_BEST, finite(INFLATION * drop / radii), 0)
+                )
         return np.fmin(change, by_constant)
 
     def _signature(self) -> np.ndarray:
         """Negative, so that a search with global constants takes none of these bounds."""
         values = super()._signature()
-        return np.where(self.are_local & ~np.isnan(values), -values, values)
+        return np.where(np.isnan(values), values, -values)
 
     def _is_stale(self, level: int) -> bool:
         count, values = self.state.archive.count, self.constants.values
         is_stale, self._seen[level] = self._seen.get(level) != count, count
-        return is_stale and bool((self.are_local & ~np.isnan(values))[: level + 1].any())
+        return is_stale and not np.isnan(values[: level + 1]).all()

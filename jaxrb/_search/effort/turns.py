@@ -9,8 +9,10 @@ from jaxrb._search.state import State
 # In the latter half of its work, a side is gaining if it took this share off the excess or the gap.
 LOCAL_GAIN, BOXES_GAIN = 0.002, 0.2
 # Local search's share of the work, by whether it is gaining and whether the boxes are.
-SHARES = {(True, True): 0.5, (True, False): 0.9, (False, True): 0.05, (False, False): 0.35}
-# While neither gains, it gets this share instead where many variables make boxes useless.
+SHARES = {(True, True): 0.5, (True, False): 0.9, (False, True): 0.05}
+# Its share while neither gains: as a rule, and where the boxes explore by themselves.
+IDLE_SHARE, IDLE_SHARE_BESIDE_DIRECT = 0.35, 0.1
+# It gets this share instead where many variables make boxes useless.
 SHARE_OF_MANY = 0.8
 # Local search has the first turns to itself: so many, and more for each variable, up to a limit.
 FIRST_TURNS, TURNS_A_VARIABLE, MOST_FIRST_TURNS = 8, 5, 60
@@ -26,12 +28,14 @@ PATIENT_TURNS = 300
 class Turns:
     """For one level in one domain."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, idle_share: float = IDLE_SHARE) -> None:
         # After each turn of a side: its work so far, and the certificate that it moves.
         self.state, self.local, self.boxes = state, History(), History()
         size = state.problem.space.size
         self._own_turns = min(FIRST_TURNS + TURNS_A_VARIABLE * size, MOST_FIRST_TURNS)
-        self._shares = SHARES | ({(False, False): SHARE_OF_MANY} if size >= MANY_VARIABLES else {})
+        self._shares = SHARES | {
+            (False, False): SHARE_OF_MANY if size >= MANY_VARIABLES else idle_share
+        }
         self._credit, self._share = 0.0, 1.0
         self._was_local: bool | None
         self.resume()

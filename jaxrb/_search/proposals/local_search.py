@@ -14,7 +14,7 @@ from jaxrb._problem.batch import Outcome
 from jaxrb._rules.order import best_first, sort_keys
 from jaxrb._search.archive import RECENT_ROWS
 from jaxrb._search.boxes import PENDING, first_by
-from jaxrb._search.effort.turns import LOCAL_GAIN, Turns
+from jaxrb._search.effort.turns import IDLE_SHARE, IDLE_SHARE_BESIDE_DIRECT, LOCAL_GAIN, Turns
 from jaxrb._search.proposals import slivers
 from jaxrb._search.state import State
 
@@ -52,7 +52,7 @@ class Centres:
 class LocalSearch:
     """It takes turns with the boxes."""
 
-    only_evolves = False
+    only_evolves, idle_share = False, IDLE_SHARE
 
     def __init__(self, state: State) -> None:
         self.state = state
@@ -99,7 +99,8 @@ class LocalSearch:
             domain = self.state.incumbents.ceilings[: self.state.level].tobytes()
             if domain not in self._levels:
                 tries_weighted_sum = all(earlier.steps <= 4 for earlier in self._levels.values())
-                self._levels[domain] = MultiStart(self.state, tries_weighted_sum, self.only_evolves)
+                turns = Turns(self.state, self.idle_share)
+                self._levels[domain] = MultiStart(turns, tries_weighted_sum, self.only_evolves)
             self._current = self._levels[domain]
             self._current.turns.resume()
         return self._current
@@ -107,6 +108,10 @@ class LocalSearch:
     def _has_turn(self, searches: "MultiStart") -> bool:
         searches.follow_new_leader()
         return searches.turns.is_local()
+
+
+class LocalSearchBesideDirect(LocalSearch):
+    idle_share = IDLE_SHARE_BESIDE_DIRECT
 
 
 class LocalSearchAlone(LocalSearch):
@@ -126,8 +131,8 @@ class EvolutionAlone(LocalSearchAlone):
 class MultiStart:
     """One level's local searches in one domain. The first starts from the leader."""
 
-    def __init__(self, state: State, tries_weighted_sum: bool, only_evolves: bool) -> None:
-        self.state, self.descent, self.turns = state, descent_of(state.problem), Turns(state)
+    def __init__(self, turns: Turns, tries_weighted_sum: bool, only_evolves: bool) -> None:
+        self.state, self.descent, self.turns = turns.state, descent_of(turns.state.problem), turns
         self.steps, self._tries_weighted_sum = 0, tries_weighted_sum
         self._only_evolves = only_evolves
         # The first is under way. Each has the outcomes that it waits for.

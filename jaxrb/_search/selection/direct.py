@@ -12,7 +12,7 @@ from jaxrb._search.boxes import READY, Boxes
 from jaxrb._search.selection.choosing import LowestInBatches
 
 # Beside those, the boxes that hold the gap open are split: this share of them, or so many.
-SHARE_OF_LOWEST, FEWEST_LOWEST = 1 / 8, 2
+SHARE_OF_LOWEST, FEWEST_LOWEST = 1 / 4, 2
 # Every axis keeps this weight against the steepest one.
 LEAST_WEIGHT = 0.25
 
@@ -20,8 +20,6 @@ LEAST_WEIGHT = 0.25
 class PotentiallyOptimal(LowestInBatches):
     def _choose(self, splittable: np.ndarray, count: int) -> np.ndarray:
         state, boxes = self.state, self.state.covers.boxes
-        if not self._is_local:
-            return super()._choose(splittable, count)
         risks = state.archive.risks[boxes.anchor, state.level]
         risks = np.where(np.isfinite(risks) & (boxes.excluded_by < 0), risks, np.inf)
         sizes = lengths((boxes.upper - boxes.lower) / state.problem.space.scale)
@@ -35,15 +33,9 @@ class PotentiallyOptimal(LowestInBatches):
         lowest = super()._choose(splittable, min(wanted, max(count - len(hull), count // 2)))
         return np.concatenate([lowest, hull])[:count]
 
-    @property
-    def _is_local(self) -> bool:
-        constants = self.bounds.by_constants
-        return isinstance(constants, ByLocalConstants) and constants.are_local[self.state.level]
-
     def _scores(self, boxes: Boxes) -> np.ndarray:
         constants = self.bounds.by_constants
-        if not (self._is_local and isinstance(constants, ByLocalConstants)):
-            return super()._scores(boxes)
+        assert isinstance(constants, ByLocalConstants)
         slopes = constants.slopes(boxes, self.state.level)
         with np.errstate(all="ignore"):
             weights = np.nan_to_num(slopes / slopes.max(axis=1, keepdims=True), nan=1)
@@ -61,14 +53,15 @@ def lower_hull(sizes: np.ndarray, risks: np.ndarray, best: float) -> np.ndarray:
     """
     classes = np.round(2 * np.log2(sizes))
     order = np.lexsort((risks, -classes))
-    hull, *others = order[np.unique(-classes[order], return_index=True)[1]].tolist() or [None]
-    if hull is None:
-        return order
-    rows, rest = [hull], np.array(others, int)
-    while len(rest := rest[(risks[rest] < risks[rows[-1]]) & (sizes[rest] < sizes[rows[-1]])]):
+    rest = order[np.unique(-classes[order], return_index=True)[1]]
+    rows = rest[:1].tolist()
+    while rows:
+        rest = rest[(risks[rest] < risks[rows[-1]]) & (sizes[rest] < sizes[rows[-1]])]
+        if not len(rest):
+            break
         constants = (risks[rows[-1]] - risks[rest]) / (sizes[rows[-1]] - sizes[rest])
         row, constant = rest[constants.argmax()], constants.max()
         if not risks[row] - constant * sizes[row] < best:
             break
         rows.append(row)
-    return np.array(rows)
+    return np.array(rows, int)

@@ -19,7 +19,7 @@ def outcomes(programs, boxes, jobs):
     with ProcessPoolExecutor(jobs, max_tasks_per_child=PROGRAMS_PER_WORKER) as pool:
         running = collections.deque()
         for program in programs:
-            running.append(pool.submit(check, program, boxes))
+            running.append(pool.submit(check, program, boxes, with_slopes=True))
             if len(running) == jobs:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
@@ -62,6 +62,7 @@ def main():
     print(f"points checked under finite bounds: {points:,}")
     print(f"  under a relaxed bound: {sum(outcome.relaxed for outcome in found):,}")
     print(f"  under cutting planes: {sum(outcome.cut for outcome in found):,}")
+    print(f"pairs under a proved slope: {sum(outcome.pairs for outcome in found):,}")
     print(f"failures: {len(failures)}", *failures)
     vacuous = len(found) >= 10 and 2 * bounded <= len(found)
     if vacuous:

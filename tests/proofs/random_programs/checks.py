@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrb as rb
 from jaxrb._proofs.codes import LANES
-from tests.proofs.random_programs import search_bounds
+from tests.proofs.random_programs import search_bounds, slopes
 from tests.proofs.random_programs.draws import GRID, powers_of_ten
 from tests.proofs.random_programs.programs import INPUTS, LIMITS, SHOWN, SIZE, TILTED, G, X
 
@@ -35,16 +35,18 @@ class Outcome:
     """Policies within the ceilings that were checked against a finite relaxed bound,"""
     cut: int = 0
     """and against a finite bound by cutting planes."""
+    pairs: int = 0
+    """Those whose slope was checked against a finite bound."""
 
     @property
     def is_informative(self):
         return self.finite > 0.5 and self.tight > 0.5
 
 
-def check(program, boxes=BOXES):
+def check(program, boxes=BOXES, with_slopes=False):
     outcome = Outcome(program.seed)
     try:
-        _compare(program, boxes, outcome)
+        _compare(program, boxes, outcome, with_slopes)
     except Exception:
         outcome.failure = traceback.format_exc(-3)
     if outcome.failure:
@@ -55,7 +57,7 @@ def check(program, boxes=BOXES):
     return outcome
 
 
-def _compare(program, count, outcome):
+def _compare(program, count, outcome, with_slopes):
     problem, rng = program.problem(), np.random.default_rng([program.seed, 2])
     lower, upper = _boxes(rng, program, count)
     points = _points(rng, lower, upper, program.dtype)
@@ -98,6 +100,8 @@ def _compare(program, count, outcome):
     both = np.stack([values[: len(flat)], problem.risks(flat, "kinks")], 1)
     both = both.reshape(*points.shape[:2], 2)
     search_bounds.compare(rng, problem, lower, upper, points, both, outcome)
+    if with_slopes and not outcome.failure:
+        outcome.failure, outcome.pairs = slopes.compare(problem, program, count // 8)
 
 
 def _boxes(rng, program, count):
