@@ -75,6 +75,7 @@ def lipschitz_map(
     label = f"witness: {steepest:.3g}"
     ax.plot(*place, "*", color=VERMILION, ms=13, mec="w", clip_on=False, zorder=4, label=label)
     ax.set_xlabel(literal(labels[shown[0]]))
+    ax.locator_params(nbins=5)
     legend_above(ax, 2, title=literal(f"{rule}: {found.verdict}"), alignment="left")
     return ax
 

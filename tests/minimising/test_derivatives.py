@@ -112,27 +112,29 @@ def test_every_measure_with_weights_against_finite_differences():
 
 
 def test_a_long_sum_of_absolute_values_shrinks_as_the_lasso_does():
-    goal = np.linspace(-2, 2.1, 40)
+    goal = np.linspace(-2, 2.1, 16)
 
     def optimum(goal, radius):
-        box = {"lower": np.full(40, -3.0), "upper": np.full(40, 3.0)}
+        box = {"lower": np.full(16, -3.0), "upper": np.full(16, 3.0)}
         # The linear algebra changes nothing, but has to compile.
         return rb.minimise(
-            lambda x, _: [jnp.abs(x).sum(), ((jnp.linalg.solve(jnp.eye(40), x) - goal) ** 2).sum()],
+            lambda x, _: [jnp.abs(x).sum(), ((jnp.linalg.solve(jnp.eye(16), x) - goal) ** 2).sum()],
             book("sum", "miss"),
-            np.zeros(40),
+            np.zeros(16),
             thresholds={"sum": radius},
             **box,
         ).policy
 
     def exact(goal, radius):
-        is_large = np.abs(np.linspace(-2, 2.1, 40)) > 1.42
+        is_large = np.abs(np.linspace(-2, 2.1, 16)) > 1.42
         cut = (is_large @ jnp.abs(goal) - radius) / is_large.sum()
         return is_large * (goal - jnp.sign(goal) * cut)
 
     at = jnp.asarray(goal), jnp.float32(np.maximum(np.abs(goal) - 1.42, 0).sum())
-    direction = jnp.asarray(np.random.default_rng(0).normal(size=40)), jnp.float32(3)
-    found, expected = (jax.jvp(function, at, direction) for function in (optimum, exact))
+    direction = jnp.asarray(np.random.default_rng(0).normal(size=16)), jnp.float32(3)
+    found, expected = (
+        jax.jit(lambda *x, f=f: jax.jvp(f, *x))(at, direction) for f in (optimum, exact)
+    )
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 

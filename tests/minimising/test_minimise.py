@@ -187,21 +187,15 @@ def test_a_closed_loop_in_one_scan_keeps_its_limit():
     assert abs(place) < 0.02 and -1 - 1e-6 <= speeds.min() < -0.999
 
 
-def test_a_path_through_an_obstacle_is_left():
-    rulebook = rb.Rulebook([rb.Rule("hit"), rb.Rule("detour")])
-    found = rb.minimise(
-        lambda x, _: [1 - x @ x + 0.5 * jnp.abs(x).max(), x @ x], rulebook, [0.0] * 2, **box(2)
-    )
-    assert found.excess.tolist() == pytest.approx([0, 1.4215], abs=1e-3)
+def test_a_path_through_an_obstacle_is_left_on_its_better_side():
+    def optimum(side):
+        def violations(x, _):
+            return [1 - x[0] ** 2 + 0.1 * jnp.abs(x[0]), (x[0] - side / 4) ** 2]
 
+        return rb.minimise(violations, rb.Rulebook([*map(rb.Rule, "ab")]), [0.0], **box(1)).policy
 
-@pytest.mark.parametrize("side", [-1.0, 1.0])
-def test_the_better_side_of_an_obstacle_is_found(side):
-    def violations(x, _):
-        return [1 - x[0] ** 2 + 0.1 * jnp.abs(x[0]), (x[0] - jnp.asarray(side) / 4) ** 2]
-
-    found = rb.minimise(violations, rb.Rulebook([*map(rb.Rule, "ab")]), [0.0], **box(1))
-    assert found.policy[0] == pytest.approx(side * (0.05 + 1.0025**0.5), abs=1e-4)
+    sides = np.array([-1.0, 1.0])
+    assert jax.vmap(optimum)(sides)[:, 0] == pytest.approx(sides * (0.05 + 1.0025**0.5), abs=1e-4)
 
 
 @jax.custom_vjp

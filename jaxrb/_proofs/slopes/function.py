@@ -118,7 +118,7 @@ def prepare_slopes(
         x: _cause(graph.nodes[x].operation, place_of(graph.origins[x])) for x in tangents.flagged
     }
     yield from fuse_sums(graph, results)
-    tape = yield from laid_out(graph, root, root, [], count, results)
+    tape = yield from laid_out(graph, root, root, [], model.scenario_count, results)
     limits = np.finfo(space.dtype)
     function = Function(
         tape, tail or EXACTLY, count, space.lower >= 0, float(limits.max), float(limits.eps)
