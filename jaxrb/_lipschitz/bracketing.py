@@ -45,7 +45,8 @@ class _Boxes(NamedTuple):
 
     def joined(self, other: "_Boxes") -> "_Boxes":
         slopes = Slopes(*map(np.concatenate, zip(self.slopes, other.slopes, strict=True)))
-        return _Boxes(*map(np.concatenate, zip(self[:2], other[:2], strict=True)), slopes)
+        lower, upper = map(np.concatenate, zip(self[:2], other[:2], strict=True))
+        return _Boxes(lower, upper, slopes)
 
 
 class Bracket:
@@ -147,9 +148,9 @@ class Bracket:
         if len(function.symbol_choices) > 1 and self.boxes >= self._next_trial:
             few, many = function.symbol_choices
             rough, sharp = (function.over(lower[:LANES], upper[:LANES], x) for x in (few, many))
-            cost = (FIELDS + sum(many)) / (FIELDS + sum(few))
-            widths = (np.median(x.most - x.least) for x in (rough, sharp))
-            self._symbols = few if next(widths) < math.sqrt(cost) * next(widths) else many
+            worth = math.sqrt((FIELDS + sum(many)) / (FIELDS + sum(few)))
+            rough_width, sharp_width = (np.median(x.most - x.least) for x in (rough, sharp))
+            self._symbols = few if rough_width < worth * sharp_width else many
             self._next_trial = 4 * self.boxes + 8 * LANES
 
     def _bounded(

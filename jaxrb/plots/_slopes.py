@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
 from jaxrb import Audit, InputError, Problem
 from jaxrb._common import checks
@@ -84,8 +85,10 @@ def _draw_surface(
     ax: Axes, ticks: list[np.ndarray], slopes: np.ndarray, top: float, constant: float, name: str
 ) -> None:
     """The constant is a contour, and a mark on the scale."""
-    scale = {"vmin": 0, "vmax": 1.05 * max(top, constant) or 1}
-    mesh = ax.pcolormesh(*ticks, slopes, cmap="Blues", shading="gouraud", rasterized=True, **scale)
+    scale = Normalize(0, 1.05 * max(top, constant) or 1)
+    mesh = ax.pcolormesh(
+        *ticks, slopes, cmap="Blues", shading="gouraud", rasterized=True, norm=scale
+    )
     ax.figure.colorbar(mesh, ax=ax, label=name).ax.axhline(constant, color=BLACK, linestyle="--")
     if slopes.min() < constant < slopes.max():
         ax.contour(*ticks, slopes, [constant], colors=BLACK, linestyles="--", linewidths=1)

@@ -58,7 +58,9 @@ def test_every_way_of_answering_gives_the_same_search_and_no_failure_loses_it():
     def table(points):
         return np.array([list(bowl(point).values()) for point in points])
 
-    reference = rb.solve(make(), evaluations=120)
+    # The check for noise takes an evaluation for each worker, and local bounds move with each.
+    options = {"evaluations": 120, "bounds": "lipschitz"}
+    reference = rb.solve(make(), **options)
     with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
         for problem in [
             make(lambda x: tuple(bowl(x).values())),
@@ -67,7 +69,7 @@ def test_every_way_of_answering_gives_the_same_search_and_no_failure_loses_it():
             make(table, batched=True, executor=threads),
             make(executor=processes),
         ]:
-            result = rb.solve(problem, evaluations=120)
+            result = rb.solve(problem, **options)
             assert np.array_equal(result.policy, reference.policy)
             assert np.array_equal(result.lower_bounds, reference.lower_bounds)
         check_what_cannot_be_sent(processes)

@@ -61,7 +61,8 @@ class SlopeFunction:
         running.run(function.tape, batch._replace(symbols=symbols, by_cases=by_cases), out)
         results = results.reshape(len(lower), copies, function.count, -1, 2)
         low, high = results[..., 0].min(axis=1), results[..., 1].max(axis=1)
-        return Slopes(*self._of_risk(*np.moveaxis([low, high], 3, 1)), out.guards[::copies])
+        least, most, flags = self._of_risk(np.moveaxis(low, 2, 0), np.moveaxis(high, 2, 0))
+        return Slopes(least, most, flags, out.guards[::copies])
 
     def _of_risk(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
         """From bounds that are (results, boxes, scenarios)."""

@@ -71,7 +71,7 @@ class _Expansion:
         if operation == codes.SELECT:
             return x if x == self.of(operands[1], depth) else None
         if operation == codes.ABSOLUTE:
-            return _constant(abs(x.get(None, 0))) if _is_constant(x) else None
+            return _constant(abs(x.get(None, Fraction(0)))) if _is_constant(x) else None
         kind = detail % codes.NEVER_NEGATIVE
         return _constant(AT_ZERO[kind]) if not x and kind in AT_ZERO else None
 

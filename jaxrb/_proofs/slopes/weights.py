@@ -25,7 +25,8 @@ class Weights(NamedTuple):
         count = low.shape[1]
         rounding = tail.rounding + 4 * (count + 8) * EPS
         if tail.shares is None:
-            return cls(*_by_rank(tail.weights, low, high), float(tail.weights.sum()), rounding)
+            least, most = _by_rank(tail.weights, low, high)
+            return cls(least, most, float(tail.weights.sum()), rounding)
         shares = tail.shares.values
         if tail.shares.kind == "mean":
             fixed = np.broadcast_to(shares, low.shape)
@@ -42,7 +43,7 @@ class Weights(NamedTuple):
     def largest_sum(self, values: ByScenario) -> Float[np.ndarray, " boxes"]:
         """What is left of the total goes to the largest values first."""
         values, room = np.where(self.most > 0, values, 0), self.most - self.least
-        weights, is_finite = self.least, (values < np.inf).all(axis=1)
+        weights, is_finite = self.least, np.asarray((values < np.inf).all(axis=1))
         values = np.where(is_finite[:, None], values, 0)
         if room.any():
             order = np.argsort(-values, axis=1)

@@ -48,7 +48,7 @@ class ByLocalConstants(ByConstants):
         if not len(self._local.slopes):
             return np.full(boxes.lower.shape, np.inf)
         shares = (boxes.upper - boxes.lower) / space.scale
-        sizes = lengths(shares) / max(np.count_nonzero(space.width), 1) ** 0.5
+        sizes = lengths(shares) / np.sqrt(np.count_nonzero(space.width) or 1)
         shared = np.minimum(sizes / FULL_SIZE, 1)[:, None] ** POWER * self._steepest[level]
         return np.fmax(
             LOCAL_INFLATION * self._local.slopes[boxes.anchor, level], INFLATION * shared
