@@ -26,7 +26,8 @@ def drawn_options(case):
     method = case.one_of(
         "method", *["default"] * 7, "cover", "cover", "paper", "thresholded", "classical"
     )
-    kinds = ["auto"] * 5 + ["lipschitz"] + ["none"] * (method == "default")
+    kinds = ["auto"] * 4 + ["local" if method == "default" else "auto", "lipschitz"]
+    kinds += ["none"] * (method == "default")
     if not form.is_black_box and "term: unprovable" not in case.features:
         kinds += ["proved"] * 4
     options = {
