@@ -4,6 +4,7 @@ from jaxrb._common.checks import InputError
 from jaxrb._common.version import __version__
 from jaxrb._lipschitz.audit import audit_lipschitz
 from jaxrb._lipschitz.findings import Audit
+from jaxrb._local.differential_evolution import Population, evolve
 from jaxrb._minimise.minimise import minimise
 from jaxrb._minimise.solution import Solution, Status
 from jaxrb._problem.distributions.sampler import Weighted
@@ -34,6 +35,7 @@ __all__ = [
     "InputError",
     "Learned",
     "Mean",
+    "Population",
     "Problem",
     "Result",
     "RiskMeasure",
@@ -52,6 +54,7 @@ __all__ = [
     "audit_lipschitz",
     "enable_cache",
     "enclose",
+    "evolve",
     "fit_surrogate",
     "learn_rulebook",
     "learn_thresholds",

@@ -86,7 +86,9 @@ def _parser() -> argparse.ArgumentParser:
     drive = commands.add_parser("drive", help=summary, description=summary)
     drive.set_defaults(run=_drive)
     add = drive.add_argument
-    add("scene", nargs="?", metavar="SCENE.xml", help="CommonRoad's; default: the built-in scene")
+    add("scene", nargs="?", metavar="SCENE.xml", help="CommonRoad's; default: a built-in scene")
+    add("--builtin", metavar="NAME", help="merge (default), or a dilemma such as amber_light")
+    add("--problem", type=int, metavar="ID", help="the scene's planning problem (default: first)")
     add("--known-future", action="store_true", help="give the planner the recorded futures")
     add("--rulebook", metavar="FILE", help="another order of the rules, or other thresholds")
     add("--futures", type=int, default=100, metavar="N", help="how many to sample (default: 100)")
@@ -204,17 +206,21 @@ def _drive(options: argparse.Namespace) -> int:
     _check_output("--animation", options.animation, solution=options.solution, **inputs)
     if options.animation:
         checks.one_of("--animation format", Path(options.animation).suffix.lower(), [".gif"])
-    if options.solution and options.scene is None:
-        raise rb.InputError("--solution needs a CommonRoad scene, and none is given")
+    for flag in ("solution", "problem"):
+        if getattr(options, flag) is not None and options.scene is None:
+            raise rb.InputError(f"--{flag} needs a CommonRoad scene, and none is given")
+    if options.builtin and options.scene:
+        raise rb.InputError(f"give either {options.scene} or --builtin {options.builtin}")
     planner = driving.Planner(
         None if options.rulebook is None else rb.Rulebook.from_file(options.rulebook),
         futures=options.futures,
         known_future=options.known_future,
         seed=options.seed,
     )
-    is_builtin = options.scene is None
     trip = planner.drive(
-        driving.builtin_scene(options.seed) if is_builtin else driving.read_scene(options.scene)
+        driving.builtin_scene(options.seed, options.builtin or "merge")
+        if options.scene is None
+        else driving.read_scene(options.scene, options.problem)
     )
     if options.solution:
         trip.write_solution(options.solution)

@@ -8,4 +8,6 @@ yields policies and is sent their outcomes, so its caller keeps the budget.
     no gradients                     derivative_free.py
     integers                         pattern_search.py; the three above hold them fixed
     rough ground, now and then       evolution.py
+
+`differential_evolution.py` is `evolve`, which users call themselves and which keeps its own budget.
 """

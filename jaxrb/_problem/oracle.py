@@ -53,6 +53,10 @@ class Oracle(abc.ABC):
         self.fill(batch)
         return batch.risks, batch.infeasibility
 
+    def screen(self, points: Points) -> tuple[Risks, Float[np.ndarray, " n"]]:
+        """As `evaluate`, for a caller that keeps to one size of batch and wants no details."""
+        return self.evaluate(points)
+
     def risks(self, points: Points, rules: tuple[int, ...]) -> Risks:
         return self.evaluate(points)[0][:, rules]
 

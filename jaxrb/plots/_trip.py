@@ -15,8 +15,8 @@ from jaxrb._common import checks
 from jaxrb.driving._closed_loop.trip import Trip
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning.curves import HORIZON
-from jaxrb.driving._planning.prediction import FAR_AWAY
-from jaxrb.driving._planning.replanning import Plan
+from jaxrb.driving._planning.forecasts import FAR_AWAY
+from jaxrb.driving._planning.plan import Plan
 from jaxrb.driving._scenes.shapes import as_pairs
 from jaxrb.plots._arguments import require
 from jaxrb.plots._axes import animation, axes_or_new, legend_above, literal
@@ -25,6 +25,9 @@ from jaxrb.plots._colours import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION
 # Metres behind and ahead of the ego, and to each side.
 BEHIND, AHEAD, ASIDE = 30, 70, 14
 PATHS_SHOWN = 20
+STOP_LINE, LIGHTS = 3.5, {"green": GREEN, "amber": ORANGE, "red": VERMILION}
+# The rules stand below the road, in so many columns and so many points apart.
+COLUMNS, ROW_POINTS = 5, 21
 # The view turns with the route's mean heading within so many metres.
 TURNING = 25
 Drawn = TypeVar("Drawn", bound=Collection)
@@ -52,12 +55,24 @@ def trip_animation(trip: Trip, *, ax: Axes | None = None) -> FuncAnimation:
 
 class _View:
     def __init__(self, trip: Trip, ax: Axes | None) -> None:
-        self.trip, self.ax, self.camera = trip, axes_or_new(ax, (9, 3.6)), Affine2D()
+        self.trip, self.ax, self.camera = trip, axes_or_new(ax, (9, 4.2)), Affine2D()
         ax, scene = self.ax, trip.scene
         lanes = [as_pairs(lane.outline) for lane in scene.lanes.values()]
         goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
         self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
         self._add(PolyCollection(goals, facecolors=to_rgba(GREEN, 0.35)))
+        solid = [
+            as_pairs(edge)
+            for lane in scene.lanes.values()
+            for edge, is_solid in zip((lane.left, lane.right), lane.solid, strict=True)
+            if is_solid
+        ]
+        self._add(LineCollection(solid, colors=BLACK, linewidths=1.2, gid="solid lines"))
+        stops, across = trip.mission.law.stops, np.array([-STOP_LINE, STOP_LINE]) / 2
+        lines = [
+            as_pairs(trip.mission.path.place(x.station + vehicle.FRONT, across)) for x in stops
+        ]
+        self.stop_lines = self._add(LineCollection(lines, linewidths=3, gid="stop lines"))
         self.futures = self._add(LineCollection([], colors=ORANGE, linewidths=0.4, alpha=0.1))
         (self.ends,) = ax.plot([], [], ".", color=ORANGE, markersize=3, alpha=0.5, zorder=3.5)
         self.ends.set_transform(self.camera + ax.transData)
@@ -77,14 +92,14 @@ class _View:
         self.clock.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1})
         self.rules = trip.settings.rulebook.refine()
         self.labels = [
-            ax.text(
-                (i + 0.5) / len(self.rules),
-                -0.04,
+            ax.annotate(
                 "",
-                transform=ax.transAxes,
-                ha="center",
+                ((i % COLUMNS) / COLUMNS, 0),
+                (0, -4 - ROW_POINTS * (i // COLUMNS)),
+                xycoords="axes fraction",
+                textcoords="offset points",
                 va="top",
-                size="small",
+                size="x-small",
             )
             for i in range(len(self.rules))
         ]
@@ -106,6 +121,9 @@ class _View:
         corners = vehicle.corners(users.position, users.heading, users.length, users.width)
         self.others.set_verts(list(as_pairs(corners)))
         self._show_plan(plan)
+        signals = trip.scene.signals(trip.scene.first_step + step)
+        lights = (stop.way.signal(signals) for stop in trip.mission.law.stops)
+        self.stop_lines.set_color([LIGHTS[x.colour] if x else BLACK for x in lights])
         status = (
             trip.outcome if plan is None else "no feasible plan: braking" * (plan.policy is None)
         )
@@ -131,9 +149,10 @@ class _View:
 
     def _show_risks(self, plan: Plan | None) -> None:
         for level, (rule, label) in enumerate(zip(self.rules, self.labels, strict=True)):
-            lines, colour = [rule.name, " ", " "], BLACK
+            lines, colour = [rule.name, " "], BLACK
             if plan and plan.risks is not None:
-                lines[1] = f"{plan.risks[level]:.2f} of {rule.threshold:g} {rule.unit}"
+                lines[0] += f" {plan.risks[level]:.2f} of {rule.threshold:g}"
                 if rule.name in plan.giving_way:
-                    lines[2], colour = "giving way", VERMILION
+                    cause, colour = plan.gave_way_to[rule.name], VERMILION
+                    lines[1] = f"giving way to {cause}" if cause else "giving way"
             label.set(text=literal("\n".join(lines)), color=colour)

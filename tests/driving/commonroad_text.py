@@ -75,6 +75,19 @@ def dynamic(first, *later, shape=None, kind="car", more="", key=5):
     return tag("dynamicObstacle", content, trajectory, more, id=key)
 
 
+def occupancies(shapes):
+    """By time step, or by a pair of them."""
+    each = [fields(shape=shape) + state(time=time) for time, shape in shapes.items()]
+    return fields(occupancySet=fields(occupancy=each))
+
+
+def light(*phases, key=7, offset=0, **more):
+    """Each phase is a colour and its time steps."""
+    elements = [fields(duration=steps, color=colour) for colour, steps in phases or [("red", 9)]]
+    cycle = fields(cycleElement=elements, timeOffset=offset)
+    return tag("trafficLight", fields(cycle=cycle, **more), id=key)
+
+
 def cruising(steps=(0, 1, 2), **values):
     """Along x from 50, at 10 m/s."""
     return [state(50 + k, **{"time": k, "orientation": 0, "velocity": 10} | values) for k in steps]

@@ -3,16 +3,16 @@
 import numpy as np
 
 from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.centre_lines import lane_along
 from jaxrb.driving._scenes.recording import Recording, Track
-from jaxrb.driving._scenes.scene import GoalRegion, Lane, Scene
-from jaxrb.driving._scenes.shapes import headings
+from jaxrb.driving._scenes.scene import GoalRegion, Scene
+from jaxrb.driving._scenes.signals import ALL_TURNS, Approach, Sign
 
 STEP, WIDTH = 0.2, 3.5
 
 
 def lane(centre, **links):
-    normal = 1j * np.exp(1j * headings(centre))
-    return Lane(centre + normal * WIDTH / 2, centre - normal * WIDTH / 2, **links)
+    return lane_along(centre, WIDTH, **links)
 
 
 def straight(first, last):
@@ -38,6 +38,20 @@ def junction(radius=9):
         1: lane(straight(0, 100)),
         2: lane(arc, successors=(3,)),
         3: lane(straight(arc[-1], arc[-1] + 100j)),
+    }
+
+
+def crossroads(ours=Sign.NONE, theirs=Sign.NONE, lights=False):
+    """Lane 0 ends at x = 40, before a road along x = 45. Its lane 2 comes from the right."""
+    approaches = [
+        Approach(sign=sign, lights=((key, ALL_TURNS),) * lights)
+        for key, sign in enumerate((ours, theirs))
+    ]
+    return {
+        0: lane(straight(-60, 40), successors=(1,), approach=approaches[0]),
+        1: lane(straight(40, 200)),
+        2: lane(straight(45 - 120j, 45 - 5j), successors=(3,), approach=approaches[1]),
+        3: lane(straight(45 - 5j, 45 + 100j)),
     }
 
 

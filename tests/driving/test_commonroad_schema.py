@@ -16,6 +16,8 @@ from tests.driving.commonroad_text import (
     dynamic,
     fields,
     lanelet,
+    light,
+    occupancies,
     polygon,
     problem,
     read,
@@ -105,17 +107,21 @@ def test_values_that_are_classed_as_modelled_change_the_scene():
             scene = read_text(ElementTree.tostring(root, "unicode"))
         except rb.InputError as error:
             return str(error)
-        parts = scene.lanes, scene.start, scene.goals, scene.traffic, scene.source
+        parts = scene.lanes, scene.start, scene.goals, scene.traffic, scene.source, scene.lights
         return pickle.dumps((scene.step, *parts, scene.unmodelled))
 
     shapes = rectangle(orientation=0.1, center=xy(1), originXShift=1) + circle(1)
     sign = fields(trafficSignElement=fields(trafficSignID=274, additionalValue=9))
     links = tag("successor", ref=1), tag("adjacentLeft", ref=1, drivingDir="same")
+    lit = tag("trafficLightRef", ref=10)
     goal = state(rectangle(), time=(1, 9), velocity=(1, 5), orientation=(0, 1))
     text = document(
         lanelet(2, -50, 0, *links, tag("trafficSignRef", ref=7), userOneWay="car"),
         lanelet(3, 200, 250, tag("predecessor", ref=1), speedLimit=5, laneletType="urban"),
         tag("trafficSign", sign, id=7),
+        lanelet(4, 50j, 50 + 50j, tag("stopLine", fields(point=xy(48 + 50j)), lit)),
+        light(("red", 3), key=10, offset=1, direction="left", active="true"),
+        dynamic(*cruising([0]), more=occupancies({1: rectangle()}), key=11),
         static(shapes, 30 + 20j),
         building(polygon([20j, 3 + 21j, 1 + 25j]), key=6),
         dynamic(*cruising([0], slipAngle=0.1, hitchAngle=0.1), shape=semi_trailer(), key=8),
@@ -146,28 +152,30 @@ def sign(code, *values):
 @pytest.mark.parametrize(
     ("part", "sentence"),
     [
-        (tag("trafficLight", id=7), "Traffic lights"),
-        (tag("intersection", id=7), "Right of way"),
+        (light(), "belong to no lanelet are ignored: 7."),
+        (light(position=fields(point=xy(199 - 3j))), "counts for the nearest road: light 7."),
+        (tag("intersection", tag("crossing"), id=7), "no right of way on crossings"),
         (tag("phantomObstacle", tag("occupancySet"), id=7), "Phantom"),
-        (sign("206"), "speed limits apart: 206."),
-        (sign("274"), "speed limits apart: 274."),
+        (sign("250"), "not modelled: 250."),
+        (sign("274"), "not modelled: 274."),
         (fields(location=fields(environment=fields(underground="ice"))), "road's surface"),
-        (lanelet(2, 4j, 9 + 4j, tag("stopLine")), "Stop lines"),
         (lanelet(2, 4j, 9 + 4j, laneletType="busLane"), "ordinary road: busLane."),
-        (lanelet(2, 4j, 9 + 4j, tag("successor", ref=77)), "not in the file: 77."),
+        (lanelet(2, 4j, 9 + 4j, tag("successor", ref=77)), "not in it: 77."),
         (lanelet(2, 4j, 9 + 4j, tag("successor", ref=1)), "straight line: lanelet 2 to 1."),
-        (with_bound(fields(lineMarking="solid")), "may cross these: solid."),
+        (with_bound(fields(lineMarking="solid_dashed")), "from both sides: solid_dashed."),
         (lanelet(2, 4j, 9 + 4j).replace("</y>", "</y><z>5</z>"), "Heights"),
         (dynamic(*cruising(), more=tag("signalSeries")), "Indicators"),
-        (dynamic(*cruising(), kind="pedestrian"), "also these: pedestrian."),
+        (dynamic(*cruising(), kind="bicycle"), "as a car does: bicycle."),
         (dynamic(*cruising(velocity=36)), "do not fit the recorded positions: obstacle 5."),
         (dynamic(*cruising(velocity=(9, 11))), "Uncertain states"),
         (dynamic(*cruising([0, 3])), "interpolated: obstacle 5."),
+        (dynamic(*cruising([0, 22])), "away during a gap of over 20 steps"),
+        (dynamic(*cruising([0]), more=occupancies({1: rectangle()})), "Set-based predictions"),
         (dynamic(*cruising([0])), "for one time step"),
         (dynamic(*cruising(), shape=circle(2)), "A moving shape"),
         (static(rectangle(center=xy(3)), 30j, orientation=1), "turns about"),
         (dynamic(*cruising([4])).replace("dynamicO", "staticO"), "is always there"),
-        (problem(key=98), "first of 2 planning problems"),
+        (problem(key=98), "other planning problems are left out: 99."),
         (tag("tram", tag("shape")), "ignored: <tram> in <commonRoad>."),
         (dynamic(*cruising(mood=1)[:1], *cruising([1])), "<mood> in <initialState>"),
         (lanelet(2, 4j, 9 + 4j).replace(" id=", ' toll="1" id='), "toll= in <lanelet>"),
@@ -193,7 +201,11 @@ def test_what_is_modelled_or_has_no_bearing_is_not_named():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (document(dynamic(*cruising(), more=tag("occupancySet"))), "5 has a set-based"),
+        (document(dynamic(*cruising(), more=tag("occupancySet"))), "5: it has an <occupancySet>"),
+        (document(dynamic(*cruising(), more=tag("probabilityDistribution"))), "5 has a probab"),
+        (document(light(("blue", 3))), "traffic light 7: unknown <color> 'blue'"),
+        (document(light(("red", 0))), "traffic light 7: its <cycle> lasts no time"),
+        (document(light(direction="up")), "traffic light 7: unknown <direction> 'up'"),
         (document(dynamic(*cruising(), more=tag("wheelbase"))), "5 has a trailer"),
         (document(static(tag("ellipse"))), "5 has <ellipse> in <shape>"),
         (document(static("")), "obstacle 5: its <shape> is empty"),
@@ -203,7 +215,6 @@ def test_what_is_modelled_or_has_no_bearing_is_not_named():
         (document(static(circle(1)), building(circle(1))), "the same id, 5"),
         (document(static("<shapeGroup><shape>" * 999 + "</shape></shapeGroup>" * 999)), "nested"),
         (document(dynamic(*cruising(), shape=circle(1) * 17)), "17 shapes exceed the limit"),
-        (document(dynamic(*cruising([0, 22]))), "no state for time steps 1 to 21"),
         (document(dynamic(*cruising(time=0))), "two different states for time step 0"),
         (document(dynamic(*cruising(time=(1, 2)))), "<time> must be exact"),
         (document(dynamic(*cruising(orientation=None))), "neither <orientation>"),

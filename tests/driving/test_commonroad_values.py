@@ -9,6 +9,7 @@ from jaxrb import driving
 from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning.curves import LATER
+from jaxrb.driving._planning.junctions import Junctions
 from jaxrb.driving._planning.mission import mission_of
 from jaxrb.driving._planning.prediction import Predictor
 from jaxrb.driving._scenes import covering
@@ -104,8 +105,8 @@ def test_any_polygon_is_covered_and_leaves_the_rest_of_the_road_free(corners):
 def test_a_wall_of_many_rectangles_leaves_a_slot_for_the_car_ahead():
     wall = "".join(rectangle(2, 1, center=xy(x + 2.5j)) for x in range(25, 65, 2))
     scene = read(building(wall, key=4), dynamic(*cruising()))
-    predictor, users = Predictor(scene.lanes, 0.1, 1, 0), scene.traffic.at(0)
-    assert 5 in predictor.forecast(users, 25 + 10 * LATER, 8, 0).users.id
+    predictor, users = Predictor(Junctions(scene.lanes), 0.1, 1, 0), scene.traffic.at(0)
+    assert 5 in predictor.forecast(users, 25 + 10 * LATER, 8, 0, {}, []).users.id
 
 
 def test_too_many_rectangles_are_refused(monkeypatch):

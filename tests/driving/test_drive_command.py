@@ -41,7 +41,7 @@ def test_the_builtin_scene_needs_no_extra(tmp_path, monkeypatch, capsys):
 def test_a_scene_is_read(write):
     scene = driving.read_scene(write(commonroad_xml(extra=LIGHT)))
     assert (scene.step, scene.start.speed, scene.goals[0].steps) == (0.1, 10, (45, 60))
-    assert scene.lanes[1].neighbours == (2,) and "Traffic lights" in scene.unmodelled[0]
+    assert scene.lanes[1].neighbours == (2,) and "belong to no lanelet" in scene.unmodelled[0]
     users = scene.traffic.at(10)
     np.testing.assert_allclose(users.position, [20 - 6j, 36])
     np.testing.assert_allclose(
@@ -78,7 +78,7 @@ def test_a_missed_goal_has_a_status_and_still_its_files(write, tmp_path, capsys)
     gif, solution = tmp_path / "drive.gif", tmp_path / "solution.xml"
     assert main(["drive", write(text), "--animation", str(gif), "--solution", str(solution)]) == 1
     output = capsys.readouterr().out
-    assert "goal missed" in output and "Traffic lights are not modelled" in output
+    assert "goal missed" in output and "belong to no lanelet are ignored" in output
     with Image.open(gif) as image:
         assert image.n_frames == 5 and solution.read_text().count("<ksState>") == 5
 
@@ -120,6 +120,9 @@ def test_no_route_and_an_oversized_file(write, capsys, monkeypatch):
         (["a.xml", "--solution", "a.xml"], "would overwrite the scene"),
         (["--animation", "out.mp4"], "unknown --animation format"),
         (["--animation", "nowhere/out.gif"], "writable folder"),
+        (["--problem", "3"], "needs a CommonRoad scene"),
+        (["a.xml", "--builtin", "merge"], "give either a.xml or --builtin"),
+        (["--builtin", "amber"], "amber_light"),
         (["--known-future"], "no known future"),
         (["--rulebook", "missing.toml"], "cannot read missing.toml"),
         (["--seed", "-1"], "seed must be at least 0"),

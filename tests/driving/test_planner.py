@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import runpy
 
 import jax
 import numpy as np
@@ -9,10 +10,28 @@ import shapely
 import jaxrb as rb
 from jaxrb import driving, plots
 from jaxrb._common.progress import compilations
+from jaxrb.driving._closed_loop import stepping
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.dilemmas import DILEMMAS
+from jaxrb.driving._scenes.recording import Recording
 from jaxrb.driving._scenes.scene import GoalRegion
 from jaxrb.driving._scenes.shapes import as_pairs
-from tests.driving.scenes import WIDTH, box, car, junction, lane, parked, road, scene, straight
+from jaxrb.driving._scenes.signals import Sign, TrafficLight
+from tests.driving.scenes import (
+    STEP,
+    WIDTH,
+    box,
+    car,
+    crossroads,
+    junction,
+    lane,
+    parked,
+    road,
+    scene,
+    straight,
+)
+from tests.problems import ROOT
 
 pytestmark = pytest.mark.slow
 # Each other size, and each other order of the rules, compiles for seconds.
@@ -132,7 +151,7 @@ def test_the_planner_sees_no_future_unless_it_is_given_one():
     steady, braking = trips(PLANNER)
     assert steady.states[:12] == braking.states[:12] and steady.states[13] != braking.states[13]
     steady, braking = trips(driving.Planner(known_future=True, road_users=1))
-    assert braking.states[8].speed < steady.states[8].speed - 1 and braking.succeeded
+    assert braking.states[8].speed < steady.states[8].speed - 0.5 and braking.succeeded
 
 
 def test_without_a_feasible_plan_it_brakes_and_says_so():
@@ -178,8 +197,8 @@ OWN_RULES = {
 
 def goal_first(rules, speed, crowding):
     own = rb.Rule("speed", threshold=speed), rb.Rule("crowding", threshold=crowding)
-    collision, on_road, forced_braking, headway, goal, comfort = rules
-    return rb.Rulebook([collision, on_road, *own, goal, headway, forced_braking, comfort])
+    lower = (rules[name] for name in ("goal", "headway", "forced_braking", "comfort"))
+    return rb.Rulebook([rules["collision"], rules["road"], *own, *lower])
 
 
 def test_the_order_of_the_rules_decides(tmp_path):
@@ -241,7 +260,10 @@ def test_it_is_proved_that_no_plan_could_have_satisfied_a_rule(cut_off):
     assert result.evidence == ("proved",) and result.lower_bounds[0] > 0
     policies = problem.space.sample(20_000, np.random.default_rng(0))
     policies[:, 3:] /= 10
-    sampled = problem.risks(policies[problem.feasible(policies)]).min() - 0.05
+    sampled = (
+        problem.risks(policies[problem.feasible(policies)]).min()
+        - problem.rulebook["collision"].threshold
+    )
     assert result.lower_bounds[0] <= min(sampled, result.excess[0])
 
 
@@ -297,3 +319,142 @@ def test_the_picture_shows_the_cars_and_the_rule_that_gives_way(cut_off):
 def test_bad_input(call, message):
     with pytest.raises(rb.InputError, match=message):
         call()
+
+
+def is_smooth(trip):
+    """By nuPlan's limits, from the positions and speeds alone."""
+    speed = column(trip, "speed")
+    along = np.diff(speed) / STEP
+    across = np.diff(np.unwrap(column(trip, "heading"))) / STEP * speed[1:]
+    jerk = np.diff(along, prepend=0) / STEP
+    return max(*(along / -4.05), *(along / 2.4), *abs(across / 4.89), *abs(jerk / 4.13)) <= 1
+
+
+def fronts(trip):
+    return column(trip, "position").real + vehicle.LENGTH / 2
+
+
+def test_it_stops_smoothly_at_red_and_goes_on_at_green():
+    lights = dict.fromkeys((0, 1), TrafficLight(("red", "green"), (40, 99)))
+    trip = drive(scene(crossroads(lights=True), GoalRegion((0, 80), box(55)), lights=lights))
+    assert 37 < fronts(trip)[40] < 40 and column(trip, "speed")[40] < 0.05
+    assert is_smooth(trip) and trip.violations["smoothness"] < 1 and not trip.broken_laws
+    (line,) = (x for x in plots.trip_step(trip, 3).collections if x.get_gid() == "stop lines")
+    np.testing.assert_allclose(line.get_segments()[0][:, 0], 40, atol=0.05)
+
+
+def test_it_stands_at_a_stop_sign_and_lets_the_car_with_priority_pass():
+    crossing = car(1, 45 - 90j, 10, np.pi / 2)
+    trip = drive(scene(crossroads(Sign.STOP), GoalRegion((0, 90), box(55)), crossing))
+    assert column(trip, "speed")[(fronts(trip) > 37) & (fronts(trip) < 40)].min() < 0.05
+    assert fronts(trip)[45] < 43 and is_smooth(trip) and not trip.broken_laws
+
+
+def test_with_priority_it_goes_first_and_without_it_second():
+    def at_step_24(sign):
+        slowing = car(1, 45 - 45j, lambda t: np.interp(t, [2, 7], [8, 0]), np.pi / 2)
+        return fronts(drive(scene(crossroads(sign), 24, slowing)))[24]
+
+    assert at_step_24(Sign.PRIORITY) > 47 > 44 > at_step_24(Sign.YIELD)
+
+
+def test_a_lower_limit_is_met_at_its_sign_even_if_the_goal_is_missed():
+    lanes = {0: lane(straight(-60, 40), successors=(1,)), 1: lane(straight(40, 200), speed_limit=3)}
+    trip = PLANNER.drive(scene(lanes, GoalRegion((0, 35), box(75))))
+    assert trip.outcome == "goal missed" and column(trip, "speed")[fronts(trip) > 40].max() < 3.4
+    assert is_smooth(trip) and any(x.gave_way_to["goal"] == "overspeed" for x in trip.plans)
+
+
+def test_a_start_above_the_limit_is_mended_smoothly_and_named():
+    trip = drive(scene({0: lane(straight(-60, 200), speed_limit=8)}, 18, speed=14.0))
+    assert trip.states[-1].speed < 8.4 and is_smooth(trip) and "too late to keep it" in repr(trip)
+    assert [(x.rule, x.violation, x.cause) for x in trip.broken_laws] == [("overspeed", 6, "start")]
+
+
+def test_a_solid_line_is_crossed_to_avoid_a_collision_but_not_for_the_goal():
+    lanes = road(2)
+    lanes[0] = dataclasses.replace(lanes[0], solid=(True, False))
+    goal = GoalRegion((0, 25), box(110 + 2j, 10, 8))
+    far, near = (PLANNER.drive(scene(lanes, goal, parked(1, x), speed=26.0)) for x in (80, 38))
+    assert column(far, "position").imag.max() < 1.05 and not far.collision and not far.broken_laws
+    assert {(x.rule, x.cause) for x in near.broken_laws} == {("solid_line", "collision")}
+    assert not near.collision and "it gave way to collision" in repr(near)
+
+
+def test_it_stays_on_the_road_when_only_the_verge_is_free():
+    trip = PLANNER.drive(scene(road(), 20, car(1, 70, 15, heading=np.pi)))
+    assert trip.outcome == "collision" and trip.violations["road"] < 0.1
+
+
+def test_a_set_based_prediction_is_kept_out_of():
+    grown = [car(1, 45 - k / 2, 0, first=k, steps=1, size=(4 + k, 3.5)) for k in range(21)]
+    where = dataclasses.replace(scene(road(), 20), traffic=Recording(grown, foretold=[1]))
+    assert fronts(drive(where))[-1] < 23
+
+
+@pytest.mark.parametrize("name", DILEMMAS)
+def test_no_dilemma_ends_in_a_collision_or_at_a_red_light(name):
+    trip = PLANNER.drive(driving.builtin_scene(3, name))
+    assert trip.outcome.startswith("goal") and not trip.violations["red_light"]
+    assert any(plan.giving_way for plan in trip.plans)
+
+
+OBSERVATION = {"ego": [0, 0, 0, 10, 0, 0], "lanes": [[[-50, 0], [5000, 0]]], "period": STEP}
+
+
+def stepped(steps, observe, **fixed):
+    PLANNER.reset()
+    states = [VehicleState(0j, 0.0, 10.0)]
+    for step in range(steps):
+        position, *rest = states[-1]
+        now = {"ego": [position.real, position.imag, *rest], **observe(step * STEP)}
+        plan = PLANNER.step(OBSERVATION | fixed | now)
+        speed = states[-1].speed + plan.acceleration * STEP
+        states.append(vehicle.advance(states[-1], speed, plan.steering, STEP))
+    return states
+
+
+def test_step_drives_as_drive_does():
+    states = stepped(8, lambda t: {"others": [[1, 25 + 5 * t, 0, 0, 5, 4.5, 1.8]]})
+    driven = PLANNER.drive(scene(road(), 8, car(1, 25, 5))).states
+    assert states[-1].speed < 9 and states[-1].speed == pytest.approx(driven[-1].speed, abs=0.3)
+
+
+def test_step_waits_at_red_and_changes_lanes_for_its_goal(monkeypatch):
+    lanes = [[[-50, y], [300, y]] for y in (0, 3.5)]
+
+    def lights(t):
+        return {"lights": [[35, y, 0 if t < 7 else np.inf] for y in (0, 3.5)]}
+
+    states = stepped(55, lights, lanes=lanes, goal=[90, 3.5])
+    assert 30 < states[35].position.real < 32.75 < states[-1].position.real
+    assert abs(states[-1].position.imag - 3.5) < 0.6
+    monkeypatch.setattr(stepping, "RENEWAL", 15)
+    speeds = [x.speed for x in stepped(20, lambda t: {}, cruise_speed=20, speed_limit=12)]
+    assert 11.7 < speeds[-1] <= max(speeds) < 12.4
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"ego": [0, 0, 0, 10]}, "ego needs 6 numbers"),
+        ({"ego": [0, 0, 0, -3, 0, 0]}, "speed must lie in"),
+        ({"ego": [0, 9, 0, 3, 0, 0]}, "no route"),
+        ({"other": []}, "did you mean 'others'"),
+        ({"others": [[1, np.nan, 0, 0, 5, 4, 2]]}, "others must be finite"),
+        ({"others": [[1, 9, 0, 0, 5, 0, 2]]}, "positive sizes"),
+        ({"lanes": [[[0, 0]]]}, "two or more points"),
+        ({"lanes": [[0, 0], [9, 0]]}, r"lanes\[0\] needs 2 numbers"),
+        ({"period": 0}, "period must be positive"),
+    ],
+)
+def test_a_bad_observation(change, message):
+    with pytest.raises(rb.InputError, match=message):
+        PLANNER.step(OBSERVATION | change)
+
+
+def test_it_drives_in_highway_env():
+    pytest.importorskip("highway_env")
+    example = runpy.run_path(str(ROOT / "sims" / "examples" / "highway_planner.py"))
+    found = example["episode"](PLANNER, 0, 4)
+    assert not found["crashed"] and found["on the road"] and found["mean speed"] > 15

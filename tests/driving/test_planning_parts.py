@@ -7,21 +7,21 @@ import shapely
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
-import jaxrb as rb
+from jaxrb.driving import driving_rulebook
 from jaxrb.driving._closed_loop import metrics
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.bezier import Spline
 from jaxrb.driving._geometry.rectangles import penetration
 from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning import curves
-from jaxrb.driving._planning.candidates import best_of
 from jaxrb.driving._planning.curves import TIMES
+from jaxrb.driving._planning.junctions import Junctions
 from jaxrb.driving._planning.mission import mission_of
 from jaxrb.driving._planning.prediction import Predictor
 from jaxrb.driving._scenes.idm import IDMDriver, IDMTraffic
 from jaxrb.driving._scenes.recording import Recording
 from jaxrb.driving._scenes.scene import GoalRegion, Moment
-from jaxrb.driving._scenes.shapes import as_pairs
+from jaxrb.driving._scenes.shapes import as_pairs, headings
 from tests.driving.scenes import STEP, box, car, junction, lane, parked, road, scene, straight
 
 
@@ -72,10 +72,11 @@ def test_the_vehicle_is_a_bicycle_within_its_limits():
 def test_a_plan_on_a_bend_starts_at_the_ego_and_moves_as_a_car_does():
     mission = mission_of(scene(junction(25), GoalRegion((0, 50), box(25 + 60j)), position=-20 + 0j))
     state = VehicleState(3.5 + 0.9j, 0.2, 8.0, 0.07)
-    start = curves.frenet_state(mission.path, state, *mission.path.project(state.rear_axle, 0, 200))
+    place = mission.path.project(state.rear_axle, 0, 200)
+    start = curves.frenet_state(mission.path, state, *place, STEP)
     stretch = mission.path.window(curves.visible_stations(start), 0j)
     policy = np.array([1.0, -1, 0, 0.8, 0.4, -0.3, -0.8, -1], np.float32)
-    ego = jax.tree.map(np.asarray, jax.jit(curves.motion)(policy, start, stretch, 0.0))
+    ego = jax.tree.map(np.asarray, jax.jit(curves.motion)(policy, start, stretch))
     facing = ego.cos + 1j * ego.sin
     axle, heading = ego.x + 1j * ego.y - vehicle.CENTRE * facing, np.unwrap(np.angle(facing))
     found = [*as_pairs(axle[0]), heading[0], ego.speed[0], ego.curvature[0]]
@@ -112,7 +113,9 @@ def test_a_route_changes_lanes_before_the_turn_that_needs_it():
 
 def test_futures_follow_every_way_through_a_junction():
     users = Recording([car(1, -10, 8), car(2, 5 + 30j, 1.5, -1.0), parked(3, -30)]).at(0)
-    forecast = Predictor(junction(), STEP, 200, 0).forecast(users, np.zeros(16), 4, 0j)
+    forecast = Predictor(Junctions(junction()), STEP, 200, 0).forecast(
+        users, np.zeros(16), 4, 0j, {}, []
+    )
     slots = {number: slot for slot, number in enumerate(forecast.users.id)}
     ends = forecast.futures.x[:, -1] + 1j * forecast.futures.y[:, -1]
     is_straight = np.abs(ends[:, slots[1]].imag) < 1
@@ -150,8 +153,8 @@ def test_violations_as_driven_have_their_closed_forms():
     traffic = Recording([car(1, 10.504, 10), car(2, -25.504, 16)])
     states = [VehicleState(0.9j, 0, 10), VehicleState(2 + 0.9j, 0, 10)]
     found = metrics.as_driven(mission, states, [Moment(traffic.at(k)) for k in (0, 1)], True, ())
-    expected = {"collision": 0, "headway": 1 - 6 / 10, "forced_braking": 6**2 / (2 * 18.8)}
-    assert found == pytest.approx(expected | {"road": 0.205, "goal": 0, "comfort": 0}, abs=2e-3)
+    expected = {"road": 0.205, "headway": 1 - 6 / 10, "forced_braking": 6**2 / (2 * 18.8)}
+    assert found == pytest.approx(dict.fromkeys(driving_rulebook().names, 0) | expected, abs=2e-3)
 
 
 @pytest.mark.parametrize("speed", [0.0, 0.01])
@@ -163,11 +166,16 @@ def test_a_standing_ego_is_not_blamed_when_a_turning_car_sweeps_its_front(speed)
     assert str(metrics.collision(states, moments, 1)).startswith("road user 1 ran into the ego's")
 
 
-def test_the_best_policy_is_best_by_the_rulebook():
-    rng = np.random.default_rng(0)
-    rulebook = rb.Rulebook([rb.Rule(name, threshold=1.0) for name in "abc"])
-    for risks in rng.integers(0, 4, (100, 6, 3)).astype(float):
-        best = risks[best_of(rulebook, risks)]
-        assert all(rulebook.compare(best, other).verdict != "worse" for other in risks)
-    risks = np.array([[2, 3, 0], [2.4, 0, 0]])
-    assert best_of(rulebook, risks) == 0 and best_of(rulebook.with_rule("a", slack=0.5), risks) == 1
+def test_the_path_keeps_the_whole_car_in_a_bend_that_its_nose_would_leave():
+    lanes = {n: x for n, x in junction(4.5).items() if n != 1}
+    lanes[0] = lane(straight(-50, 0), successors=(2,))
+    tight = scene(lanes, GoalRegion((0, 99), box(4.5 + 40j)), position=-30 + 0j)
+    surface = shapely.union_all([shapely.Polygon(as_pairs(x.outline)) for x in lanes.values()])
+
+    def fits(axle):
+        heading = headings(axle)
+        bodies = vehicle.corners(axle + vehicle.CENTRE * np.exp(1j * heading), heading)
+        return surface.buffer(0.02).contains(shapely.MultiPoint(as_pairs(bodies[30:80].ravel())))
+
+    assert fits(mission_of(tight).path.points)
+    assert not fits(np.concatenate([lanes[n].centre[1:] for n in (0, 2, 3)]))

@@ -124,6 +124,9 @@ class JaxOracle(Oracle):
             batch.risks[:], batch.infeasibility[:] = found
         batch.done[:] = True
 
+    def screen(self, points: Points) -> tuple[Risks, np.ndarray]:
+        return self.evaluate(points) if self.is_compiled else self.map(_evaluate, points)
+
     def outcomes(self, points: Points, risks: Risks | None = None) -> list[Outcome]:
         """With their details. `risks` are those that an earlier evaluation gave."""
         started = [self._one.start(point) for point in points.astype(self.dtype)]

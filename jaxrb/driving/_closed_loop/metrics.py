@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxrb.driving._closed_loop import lawfulness
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.vehicle import VehicleState
-from jaxrb.driving._planning import rules
+from jaxrb.driving._planning import road_edges, rules
 from jaxrb.driving._planning.curves import Ego
+from jaxrb.driving._planning.forecasts import FAR_AWAY
 from jaxrb.driving._planning.local_goal import GOAL_WEIGHTS, outside
 from jaxrb.driving._planning.mission import Mission
-from jaxrb.driving._planning.prediction import FAR_AWAY
 from jaxrb.driving._planning.rules import InLane, Others
 from jaxrb.driving._planning.simulator import OwnRule
 from jaxrb.driving._scenes.scene import Moment, RoadUsers, Scene, part_numbers
@@ -46,9 +47,9 @@ def collision(
         return None
     other = int(users.id[depth.argmax()])
     part = part_numbers(users.id)[depth.argmax()]
-    if len(states) > 1 and other in moments[-2].users.id:
+    if len(states) > 1 and (moments[-2].users.id == other).sum() > part:
         state, users = states[-2], moments[-2].users
-    users = users.take(np.argmax(users.id == other) + part)
+    users = users.take(np.flatnonzero(users.id == other)[part])
     hit = seen_from(np.array(state.position), np.array(state.heading), users)
     along = vehicle.LENGTH + hit.length * np.abs(hit.cos) + hit.width * np.abs(hit.sin)
     across = vehicle.WIDTH + hit.width * np.abs(hit.cos) + hit.length * np.abs(hit.sin)
@@ -84,7 +85,7 @@ def as_driven(
     own_rules: Sequence[tuple[str, OwnRule]],
 ) -> dict[str, float]:
     """The simulator's outputs for what happened, with every road user, and all times alike."""
-    ego, path = _driven(mission, states), mission.path
+    ego, path = driven(mission, states), mission.path
     users = _side_by_side([moment.users for moment in moments], mission.scene.start.position)
     position = np.array([state.position for state in states])
     others = seen_from(position[:, None], np.arctan2(ego.sin, ego.cos)[:, None], users)
@@ -92,17 +93,17 @@ def as_driven(
     forced: ArrayLike = rules.needed_braking(column.speed, others, lane)
     if None not in (really_forced := [moment.forced_braking for moment in moments]):
         forced = np.array(really_forced)
-    whole = path.window(path.stations, mission.scene.start.position)
-
-    def path_at(stations: np.ndarray, *names: str) -> list[np.ndarray]:
-        return [np.interp(stations, path.stations, getattr(whole, name)) for name in names]
-
+    beside = road_edges.departure(ego, road_edges.along_whole(path, mission.scene.start.position))
+    leeway = mission.leeway.take(np.rint(ego.station).astype(int), axis=0, mode="clip").T
+    jerk = np.diff(ego.acceleration) / mission.scene.step
     end = ego.station[-1], ego.offset[-1], ego.speed[-1], ego.yaw[-1]
     worst: dict[str, ArrayLike] = {
-        "collision": rules.intrusion(column, others, 0),
-        "road": rules.road_departure(ego, path_at)[0],
+        **dict.fromkeys(("collision", "clearance"), rules.intrusion(column, others, 0)),
+        "road": beside[0] - leeway,
         "forced_braking": forced,
         "headway": rules.headway_shortfall(column.speed, others, lane),
+        **lawfulness.breaches(mission, ego, moments),
+        "smoothness": rules.harshness(ego.acceleration[1:], ego.lateral_acceleration[1:], jerk),
         "goal": 0 if has_reached else outside(np.array(end), mission.target) @ GOAL_WEIGHTS,
         "comfort": rules.discomfort(ego) if len(states) > 1 else 0,
     }
@@ -110,7 +111,7 @@ def as_driven(
     return found | {name: float(np.squeeze(rule(ego, others))) for name, rule in own_rules}
 
 
-def _driven(mission: Mission, states: Sequence[VehicleState]) -> Ego:
+def driven(mission: Mission, states: Sequence[VehicleState]) -> Ego:
     places, station = [], mission.first_station
     for state in states:
         station, offset = mission.locate(state, station)

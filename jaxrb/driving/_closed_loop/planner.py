@@ -3,17 +3,15 @@
 import time
 from collections.abc import Mapping
 
-import numpy as np
-
-from jaxrb import InputError, Rulebook
+from jaxrb import InputError, Problem, Rulebook
 from jaxrb._common import checks
 from jaxrb.driving._closed_loop import metrics
+from jaxrb.driving._closed_loop.stepping import Observation, Stepper
 from jaxrb.driving._closed_loop.trip import Trip
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._geometry.vehicle import VehicleState
-from jaxrb.driving._planning.curves import TIMES
 from jaxrb.driving._planning.mission import mission_of
-from jaxrb.driving._planning.replanning import Plan, Replanner, Settings, Templates
+from jaxrb.driving._planning.plan import Plan
+from jaxrb.driving._planning.replanning import Replanner, Settings
 from jaxrb.driving._planning.rules import driving_rulebook
 from jaxrb.driving._planning.simulator import OwnRule
 from jaxrb.driving._scenes.recording import Recording
@@ -63,7 +61,8 @@ class Planner:
             seed=checks.whole_number("seed", seed),
         )
         # Tracing takes as long as ten plans, so later drives use that of the first.
-        self._templates: Templates | None = None
+        self._template: Problem | None = None
+        self._stepper = Stepper(self.settings)
 
     def drive(self, scene: Scene) -> Trip:
         """Until the goal is reached or missed, or the ego collides or leaves the road."""
@@ -73,18 +72,20 @@ class Planner:
             raise InputError(f"the drivers of {scene.name} react, so it has no known future")
         began, step, mission = time.perf_counter(), scene.first_step, mission_of(scene)
         traffic = scene.traffic.unfold(step, scene.step)
-        replanner = Replanner(self.settings, mission, self._templates)
+        replanner = Replanner(self.settings, mission, self._template)
         states, moments, plans = [scene.start], [next(traffic)], []
-        replanner.warm_up(moments[0].users)
-        self._templates = None if self.settings.has_user_code else replanner.templates
+        replanner.warm_up(moments[0].users, scene.signals(step))
+        self._template = None if self.settings.has_user_code else replanner.template
         setup_seconds = time.perf_counter() - began
         # A scene may start the ego with a corner beyond the edge of its map.
         excused, ending = metrics.corners_off_road(scene, scene.start), None
         collision = metrics.collision(states, moments, step)
         while not (ending or collision):
-            plans.append(replanner.plan(states[-1], moments[-1].users, step))
-            moments.append(traffic.send(states[-1]))
-            states.append(_followed(plans[-1], states[-1], scene.step))
+            state, signals = states[-1], scene.signals(step, self.settings.known_future)
+            plans.append(plan := replanner.plan(state, moments[-1].users, signals, step))
+            moments.append(traffic.send(state))
+            speed = state.speed + plan.acceleration * scene.step
+            states.append(vehicle.advance(state, speed, plan.steering, scene.step))
             step += 1
             collision = metrics.collision(states, moments, step)
             are_off = metrics.corners_off_road(scene, states[-1])
@@ -99,11 +100,27 @@ class Planner:
         driven = tuple(states), tuple(moments), tuple(plans)
         return Trip(mission, self.settings, outcome, collision, *driven, setup_seconds)
 
+    def step(self, observation: Observation) -> Plan:
+        """One plan for another simulator, which holds `.acceleration` and steers to `.steering`.
 
-def _followed(plan: Plan, state: VehicleState, seconds: float) -> VehicleState:
-    speed, curvature = (np.interp(seconds, TIMES, x) for x in (plan.ego.speed, plan.ego.curvature))
-    steering = float(np.arctan(vehicle.WHEELBASE * curvature))
-    return vehicle.advance(state, 0 if plan.policy is None else float(speed), steering, seconds)
+        The observation is a dictionary of plain arrays, in SI units and one frame:
+
+        Args:
+            ego: its centre's x and y, heading, speed, steering angle and acceleration.
+            lanes: a centre line (n, 2) for each, in its direction of travel.
+            others: optional, (n, 7): an id, x, y, heading, speed, length and width.
+            lights: optional, (n, 3): x and y of a stop line, and the seconds until red. That is 0
+                at red, and infinite at green.
+            period, lane_width, speed_limit, cruise_speed, goal: optional. The seconds between two
+                calls are 0.1, lanes are 3.5 m wide, and without a goal's x and y the ego drives on.
+
+        Each plan starts from the last, until `reset`.
+        """
+        return self._stepper.step(observation)
+
+    def reset(self) -> None:
+        """Forget what `step` has seen, before another episode."""
+        self._stepper.reset()
 
 
 def _checked_rules(

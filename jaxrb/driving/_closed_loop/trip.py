@@ -11,10 +11,11 @@ from jaxrb import Problem, Rulebook
 from jaxrb._common import checks
 from jaxrb._common.tables import Report, number, plain
 from jaxrb._files.text import FilePath
-from jaxrb.driving._closed_loop import metrics
+from jaxrb.driving._closed_loop import lawfulness, metrics
 from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.mission import Mission
-from jaxrb.driving._planning.replanning import Plan, Settings
+from jaxrb.driving._planning.plan import Plan
+from jaxrb.driving._planning.replanning import Settings
 from jaxrb.driving._scenes.commonroad.solution import write_solution
 from jaxrb.driving._scenes.scene import Moment, Scene
 
@@ -75,6 +76,15 @@ class Trip(Report):
         rules = self.settings.rulebook.refine()
         return {rule.name: float(rule.violation(outputs)) for rule in rules}
 
+    @functools.cached_property
+    def broken_laws(self) -> tuple[lawfulness.BrokenLaw, ...]:
+        """Each law of the rulebook that was broken as driven: how far, when, and why."""
+        driven = metrics.driven(self.mission, self.states)
+        breaches = lawfulness.breaches(self.mission, driven, self.moments)
+        own = dict(self.settings.own_rules)
+        laws = [x for x in self.settings.rulebook if x.name in breaches and x.name not in own]
+        return tuple(lawfulness.explained(laws, breaches, self.plans))
+
     def problem(self, step: int, rule: str | None = None) -> Problem:
         """The problem of the plan at this step, counted from 0; or that of one rule alone.
 
@@ -104,6 +114,7 @@ class Trip(Report):
                 "distance": self.distance,
                 "violations": self.violations,
                 "plans_giving_way": self._giving_way(),
+                "broken_laws": [law._asdict() for law in self.broken_laws],
                 "emergency_steps": self.emergency_steps,
                 "known_future": self.settings.known_future,
                 "futures": 1 if self.settings.known_future else self.settings.futures,
@@ -132,6 +143,7 @@ class Trip(Report):
             f"{self.scene.name}: {self.outcome} after {facts['seconds_driven']:.3g} s and "
             f"{self.distance:.0f} m{f'; {self.collision}' if self.collision else ''}."
         ]
+        notes += map(str, self.broken_laws)
         if steps := self.emergency_steps:
             notes.append(
                 f"No feasible plan was found at {len(steps)} of the steps, first at {steps[0]}, "

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 LENGTH, WIDTH, WHEELBASE = 4.508, 1.61, 2.5789128
-# From the rear axle to the centre.
+# From the rear axle to the centre, and to the front.
 CENTRE = 1.4227170936
+FRONT = CENTRE + LENGTH / 2
 MAX_SPEED, MAX_STEERING, MAX_STEERING_RATE = 50.0, 1.0, 0.4
 # The engine gives at most this acceleration times speed.
 POWER = 84.0

@@ -1,7 +1,7 @@
 """From a policy to the ego's motion: curves in the Frenet frame, and the flatness map.
 
-One curve is the acceleration of the station over time; the ego stops, and never reverses. A chain
-of cubic ones is the offset over the station, not over time, so a standstill is no singularity. Its
+The acceleration is linear between knots, from the present one; the ego stops, and never reverses. A
+cubic spline is the offset over the station, not over time, so a standstill is no singularity. Its
 first three control points continue the ego's offset, heading and curvature. The last three are
 equal, so that it comes to run beside the path. Where the plan ends, and how fast, is free.
 Werling and others (2010) plan in this way at low speeds.
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.arrays import Alike, Real, Values, namespace
-from jaxrb.driving._geometry.bezier import Spline, bernstein
+from jaxrb.driving._geometry.bezier import Spline
 from jaxrb.driving._geometry.flatness import flat_map
 from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._planning.reference_path import (
@@ -34,16 +34,18 @@ TIMES = np.array([0, 0.1, 0.2, 0.4, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.3, 2.6, 2
 HORIZON, LATER, DURATIONS = float(TIMES[-1]), TIMES[1:], np.diff(TIMES)
 COLUMNS = [*(f"acceleration_{i}" for i in range(3)), *(f"offset_{i}" for i in range(3, 8))]
 ALONG, ACROSS = slice(0, 3), slice(3, 8)
-LOWER = np.array([-vehicle.MAX_BRAKING] * 3 + [OFFSETS[0]] * 5)
-UPPER = np.array([vehicle.MAX_ACCELERATION] * 3 + [OFFSETS[-1]] * 5)
+# The acceleration is cut to the car's range, so a value beyond that gets there sooner.
+KNOTS = np.array([0, 0.6, 1.75, HORIZON])
+LOWER = np.array([-20.0] * 3 + [OFFSETS[0]] * 5)
+UPPER = np.array([8.0] * 3 + [OFFSETS[-1]] * 5)
 # The offset's curves, in seconds at a pace: the station's present rate, but at least this one.
 SPLINE, MIN_PACE = Spline([0.5, 0.6, 0.7, 0.8, 0.8, 0.8, 0.7]), 4.5
 # The offset and its two derivatives at the start, to the first three control points.
 TO_FIRST_POINTS = np.linalg.inv([SPLINE(SPLINE.points, np.zeros(1), n)[0, :3] for n in range(3)])
 # A heading further from the path's than this is taken as this.
 MAX_YAW = 1.3
-# The acceleration's control points to the speed that is gained by each grid time.
-SPEED_GAIN = HORIZON / 3 * bernstein(3, TIMES / HORIZON) @ np.tri(4, 3, -1)
+# The accelerations at the knots to those at the grid times.
+RAMPS = np.transpose([np.interp(TIMES, KNOTS, row) for row in np.eye(len(KNOTS))])
 # Values at the grid times to their integrals up to each, by the trapezoid rule.
 _STEPS = DURATIONS * np.tri(len(TIMES), len(DURATIONS), -1) / 2
 INTEGRAL = np.pad(_STEPS, [(0, 0), (0, 1)]) + np.pad(_STEPS, [(0, 0), (1, 0)])
@@ -53,8 +55,13 @@ class FrenetState(NamedTuple):
     """The rear axle's state relative to the path."""
 
     station: float
-    rate: float
-    """Of the station."""
+    speed: float
+    acceleration: float
+    """Over the last time step."""
+    lag: float
+    """The share of the way to the first knot that has passed since the middle of that step."""
+    stretch: float
+    """The metres that the ego drives in one of station."""
     offset: float
     pace: float
     """The metres of station in one unit of the offset's spline."""
@@ -86,9 +93,9 @@ class Ego(NamedTuple):
 
 
 def frenet_state(
-    path: ReferencePath, state: VehicleState, station: float, offset: float
+    path: ReferencePath, state: VehicleState, station: float, offset: float, step: float
 ) -> FrenetState:
-    """The flatness map, backwards."""
+    """The flatness map, backwards, for time steps of so many seconds."""
     bend = path.curvature_at(station)
     yaw = np.clip(wrapped(state.heading - path.heading_at(station)), -MAX_YAW, MAX_YAW)
     forward = max(1 - bend * offset, 1 - INSIDE_BEND)
@@ -96,7 +103,8 @@ def frenet_state(
     second = (state.curvature * stretch**3 - 2 * bend * slope**2) / forward - bend * forward
     pace = max(state.speed / stretch, MIN_PACE)
     points = TO_FIRST_POINTS @ [offset, slope * pace, second * pace**2]
-    return FrenetState(station, state.speed / stretch, offset, pace, points)
+    lag = step / (step + 2 * KNOTS[1])
+    return FrenetState(station, state.speed, state.acceleration, lag, stretch, offset, pace, points)
 
 
 def visible_stations(start: FrenetState) -> np.ndarray:
@@ -108,10 +116,32 @@ def offset_points(start: FrenetState, free: Alike) -> Alike:
     return namespace(free).concatenate([start.points, free, free[-1:], free[-1:]])
 
 
-def progress(start: FrenetState, accelerations: Alike) -> tuple[Alike, Alike]:
-    """The station's rate, and the distance covered, at each grid time."""
-    rate = namespace(accelerations).maximum(start.rate + SPEED_GAIN @ accelerations, 0)
-    return rate, INTEGRAL @ rate
+def interpolating(seconds: Real) -> np.ndarray:
+    """The weights of the grid times that give a value at each of these."""
+    return np.transpose([np.interp(seconds, TIMES, row) for row in np.eye(len(TIMES))])
+
+
+def knots(start: FrenetState, free: Alike) -> Alike:
+    """The acceleration at each knot."""
+    first = start.acceleration + start.lag * (free[:1] - start.acceleration)
+    return namespace(free).concatenate([first, free])
+
+
+def accelerations(start: FrenetState, free: Alike) -> Alike:
+    """At each grid time, as if the ego could not come to rest."""
+    wanted = RAMPS @ knots(start, free)
+    return namespace(free).clip(wanted, -vehicle.MAX_BRAKING, vehicle.MAX_ACCELERATION)
+
+
+def speeds(start: FrenetState, free: Alike) -> Alike:
+    return namespace(free).maximum(start.speed + INTEGRAL @ accelerations(start, free), 0)
+
+
+def row_at(start: FrenetState, station: Values, table: Values) -> Array:
+    """The rows of the plan's window that are nearest to these stations."""
+    place = jnp.clip(station + 0.5 - (jnp.floor(start.station) - BEHIND), 0, WINDOW - 1)
+    index = jnp.floor(place).astype(jnp.int32)
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def look_up(start: FrenetState, station: Values, *columns: Values) -> list[Array]:
@@ -127,9 +157,16 @@ def look_up(start: FrenetState, station: Values, *columns: Values) -> list[Array
     return [found[..., i] + (place - row) * found[..., count + i] for i in range(count)]
 
 
-def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: Real) -> Ego:
-    rate, covered = progress(start, policy[ALONG])
-    station, points = start.station + covered, offset_points(start, policy[ACROSS])
+def motion(policy: Array, start: FrenetState, window: PathWindow) -> Ego:
+    speed, points = speeds(start, policy[ALONG]), offset_points(start, policy[ACROSS])
+    # A bend or a lane change makes the ego's way longer or shorter than the path. The first guess
+    # of its stations is good enough to tell by how much.
+    guess = jnp.dot(INTEGRAL, speed) / start.stretch
+    offset, slope = (SPLINE(points, guess / start.pace, n) / start.pace**n for n in range(2))
+    (bend,) = look_up(start, start.station + guess, window.curvature)
+    forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
+    covered = jax.lax.optimization_barrier(INTEGRAL @ (speed / jnp.sqrt(forward**2 + slope**2)))
+    station = jnp.add(start.station, covered)
     offset, slope, second = (
         SPLINE(points, covered / start.pace, n) / start.pace**n for n in range(3)
     )
@@ -140,7 +177,7 @@ def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: 
     # Derivatives by the station, in the frame of the path. Its curvature counts as constant here.
     forward = jnp.maximum(1 - bend * offset, 1 - INSIDE_BEND)
     tangent = flat_map(forward, slope, -2 * bend * slope, bend * forward + second)
-    yaw, speed = jnp.arctan(slope / forward), tangent.speed * rate
+    yaw = jnp.arctan(slope / forward)
     along, across = vehicle.CENTRE * tangent.cos, offset + vehicle.CENTRE * tangent.sin
     ego = Ego(
         time=jnp.asarray(TIMES, speed.dtype),
@@ -149,7 +186,7 @@ def motion(policy: Array, start: FrenetState, window: PathWindow, acceleration: 
         cos=cos * tangent.cos - sin * tangent.sin,
         sin=sin * tangent.cos + cos * tangent.sin,
         speed=speed,
-        acceleration=jnp.append(acceleration, jnp.diff(speed) / DURATIONS),
+        acceleration=jnp.append(start.acceleration, jnp.diff(speed) / DURATIONS),
         curvature=tangent.curvature,
         station=station,
         offset=offset,
@@ -175,6 +212,6 @@ def limits(ego: Ego) -> Array:
 
 def approximate_places(start: FrenetState, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The station and the offset of the ego's centre at each grid time, without its yaw."""
-    covered = progress(start, policy[ALONG])[1]
+    covered = INTEGRAL @ speeds(start, policy[ALONG]) / start.stretch
     offsets = SPLINE(offset_points(start, policy[ACROSS]), covered / start.pace)
     return start.station + covered + vehicle.CENTRE, offsets

@@ -1,10 +1,14 @@
 """Where along the lanes a road user gets to, in each future."""
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrb.driving._geometry.vehicle import GRIP
+from jaxrb.driving._planning.junctions import Junctions, Way
+from jaxrb.driving._planning.reference_path import braking_toward
 from jaxrb.driving._scenes.scene import Lane, RoadUsers
 from jaxrb.driving._scenes.shapes import as_pairs, headings, resampled, stations, wrapped
 
@@ -29,46 +33,89 @@ class DriverSample(NamedTuple):
     braking: np.ndarray
     lane: np.ndarray
     sequence: np.ndarray
+    willingness: np.ndarray
+    """The hardest that it brakes to keep the law."""
 
 
 class LaneSequences:
     """Every sequence that leads on from each lane, at each metre, in one array."""
 
-    def __init__(self, lanes: Mapping[int, Lane]) -> None:
+    def __init__(self, junctions: Junctions) -> None:
         from scipy.spatial import KDTree
 
-        lines: list[np.ndarray] = []
+        lanes, lines, ways_ahead = junctions.lanes, [], []
+        self.ways: list[Way] = []
+        self._numbers: dict[tuple[int, int], int] = {}
         rows, strides, counts, first = [], [], [], 0
         for number, lane in lanes.items():
-            sequences = [
-                _evenly(line, lane.length + SEQUENCE_LENGTH)
-                for line in _sequences_from(lanes, number)
-            ]
+            sequences = _sequences_from(lanes, number)
+            for sequence in sequences:
+                line = np.concatenate([lanes[n].centre for n in sequence])
+                lines.append(_evenly(line, lane.length + SEQUENCE_LENGTH))
+                ways_ahead.append(self._ways_ahead(junctions, sequence, len(lines[-1])))
             own = np.arange(int(lane.length) + 1)
             rows.append(first + own)
-            strides.append(np.full(len(own), len(sequences[0])))
+            strides.append(np.full(len(own), len(lines[-1])))
             counts.append(np.full(len(own), len(sequences)))
-            lines += sequences
-            first += len(sequences) * len(sequences[0])
+            first += len(sequences) * len(lines[-1])
         self.points = np.concatenate(lines)
         heading = np.concatenate(list(map(headings, lines)))
+        bends = (np.maximum(np.abs(np.gradient(headings(line))), 1e-4) for line in lines)
+        self._fastest = np.concatenate([braking_toward(np.sqrt(GRIP / x), GRIP / 2) for x in bends])
         self.directions = np.exp(1j * heading).astype(np.complex64)
+        # For each row: the next of `ways` on its sequence or -1, and the metres to that.
+        self.next_way, self._metres = map(np.concatenate, zip(*ways_ahead, strict=True))
         # For each metre of each lane: its row in the first sequence, the rows of one, and how many.
         self.rows, self.strides, self.counts = map(np.concatenate, (rows, strides, counts))
-        self.tree = KDTree(_poses(self.points[self.rows], self.directions[self.rows]))
+        self.centres = self.points[self.rows]
+        self.tree = KDTree(_poses(self.centres, self.directions[self.rows]))
 
-    def follow(
-        self, users: RoadUsers, covered: np.ndarray, sample: DriverSample, origin: complex
+    def _ways_ahead(
+        self, junctions: Junctions, sequence: list[int], count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and directions after covering these distances along a likely sequence."""
-        facing = np.exp(1j * users.heading)
-        distances, found = self.tree.query(_poses(users.position, facing), MATCHES)
+        lanes, numbers, starts = junctions.lanes, [], []
+        ends = np.cumsum([lanes[number].length for number in sequence])
+        for pair, end in zip(itertools.pairwise(sequence), ends, strict=False):
+            if lanes[pair[0]].approach:
+                if pair not in self._numbers:
+                    self._numbers[pair] = len(self.ways)
+                    self.ways.append(junctions.way(*pair))
+                numbers.append(self._numbers[pair])
+                starts.append(end)
+        ahead = np.searchsorted(starts, np.arange(count))
+        return np.array([*numbers, -1])[ahead], np.append(starts, np.inf)[ahead] - np.arange(count)
+
+    def match(self, users: RoadUsers, sample: DriverSample) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's row on a likely sequence; and whether it follows no lane."""
+        distances, found = self.tree.query(
+            _poses(users.position, np.exp(1j * users.heading)), MATCHES
+        )
         odds = np.cumsum(np.exp(distances[:, :1] ** 2 - distances**2), axis=1)
         picked = (sample.lane[..., None] * odds[:, -1:] > odds).sum(axis=-1)
         match = found[np.arange(len(found)), picked]
-        row = self.rows[match] + self.strides[match] * (
-            sample.sequence * self.counts[match]
-        ).astype(int)
+        chosen = (sample.sequence * self.counts[match]).astype(int)
+        is_lost = (distances[:, 0] > REACH) | (users.speed < REVERSING)
+        rows = self.rows[match] + self.strides[match] * chosen
+        # One that is too fast for a turn takes the straightest of its sequences.
+        straightest = self._fastest[rows].argmax(axis=0, keepdims=True)
+        is_too_fast = self._fastest[rows] < users.speed
+        return np.where(is_too_fast, np.take_along_axis(rows, straightest, 0), rows), is_lost
+
+    def to_way(self, users: RoadUsers, row: np.ndarray) -> np.ndarray:
+        """The metres from each one's centre to the start of its next way."""
+        return self._metres[row] - ((users.position - self.points[row]) / self.directions[row]).real
+
+    def follow(
+        self,
+        users: RoadUsers,
+        row: np.ndarray,
+        lost: np.ndarray,
+        covered: np.ndarray,
+        sample: DriverSample,
+        origin: complex,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and directions after covering these distances from those rows."""
+        facing = np.exp(1j * users.heading)
         here = ((users.position - self.points[row]) / self.directions[row]).astype(np.complex64)
         yaw = wrapped(np.angle(facing / self.directions[row])).astype(np.float32)
         pace = np.maximum(np.abs(users.speed), MIN_SPEED).astype(np.float32)
@@ -81,7 +128,6 @@ class LaneSequences:
         turn, direction = yaw * fading, self.directions[rows]
         position = (self.points[rows] - origin) + direction * (along - whole + 1j * aside)
         direction = direction * (np.cos(turn) + 1j * np.sin(turn))
-        lost = (distances[:, 0] > REACH) | (users.speed < REVERSING)
         position[..., lost] = (users.position - origin)[lost] + covered[..., lost] * facing[lost]
         direction[..., lost] = facing[lost]
         return position, direction
@@ -91,7 +137,7 @@ def _poses(points: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return np.hstack([as_pairs(points), RADIAN * as_pairs(directions)])
 
 
-def _sequences_from(lanes: Mapping[int, Lane], number: int) -> list[np.ndarray]:
+def _sequences_from(lanes: Mapping[int, Lane], number: int) -> list[list[int]]:
     """Breadth first, so that the nearest forks are the ones that are kept."""
     growing, done = [([number], 0.0)], []
     while growing:
@@ -104,7 +150,7 @@ def _sequences_from(lanes: Mapping[int, Lane], number: int) -> list[np.ndarray]:
             growing += [
                 ([*sequence, other], length + lanes[other].length) for other in ahead[:room]
             ]
-    return [np.concatenate([lanes[n].centre for n in sequence]) for sequence in done]
+    return done
 
 
 def _evenly(line: np.ndarray, length: float) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""What is worked out once for a scene: the path to a goal, and the speeds along it."""
+"""What is worked out once for a scene: the path to a goal, and the law and speeds along it."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,18 @@ import numpy as np
 from jaxrb import InputError
 from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._geometry.vehicle import VehicleState
-from jaxrb.driving._planning.reference_path import BEHIND, OFFSETS, WINDOW, ReferencePath
+from jaxrb.driving._planning import road_edges
+from jaxrb.driving._planning.junctions import Junctions
+from jaxrb.driving._planning.reference_path import (
+    BEHIND,
+    OFFSETS,
+    WINDOW,
+    ReferencePath,
+    braking_toward,
+)
 from jaxrb.driving._planning.route import Section, centre_line, lanes_along, routes
-from jaxrb.driving._scenes.scene import GoalRegion, Lane, Range, Scene, is_on
+from jaxrb.driving._planning.route_law import RouteLaw
+from jaxrb.driving._scenes.scene import GoalRegion, Range, Scene, is_on
 from jaxrb.driving._scenes.shapes import inside, wrapped
 
 MIN_CRUISE_SPEED = 10.0
@@ -28,12 +38,18 @@ class Mission:
     scene: Scene
     goal: GoalRegion
     path: ReferencePath
+    junctions: Junctions
+    law: RouteLaw
     first_station: float
     target: np.ndarray
     """The ranges of station, offset, speed and yaw that lie safely within the goal."""
     speeds: np.ndarray
     """For cruising, at each whole station."""
     lane_widths: np.ndarray
+
+    @functools.cached_property
+    def leeway(self) -> np.ndarray:
+        return road_edges.leeway(self.scene, self.path)
 
     def locate(self, state: VehicleState, last_station: float) -> tuple[float, float]:
         """The rear axle's station and offset, one time step after it was at this station."""
@@ -56,11 +72,12 @@ def mission_of(scene: Scene) -> Mission:
             first_lane = 2 * BEHIND + scene.lanes[route[0][-1]].length
             station, _ = path.project(scene.start.rear_axle, 0, first_lane)
             if (target := _target(path, goal, station)) is not None:
-                lanes = _lane_at_each_station(scene, route, path)
-                widths = np.array([lane.width for lane in lanes])
-                return Mission(
-                    scene, goal, path, station, target, _speeds(scene, lanes, path), widths
-                )
+                junctions, ends = Junctions(scene.lanes), _section_ends(scene, route, path)
+                law = RouteLaw(junctions, route, path, ends)
+                widths = np.array([scene.lanes[section[-1]].width for section in route])
+                widths = widths[np.searchsorted(ends[:-1], path.stations)]
+                speeds = _speeds(scene, law.posted, path)
+                return Mission(scene, goal, path, junctions, law, station, target, speeds, widths)
     x, y = scene.start.position.real, scene.start.position.imag
     raise InputError(
         f"{scene.name} has no route: no lanes lead forward from the ego, at ({x:.1f}, {y:.1f}) "
@@ -128,19 +145,20 @@ def _inset(limits: Range, most: float) -> Range:
     return limits[0] + inset, limits[1] - inset
 
 
-def _lane_at_each_station(scene: Scene, route: list[Section], path: ReferencePath) -> list[Lane]:
-    lanes = [scene.lanes[section[-1]] for section in route]
-    ends = 2 * BEHIND + np.cumsum([lane.length for lane in lanes])
-    return [lanes[number] for number in np.searchsorted(ends[:-1], path.stations)]
+def _section_ends(scene: Scene, route: list[Section], path: ReferencePath) -> np.ndarray:
+    ends = [2.0 * BEHIND]
+    for lane in (scene.lanes[section[-1]] for section in route):
+        guess = ends[-1] + lane.length
+        ends.append(path.project(lane.centre[-1], guess - BEHIND, guess + BEHIND)[0])
+    return np.maximum.accumulate(ends[1:])
 
 
-def _speeds(scene: Scene, lanes: list[Lane], path: ReferencePath) -> np.ndarray:
+def _speeds(scene: Scene, limits: np.ndarray, path: ReferencePath) -> np.ndarray:
     cruise = scene.cruise_speed or max(scene.start.speed, MIN_CRUISE_SPEED)
-    speeds = np.minimum(cruise, [lane.speed_limit for lane in lanes])
+    speeds = np.minimum(cruise, limits)
     speeds = np.minimum(
         speeds, np.sqrt(BEND_ACCELERATION / np.maximum(np.abs(path.curvature), 1e-9))
     )
     steering = np.abs(np.gradient(np.arctan(vehicle.WHEELBASE * path.curvature)))
     speeds = np.minimum(speeds, STEERING_SHARE * vehicle.MAX_STEERING_RATE / (steering + 1e-9))
-    room = 2 * BEND_BRAKING * path.stations
-    return np.sqrt(np.minimum.accumulate((speeds**2 + room)[::-1])[::-1] - room)
+    return braking_toward(speeds, BEND_BRAKING)

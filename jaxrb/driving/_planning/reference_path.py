@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrb.driving._geometry import vehicle
+from jaxrb.driving._planning.axle_path import axle_path
 from jaxrb.driving._scenes.scene import Lane, Scene, is_on
-from jaxrb.driving._scenes.shapes import as_pairs, as_points, headings, resampled, stations
+from jaxrb.driving._scenes.shapes import headings
 
 # A plan sees so many points of the path, one for each metre, of which so many lie behind the ego.
 WINDOW, BEHIND = 256, 8
-# How far, as a root mean square in metres, the path may stray from the lanes' centres.
-SMOOTHING = 0.05
 # Where the road is looked for.
 OFFSETS = np.linspace(-15, 15, 301)
 # Offsets toward the centre of a bend stay within this share of its radius.
@@ -49,24 +48,25 @@ class ReferencePath:
     def __init__(
         self, scene: Scene, line: np.ndarray, own: Iterable[Lane], detours: np.ndarray
     ) -> None:
-        smooth = _smoothed(line)
+        smooth = axle_path(line)
         first, last = np.exp(1j * headings(smooth)[[0, -1]])
         before, after = np.arange(-2 * BEHIND, 0), np.arange(1, 2 * WINDOW)
         self.points = np.concatenate(
             [smooth[0] + first * before, smooth, smooth[-1] + last * after]
         )
         self.stations = np.arange(len(self.points))
-        self.end = len(before) + float(stations(line)[-1])
         self.heading = headings(self.points)
         self.curvature = np.gradient(self.heading)
-        mapped = self.stations[len(before) + 1 : len(before) + max(len(smooth) - 1, 2)]
-        grid = self.place(mapped[:, None], OFFSETS)
+        last_mapped = len(before) + len(smooth)
+        self.end = self.project(line[-1], last_mapped - 2, last_mapped + BEHIND)[0]
+        self.mapped = self.stations[len(before) + 1 : len(before) + max(len(smooth) - 1, 2)]
+        grid = self.place(self.mapped[:, None], OFFSETS)
         is_road, is_own = scene.is_on_road(grid), is_on(own, grid)
-        is_detour = (np.abs(self.points[mapped, None] - detours) < DETOUR).any(axis=1)
-        is_own[is_detour] = is_road[is_detour]
-        self.left, self.right = (side * self._edge(mapped, is_road, side, 1) for side in (1, -1))
+        self.is_detour = (np.abs(self.points[self.mapped, None] - detours) < DETOUR).any(axis=1)
+        is_own[self.is_detour] = is_road[self.is_detour]
+        self.left, self.right = (side * self.edge(is_road, side, 1) for side in (1, -1))
         self.leftmost, self.rightmost = (
-            side * np.maximum(self._edge(mapped, is_own, side, TAPER) - HALF_WIDTH, MIN_OFFSET)
+            side * np.maximum(self.edge(is_own, side, TAPER) - HALF_WIDTH, MIN_OFFSET)
             for side in (1, -1)
         )
 
@@ -117,8 +117,8 @@ class ReferencePath:
             *(column[rows] for column in columns),
         )
 
-    def _edge(self, mapped: np.ndarray, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
-        """How far an area reaches to the left (1) or the right (-1).
+    def edge(self, is_in: np.ndarray, side: int, taper: float) -> np.ndarray:
+        """How far an area, given at the `mapped` stations, reaches left (1) or right (-1).
 
         Each sample is the least of three, so that no corner slips between them. The result narrows
         by at most `taper` for each metre, and widens by at most a metre.
@@ -126,7 +126,7 @@ class ReferencePath:
         is_in = is_in[:, ::side]
         nearest = np.where(is_in, np.abs(OFFSETS), np.inf).argmin(axis=1)
         is_beyond = ~is_in & (np.arange(len(OFFSETS)) > nearest[:, None])
-        edge = np.interp(self.stations, mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
+        edge = np.interp(self.stations, self.mapped, OFFSETS[is_beyond.argmax(axis=1) - 1])
         edge = np.minimum.reduce([edge, np.roll(edge, 1), np.roll(edge, -1)])
         edge = np.minimum(edge, INSIDE_BEND / np.maximum(side * self.curvature, 1e-6))
         ramp = taper * self.stations
@@ -134,13 +134,7 @@ class ReferencePath:
         return np.minimum.accumulate(edge - self.stations) + self.stations
 
 
-def _smoothed(line: np.ndarray) -> np.ndarray:
-    """A spline near the line, at every metre of its length."""
-    from scipy.interpolate import splev, splprep
-
-    points = resampled(line, min(0.5, float(stations(line)[-1]) / 4)) - line[0]
-    limit = len(points) * SMOOTHING**2
-    (spline, _), *_ = splprep(as_pairs(points).T, s=limit, full_output=True)
-    fine = as_points(np.transpose(splev(np.linspace(0, 1, 4 * len(points)), spline)))
-    along = stations(fine)
-    return line[0] + np.interp(np.arange(max(int(along[-1]), 1) + 1), along, fine)
+def braking_toward(speeds: np.ndarray, braking: float) -> np.ndarray:
+    """At each station, the most from which this braking keeps to all the speeds ahead."""
+    room = 2 * braking * np.arange(len(speeds))
+    return np.sqrt(np.minimum.accumulate((speeds**2 + room)[::-1])[::-1] - room)

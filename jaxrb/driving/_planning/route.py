@@ -19,8 +19,10 @@ NEARBY, ALIGNED = 6.0, 1.0
 LANE_CHANGE, CHANGE_LENGTH, LATE_CHANGE = 10.0, 40.0, 0.01
 # Of a metre, or a tenth of a radian, between a lane and the start or the goal; of being off it.
 MISMATCH, OFF_LANE = 30.0, 1000.0
+# Of a lane change across a solid line.
+UNLAWFUL = 500.0
 # Of a radian in the first lane, if the goal is nowhere in particular.
-BEND = 100.0
+BEND = 35.0
 
 
 def routes(scene: Scene, goal: GoalRegion, length: float) -> Iterator[list[Section]]:
@@ -47,7 +49,8 @@ def routes(scene: Scene, goal: GoalRegion, length: float) -> Iterator[list[Secti
                 heapq.heappush(queue, (cost + lane.length, False, [*route, [other]]))
             change = LANE_CHANGE * max(CHANGE_LENGTH / (lane.length + 1), 1) + LATE_CHANGE * cost
             for other in lane.neighbours:
-                heapq.heappush(queue, (cost + change, False, [*route[:-1], [*route[-1], other]]))
+                total = cost + change + UNLAWFUL * _is_solid_between(lane, lanes[other])
+                heapq.heappush(queue, (total, False, [*route[:-1], [*route[-1], other]]))
 
 
 def centre_line(lanes: Lanes, route: list[Section]) -> np.ndarray:
@@ -120,6 +123,11 @@ def _continued(
         else:
             break
     return route
+
+
+def _is_solid_between(lane: Lane, other: Lane) -> bool:
+    is_left = abs(lane.left[0] - other.right[0]) < abs(lane.right[0] - other.left[0])
+    return lane.solid[not is_left] or other.solid[bool(is_left)]
 
 
 def _bend(lane: Lane) -> float:

@@ -1,20 +1,18 @@
 """The built-in rules. The same functions judge a plan, in JAX, and what was driven, in NumPy."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
 from jaxrb import CVaR, Rule, Rulebook
 from jaxrb.driving._geometry import vehicle
-from jaxrb.driving._geometry.arrays import Real, Values, namespace
+from jaxrb.driving._geometry.arrays import Alike, Real, Values, namespace
 from jaxrb.driving._geometry.rectangles import penetration
 from jaxrb.driving._planning.curves import Ego
 
 Pair = tuple[Values, Values]
-# The room that is wanted around the ego and to the road's edge, in metres, and ahead, in seconds.
-CLEARANCE, ROAD_MARGIN, HEADWAY = 0.3, 0.2, 1.0
+# The room that is wanted around the ego, in metres, and ahead, in seconds.
+CLEARANCE, HEADWAY = 0.3, 1.0
 # Below this speed, the headway asks for the same gap as at this speed.
 LOW_SPEED = 2.0
 # A follower brakes so as to stop closing at this gap, for which it always has the least room.
@@ -26,8 +24,21 @@ MAX_FORCED_BRAKING = 12.0
 LANE_TRANSITION = 0.6
 # Jerk counts as the acceleration that it builds up in so many seconds.
 JERK_SECONDS = 0.4
-# Places along the ego, from its centre, where it is checked against the road's edges.
-BODY = vehicle.LENGTH * np.linspace(-0.5, 0.5, 5)
+# nuPlan's limits of comfort: the range of acceleration along, then across, and the jerk along.
+COMFORTABLE, COMFORTABLE_ACROSS, COMFORTABLE_JERK = (-4.05, 2.40), 4.89, 4.13
+# The ego leaves a junction so many seconds before one with priority arrives.
+PRIORITY_GAP = 1.0
+# A stop sign is served below this speed, within so many metres of its line.
+STANDING, STOPPING_ZONE = 0.05, 3.0
+LAWS = (
+    "red_light",
+    "wrong_way",
+    "solid_line",
+    "right_of_way",
+    "stop_sign",
+    "overspeed",
+    "amber_light",
+)
 
 
 def driving_rulebook() -> Rulebook:
@@ -35,11 +46,20 @@ def driving_rulebook() -> Rulebook:
     tail = CVaR(tail=0.1)
     return Rulebook(
         [
-            Rule("collision", tail, threshold=0.05, slack=0.005, unit="m"),
             Rule("road", threshold=0.01, slack=0.005, unit="m"),
+            Rule("collision", tail, threshold=0.15, slack=0.02, unit="m"),
+            Rule("red_light", threshold=0.05, slack=0.1, unit="m"),
+            Rule("wrong_way", threshold=0.2, slack=0.05, unit="m"),
+            Rule("solid_line", threshold=0.05, slack=0.05, unit="m"),
+            Rule("right_of_way", threshold=0.1, slack=0.4, unit="s"),
+            Rule("stop_sign", threshold=0.05, slack=0.1, unit="m"),
+            Rule("overspeed", threshold=0.3, slack=0.1, unit="m/s"),
+            Rule("smoothness", threshold=0.93, slack=0.02, unit="of the limits"),
+            Rule("clearance", tail, threshold=0.05, slack=0.005, unit="m"),
             Rule("forced_braking", tail, threshold=2.0, slack=0.5, unit="m/s²"),
             Rule("headway", tail, threshold=0.75, slack=0.05, unit="s"),
-            Rule("goal", threshold=0.1, slack=0.25, unit="m"),
+            Rule("amber_light", threshold=0.05, slack=0.1, unit="m"),
+            Rule("goal", threshold=0.1, slack=0.15, unit="m"),
             Rule("comfort", threshold=2.0, unit="m/s²"),
         ]
     )
@@ -121,18 +141,43 @@ def headway_shortfall(speed: Values, others: Others, lane: InLane) -> Values:
     return lane.share * xp.clip(lane.ahead, 0, 1) * shortfall
 
 
-def road_departure(ego: Ego, path_at: Callable[..., Sequence[Values]]) -> Pair:
-    """How far the body's sides pass the margin, and their stations; both (places, times).
+def overrun(metres: Alike) -> Alike:
+    """Beyond a line. After a car's length it is too late, and braking mends nothing."""
+    return namespace(metres).clip(metres, 0, vehicle.LENGTH)
 
-    `path_at(stations, *names)` gives columns of the path.
-    """
-    xp, along = namespace(ego.yaw), BODY[:, None]
-    guess = ego.station + vehicle.CENTRE + along
-    x, y, cos, sin = path_at(guess, "x", "y", "cos", "sin")
-    dx, dy = ego.x + along * ego.cos - x, ego.y + along * ego.sin - y
-    station, offset = guess + dx * cos + dy * sin, dy * cos - dx * sin
-    left, right = path_at(station, "left", "right")
-    return xp.maximum(offset - left, right - offset) + vehicle.WIDTH / 2 + ROAD_MARGIN, station
+
+def has_stopped(to_line: Real, speed: Real) -> Values | bool:
+    return (to_line < STOPPING_ZONE) & (speed < STANDING)
+
+
+def encroachment(station: Values, time: Real, claims: Values) -> Values:
+    """The seconds by which the ego is in a zone during another's claim, or else the metres."""
+    xp, (first, last, enters, leaves) = namespace(station), claims.T
+    during = xp.minimum(time - enters + PRIORITY_GAP, leaves - time)
+    return xp.minimum(xp.minimum(station - first, last - station), during)
+
+
+def centre_of(ego: Ego) -> Pair:
+    """Its station and offset."""
+    xp = namespace(ego.yaw)
+    along, across = vehicle.CENTRE * xp.cos(ego.yaw), vehicle.CENTRE * xp.sin(ego.yaw)
+    return ego.station + along, ego.offset + across
+
+
+def into_oncoming(offset: Values, left: Alike, right: Alike) -> Alike:
+    return namespace(offset).maximum(offset - left, right - offset) + vehicle.WIDTH / 2
+
+
+def over_solid_line(offset: Values, lines: Alike) -> Alike:
+    """How far the ego is from being clear of it, on either side."""
+    return vehicle.WIDTH / 2 - namespace(offset).abs(offset[:, None] - lines).min(axis=1)
+
+
+def harshness(along: Values, across: Values, jerk: Values) -> Values:
+    """The largest share of a limit of comfort."""
+    xp = namespace(along)
+    shares = along / COMFORTABLE[0], along / COMFORTABLE[1], xp.abs(across) / COMFORTABLE_ACROSS
+    return xp.stack([*shares, xp.abs(jerk) / COMFORTABLE_JERK]).max(axis=0)
 
 
 def discomfort(ego: Ego, least_speed: float = 0.0) -> Values:

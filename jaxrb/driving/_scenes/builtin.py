@@ -1,11 +1,13 @@
-"""The built-in scene: joining a busy, bending road from a ramp that ends."""
+"""The built-in scenes. The merge joins a busy, bending road from a ramp that ends."""
 
+import dataclasses
 import itertools
 
 import numpy as np
 
 from jaxrb._common import checks
 from jaxrb.driving._geometry.vehicle import VehicleState
+from jaxrb.driving._scenes.dilemmas import DILEMMAS
 from jaxrb.driving._scenes.idm import IDMDriver, IDMTraffic
 from jaxrb.driving._scenes.scene import GoalRegion, Lane, Scene
 from jaxrb.driving._scenes.shapes import headings
@@ -19,9 +21,15 @@ ERRATIC = 0.25
 _CENTRE = np.cumsum(np.exp(0.25j * np.sin(np.arange(ROAD + 1) / 55)))
 
 
-def builtin_scene(seed: int = 0) -> Scene:
-    """Each seed has other drivers. They react to the ego, some late, and some brake unprovoked."""
+def builtin_scene(seed: int = 0, name: str = "merge") -> Scene:
+    """Each seed has other speeds, distances and drivers. They react to the ego, some late.
+
+    `name` is "merge", or one of the dilemmas: "blocked_lane", "amber_light", "left_turn" and
+    "pedestrian".
+    """
     rng = np.random.default_rng(checks.whole_number("seed", seed))
+    if checks.one_of("built-in scene", name, ["merge", *DILEMMAS]) in DILEMMAS:
+        return dataclasses.replace(DILEMMAS[name](rng), name=f"{name} {seed}")
     lanes = {-1: _lane(-1, *RAMP, neighbours=(2,))}
     for part, (first, last) in enumerate(itertools.pairwise((0, *RAMP, ROAD))):
         for side in (0, 1):

@@ -44,7 +44,7 @@ class Rectangle(NamedTuple):
 
 
 class Covering:
-    """For the fixed obstacles of one scene. Away from its lanes, a coarse fit does no harm."""
+    """For what does not move in one scene. Away from its lanes, a coarse fit does no harm."""
 
     def __init__(self, lanes: Iterable[Lane]) -> None:
         import shapely
@@ -70,7 +70,8 @@ class Covering:
                 self._count += 1
             if self._count + len(pieces) > MAX_RECTANGLES:
                 raise InputError(
-                    f"the fixed obstacles exceed the limit of {MAX_RECTANGLES:,} rectangles"
+                    "the fixed obstacles and occupancies exceed the limit of "
+                    f"{MAX_RECTANGLES:,} rectangles"
                 )
         return found
 

@@ -49,14 +49,12 @@ class IDMTraffic:
         time, forced, watched = 0.0, 0.0, np.zeros(len(self.drivers))
         while True:
             ego = yield Moment(self._users(cars), forced)
-            gaps, is_in_lane = self._gaps_to(ego, cars)
+            gaps, speeds, is_in_lane = self._gaps_to(ego, cars)
             watched = np.where(is_in_lane, watched + step, 0)
             alone = _acceleration(cars, *_leaders(cars))
             is_slowing = (cars.slows_at <= time) & (time < cars.slows_at + cars.slows_for)
             alone = np.where(is_slowing, np.minimum(alone, -cars.slows_by), alone)
-            behind_ego = _acceleration(
-                cars, np.where(watched > cars.delay, gaps, np.inf), ego.speed
-            )
+            behind_ego = _acceleration(cars, np.where(watched > cars.delay, gaps, np.inf), speeds)
             speed, undisturbed = (
                 np.maximum(cars.speed + step * x, 0) for x in (np.minimum(alone, behind_ego), alone)
             )
@@ -76,16 +74,18 @@ class IDMTraffic:
         ends = np.array([stations(line)[-1] for line in self.lines])
         return users.take(cars.station < ends[cars.lane])
 
-    def _gaps_to(self, ego: VehicleState, cars: IDMDriver) -> tuple[np.ndarray, np.ndarray]:
-        """And whether the ego is ahead in each driver's lane."""
-        places = []
+    def _gaps_to(self, ego: VehicleState, cars: IDMDriver) -> tuple[np.ndarray, ...]:
+        """And the ego's speed along each driver's lane, and whether it is ahead in that."""
+        places, speeds = [], []
         for line in self.lines:
             nearest = np.abs(line - ego.position).argmin()
             local = (ego.position - line[nearest]) * np.exp(-1j * headings(line)[nearest])
             places.append(stations(line)[nearest] + local)
+            speeds.append(ego.speed * np.cos(ego.heading - headings(line)[nearest]))
         apart = np.array(places)[cars.lane] - cars.station
         is_in_lane = np.abs(apart.imag) < (cars.width + vehicle.WIDTH) / 2 + NOTICED_WITHIN
-        return apart.real - (cars.length + vehicle.LENGTH) / 2, is_in_lane & (apart.real > 0)
+        gaps = apart.real - (cars.length + vehicle.LENGTH) / 2
+        return gaps, np.array(speeds)[cars.lane], is_in_lane & (apart.real > 0)
 
 
 def _leaders(cars: IDMDriver) -> tuple[np.ndarray, np.ndarray]:

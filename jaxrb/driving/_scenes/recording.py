@@ -23,7 +23,11 @@ class Track(NamedTuple):
 
 
 class Recording:
-    def __init__(self, tracks: Sequence[Track]) -> None:
+    """`foretold` are the ids of set-based predictions, which every planner may see ahead."""
+
+    def __init__(self, tracks: Sequence[Track], foretold: Sequence[int] = ()) -> None:
+        self.foretold = np.array(foretold, int)
+        self._is_foretold = np.isin([track.id for track in tracks], self.foretold)
         counts = np.array([len(track.position) for track in tracks], int)
         self._is_fixed = np.array([track.is_fixed for track in tracks], bool)
         self._first = np.array([track.first_step for track in tracks], int)
@@ -53,12 +57,18 @@ class Recording:
         is_there = self._is_fixed | ((self._first <= step) & (step <= self._last))
         return self._rows.take(self._rows_at(np.array(step))[is_there])
 
+    def occupied(self, step: int) -> RoadUsers:
+        """The rectangles of the set-based predictions."""
+        users = self.at(step)
+        return users.take(np.isin(users.id, self.foretold))
+
     def ahead(self, now: int, times: np.ndarray, step: float) -> tuple[RoadUsers, np.ndarray]:
         """Those who are yet to leave, so many seconds from now, and the seconds that each has left.
 
-        One who has yet to appear is at NaN. One whose track has ended goes straight on.
+        One who has yet to appear is at NaN. One whose track has ended goes straight on. Those who
+        are foretold are left out.
         """
-        kept = self._is_fixed | (now <= self._last)
+        kept = (self._is_fixed | (now <= self._last)) & ~self._is_foretold
         steps = now + times[:, None] / step
         whole = np.floor(steps).astype(int)
         before, after = (self._rows.take(self._rows_at(x)[:, kept]) for x in (whole, whole + 1))

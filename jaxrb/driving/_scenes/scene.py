@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Generator, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxrb.driving._geometry.vehicle import VehicleState
 from jaxrb.driving._scenes.shapes import inside, resampled
+from jaxrb.driving._scenes.signals import Approach, Signal, TrafficLight
 
 Range = tuple[float, float]
 # Slivers between lanes are flaws of the map. A point with road this far to both sides is on it.
@@ -25,6 +26,9 @@ class Lane:
     neighbours: tuple[int, ...] = ()
     """The lanes beside it that run the same way."""
     speed_limit: float = np.inf
+    solid: tuple[bool, bool] = (False, False)
+    """Whether its left and its right edge are lines that must not be crossed."""
+    approach: Approach | None = None
 
     @functools.cached_property
     def centre(self) -> np.ndarray:
@@ -134,6 +138,11 @@ class Scene:
     unmodelled: tuple[str, ...] = ()
     source: object = None
     """What a solution's file has to name."""
+    lights: Mapping[int, TrafficLight] = field(default_factory=dict)
+
+    def signals(self, step: int, is_known: bool = False) -> dict[int, Signal]:
+        """By light, what a driver knows at this time step; or one who knows its cycle."""
+        return {key: light.signal(step, self.step, is_known) for key, light in self.lights.items()}
 
     @property
     def last_step(self) -> int:

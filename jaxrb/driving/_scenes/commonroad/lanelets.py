@@ -1,16 +1,14 @@
-"""Which lanelets a car may use, in which direction, and how fast."""
+"""Which lanelets a car may use, and in which direction."""
 
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from jaxrb import InputError
 from jaxrb.driving._errors import within
-from jaxrb.driving._scenes.commonroad.elements import by_id, child, identifier, parsed, points, text
-from jaxrb.driving._scenes.commonroad.schema import Unmodelled
+from jaxrb.driving._scenes.commonroad.elements import by_id, child, identifier, points, text
+from jaxrb.driving._scenes.commonroad.schema import CROSSABLE, MISSING, Unmodelled
 from jaxrb.driving._scenes.scene import Lane
 from jaxrb.driving._scenes.shapes import stations
 
@@ -21,55 +19,39 @@ ROADS |= {"accessRamp", "exitRamp", "driveWay", "unknown"}
 CARS = {"car", "vehicle"}
 OTHER_USERS = {"truck", "bus", "taxi", "priorityVehicle", "motorcycle"}
 OTHER_USERS |= {"bicycle", "pedestrian", "train"}
-# Germany's sign for a speed limit serves in every country.
-SPEED_LIMIT = "274"
-NATIONAL_SPEED_LIMITS = {
-    "ARG": "R15",
-    "BEL": "C43",
-    "ESP": "r301",
-    "FRA": "B14",
-    "GRC": "\N{GREEK CAPITAL LETTER RHO}-32",
-    "HRV": "B31",
-    "PRI": "R2-1",
-    "RUS": "3.24",
-    "USA": "R2-1",
-}
 # In metres: a lanelet's greatest length, and how near the ends of two must be to meet.
 MAX_LENGTH, MEETING = 100_000, 1.0
-_MISSING = "Lanelets refer to these ids, which are not in the file: {}."
 _APART = "Successors that start elsewhere are reached in a straight line: lanelet {}."
 
 
 def read_lanelets(root: Element, unmodelled: Unmodelled) -> tuple[dict[int, Lane], dict[int, Lane]]:
     """All of them, unlinked; and the lanes for cars. Lane `~n` is lanelet `n` driven backwards."""
-    elements, limits = by_id(root.findall("lanelet")), _speed_limits(root, unmodelled)
+    elements = by_id(root.findall("lanelet"))
     lanelets, lanes = {}, {}
     for key, element in elements.items():
         with within(f"lanelet {key}"):
-            lane = lanelets[key] = _lane(element, limits, unmodelled)
+            lane = lanelets[key] = _lane(element)
             directions = _directions(element, unmodelled)
         if directions:
             lanes[key] = lane
         if directions == 2:
-            lanes[~key] = dataclasses.replace(lane, left=lane.right[::-1], right=lane.left[::-1])
+            lanes[~key] = Lane(lane.right[::-1], lane.left[::-1], solid=lane.solid[::-1])
     if not lanes:
         raise InputError("it has no lanelet for cars, so there is no route")
     return lanelets, _linked(lanes, elements, unmodelled)
 
 
-def _lane(lanelet: Element, limits: Mapping[int, float], unmodelled: Unmodelled) -> Lane:
-    left, right = (points(child(lanelet, side), least=2) for side in ("leftBound", "rightBound"))
+def _lane(lanelet: Element) -> Lane:
+    bounds = child(lanelet, "leftBound"), child(lanelet, "rightBound")
+    left, right = (points(bound, least=2) for bound in bounds)
     if len(left) != len(right):
         raise InputError(f"its left bound has {len(left)} points, but its right one {len(right)}")
     if (length := stations((left + right) / 2)[-1]) > MAX_LENGTH:
         raise InputError(f"its {length:,.0f} m exceed the limit of {MAX_LENGTH:,} m")
-    speeds = [_speed(element) for element in lanelet.findall("speedLimit")]
-    for reference in lanelet.findall("trafficSignRef"):
-        if (sign := identifier(reference, "ref")) in limits:
-            speeds.append(limits[sign])
-        else:
-            unmodelled.add(_MISSING, sign)
-    return Lane(left, right, speed_limit=min(speeds, default=np.inf))
+    on_left, on_right = (
+        bound.findtext("lineMarking", "unknown").strip() not in CROSSABLE for bound in bounds
+    )
+    return Lane(left, right, solid=(on_left, on_right))
 
 
 def _directions(lanelet: Element, unmodelled: Unmodelled) -> int:
@@ -100,7 +82,7 @@ def _linked(
                 if other in elements:
                     yield key, other, link
                 else:
-                    unmodelled.add(_MISSING, other)
+                    unmodelled.add(MISSING, other)
 
     ahead: dict[int, list[int]] = {key: [] for key in lanes}
     beside: dict[int, list[int]] = {key: [] for key in lanes}
@@ -141,30 +123,5 @@ def _meeting(lanes: Mapping[int, Lane], first: int, second: int) -> list[tuple[i
 
 def _meet(first: Lane, second: Lane) -> bool:
     (before, end), (start, after) = first.centre[-2:], second.centre[:2]
-    is_onward = ((after - start) * np.conj(end - before)).real > 0
+    is_onward = ((after - start) * (end - before).conjugate()).real > 0
     return bool(abs(start - end) <= MEETING and is_onward)
-
-
-def _speed_limits(root: Element, unmodelled: Unmodelled) -> dict[int, float]:
-    """Of each sign. It is infinite for one that sets none."""
-    country = root.get("benchmarkID", "").removeprefix("C-")[:3]
-    signs = by_id(root.findall("trafficSign"))
-    limits = dict.fromkeys(signs, np.inf)
-    for key, sign in signs.items():
-        for element in sign.findall("trafficSignElement"):
-            with within(f"traffic sign {key}"):
-                code = text(child(element, "trafficSignID"))
-                values = element.findall("additionalValue")
-                is_limit = code in (SPEED_LIMIT, NATIONAL_SPEED_LIMITS.get(country))
-                if is_limit and values:
-                    limits[key] = min(limits[key], _speed(values[0]))
-            if not is_limit or len(values) != 1:
-                unmodelled.add("Traffic signs are not modelled, speed limits apart: {}.", code)
-    return limits
-
-
-def _speed(element: Element) -> float:
-    speed = np.inf if text(element) == "inf" else parsed("a speed limit", element.text)
-    if speed <= 0:
-        raise InputError(f"a speed limit must be positive, got {speed:g}")
-    return speed

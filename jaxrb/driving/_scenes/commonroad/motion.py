@@ -1,6 +1,5 @@
 """An obstacle's states, of any kind, as one pose and speed for each time step."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -13,8 +12,6 @@ from jaxrb.driving._scenes.commonroad.outlines import area_of
 from jaxrb.driving._scenes.scene import Lane
 from jaxrb.driving._scenes.shapes import bounds
 
-# So many missing states in a row are interpolated.
-MAX_GAP = 20
 # In m/s. A slower point mass keeps its heading.
 CRAWL = 0.01
 _VALUES = "orientation", "hitchAngle", "velocity", "velocityY", "slipAngle"
@@ -90,12 +87,6 @@ def _in_order(
         if first is not state and not (np.array_equal(place, its_place) and _agree(first, state)):
             raise InputError(f"it has two different states for time step {step}")
     steps = sorted(found)
-    for before, after in itertools.pairwise(steps):
-        if after - before - 1 > MAX_GAP:
-            raise InputError(
-                f"it has no state for time steps {before + 1} to {after - 1}, "
-                f"and the limit for a gap is {MAX_GAP} steps"
-            )
     return np.array(steps), [found[x][0] for x in steps], [found[x][1] for x in steps]
 
 

@@ -8,6 +8,7 @@ from jaxrb import InputError
 from jaxrb.driving._scenes.commonroad.elements import parsed, text
 
 MAX_LISTED = 8
+MISSING = "The file refers to these ids, which are not in it: {}."
 
 
 class Unmodelled:
@@ -57,12 +58,11 @@ def _all(names: str, treatment: Treatment = MODELLED) -> Content:
 _LABEL = NoBearing("it describes the file")
 _IMPLIED = NoBearing("the recorded positions and headings hold its effect")
 _INNER = NoBearing("it does not change the outline")
-_SET_BASED = Refused("a set-based prediction")
-_LIGHTS = Named("Traffic lights are not modelled: the ego may run a red one.")
 _SIGNALS = Named("Indicators, braking lights, horns and blue lights are not modelled.")
 _HEIGHTS = "Heights are not modelled: slopes are flat, and a bridge is a crossing."
-_CROSSABLE = {"dashed", "broad_dashed", "dashed_dashed", "no_marking", "unknown"}
-_LIKE_CARS = {"car", "taxi", "truck", "bus", "motorcycle", "unknown"}
+CROSSABLE = {"dashed", "broad_dashed", "dashed_dashed", "lowered_curb", "no_marking", "unknown"}
+_SOLID = {"solid", "broad_solid", "solid_solid", "curb"}
+_PREDICTED = {"car", "taxi", "truck", "bus", "motorcycle", "pedestrian", "unknown"}
 _STANDING = {"parkedVehicle", "constructionZone", "roadBoundary"}
 
 _REFERENCE = _all("@ref")
@@ -108,19 +108,21 @@ _FIXED: Content = {
 }
 _OBSTACLE: Content = _FIXED | {
     "type": Named(
-        "Every road user is expected to move as a car does, also these: {}.",
-        (_LIKE_CARS | _STANDING).__contains__,
+        "These road users are expected to move as a car does: {}.",
+        (_PREDICTED | _STANDING).__contains__,
     ),
     "initialState": _STATE,
     "trajectory": {"state": _STATE},
     **_all("initialSignalState signalSeries", _SIGNALS),
-    **_all("occupancySet probabilityDistribution", _SET_BASED),
+    "occupancySet": {"occupancy": {"shape": _SHAPE, "time": _VALUE}},
+    "probabilityDistribution": Refused("a probability distribution as its prediction"),
     "wheelbase": Refused("a trailer given by <wheelbase>, not by <semiTrailerTruckShape>"),
 }
 _BOUND: Content = {
     "point": _POINT,
     "lineMarking": Named(
-        "Line markings are not modelled, so the ego may cross these: {}.", _CROSSABLE.__contains__
+        "These line markings are taken as solid from both sides: {}.",
+        (CROSSABLE | _SOLID).__contains__,
     ),
 }
 
@@ -135,18 +137,34 @@ COMMONROAD: Content = {
     "lanelet": {
         **_all("@id laneletType userOneWay userBidirectional speedLimit"),
         **_all("leftBound rightBound", _BOUND),
-        **_all("predecessor successor trafficSignRef", _REFERENCE),
+        **_all("predecessor successor trafficSignRef trafficLightRef", _REFERENCE),
         **_all("adjacentLeft adjacentRight", _all("@ref @drivingDir")),
-        "stopLine": Named("Stop lines are not modelled."),
-        "trafficLightRef": _LIGHTS,
+        "stopLine": {
+            "point": _POINT,
+            "lineMarking": NoBearing("the lights and signs say who must stop"),
+            **_all("trafficSignRef trafficLightRef", _REFERENCE),
+        },
     },
     "trafficSign": {
         "@id": MODELLED,
         "trafficSignElement": _all("trafficSignID additionalValue"),
         **_all("position virtual", NoBearing("a sign holds on the lanelets that refer to it")),
     },
-    "trafficLight": _LIGHTS,
-    "intersection": Named("Right of way at intersections is not modelled."),
+    "trafficLight": {
+        **_all("@id direction active"),
+        "cycle": {"cycleElement": _all("duration color"), "timeOffset": MODELLED},
+        "position": {"point": _POINT},
+    },
+    "intersection": {
+        "@id": MODELLED,
+        "incoming": {
+            **_all("incomingLanelet successorsRight successorsStraight successorsLeft", _REFERENCE),
+            **_all("@id isLeftOf", NoBearing("the lanes' headings tell who comes from the right")),
+        },
+        "crossing": Named(
+            "Pedestrians have no right of way on crossings, and count as anywhere else."
+        ),
+    },
     "obstacle": _OBSTACLE | {"role": MODELLED},
     "staticObstacle": _OBSTACLE | _FIXED,
     "dynamicObstacle": _OBSTACLE,
