@@ -26,6 +26,8 @@ CREEPING = 3.0
 FIRM_BRAKING, FIRM_JERK = 3.5, 3.3
 # If that would stop it so many metres into another's way, it had better clear it.
 COMMITTED = 2.5
+# This takes back most of the rule's threshold, which plan after plan would else creep forward by.
+NO_CREEPING = 0.08
 # Others give way to an ego that is within so many seconds and metres of their way.
 COMING = 5.0, 3.0
 
@@ -85,7 +87,7 @@ class DutyKeeper:
         slowest = start.speed + curves.INTEGRAL @ braking
         at_rest = start.station + curves.INTEGRAL[-1] @ np.maximum(slowest, 0)
         claims = claims[at_rest < claims[:, 0] + COMMITTED]
-        claims[:, 0] = np.maximum(claims[:, 0] - LINE_MARGIN, at_rest - LINE_MARGIN / 2)
+        claims[:, 0] = np.maximum(claims[:, 0] - LINE_MARGIN, at_rest - NO_CREEPING)
         return Duties(
             lines,
             curves.interpolating(first),

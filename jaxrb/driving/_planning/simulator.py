@@ -23,8 +23,8 @@ OwnRule = Callable[[Ego, Others], Float[ArrayLike, ""]]
 # A later violation counts for less, since there will be new plans before it. A short headway that
 # the ego has been given cannot be mended at once, so the first moments count for less too.
 DISCOUNT = 1 / (1 + (LATER / 2.5) ** 2)
-# A collision that is certain must be over its threshold however far off it is, and one in a few
-# futures need not be. So it is above all the depth of contact that counts for less.
+# The depth of a later contact counts for little, so that the risk tells how likely it is. Far off,
+# even a certain one only breaks `clearance`, and is met by smooth means.
 CONTACT_DISCOUNT = np.interp(LATER, [1, 2.5], [1, 0.25])
 DEPTH_DISCOUNT = np.interp(LATER, [0.5, 1.5], [1, 0.15])
 # A driver who follows the ego answers for its own distance. The ego flees from a collision that
