@@ -48,6 +48,9 @@ def verdict(scene: Path, solution: Path) -> str:
     scenario, problems = CommonRoadFileReader(str(scene)).open()
     try:
         solved = CommonRoadSolutionReader.open(str(solution))
+        # The checker names a missed goal first, which would hide why it was missed.
+        solution_checker.boundary_collision(scenario, problems, solved)
+        solution_checker.obstacle_collision(scenario, problems, solved)
         is_valid = solution_checker.valid_solution(scenario, problems, solved)[0]
         return VALID if is_valid else "infeasible"
     except solution_checker.GoalNotReachedException:

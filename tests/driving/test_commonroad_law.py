@@ -159,3 +159,12 @@ def test_a_route_changes_lanes_where_the_line_is_broken():
     }
     path = mission_of(scene(lanes, GoalRegion((0, 99), box(180 + 3.5j)))).path
     assert abs(path.project(50, 0, path.end)[1]) < 0.2
+
+
+def test_a_driver_who_is_braking_already_responds_at_once():
+    traffic = Recording([car(1, -20, lambda t: 12 - 3 * t), car(2, -40, 12)])
+    predictor = Predictor(Junctions(road()), STEP, 20, 0)
+    for step in range(3):
+        found = predictor.forecast(traffic.at(step), 10 * LATER, 2, 0j, {}, [])
+    delays = dict(zip(found.users.id, found.futures.delay.T, strict=True))
+    assert delays[1].max() == 0 and delays[2].min() > 0.3

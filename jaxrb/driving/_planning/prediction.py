@@ -23,6 +23,8 @@ ACCELERATION_SPREAD, DRIFT_SPREAD = 0.7, 0.15
 # Ranges: the seconds in which a driver lines up with its lane; those before it responds to the
 # ego; and the most that it then brakes.
 ALIGNMENT_TIME, DELAY, BRAKING = (0.6, 1.8), (0.3, 1.2), (3.0, 7.0)
+# One that is braking already has less of its delay left: none at the first of these accelerations.
+RESPONDING = -2.0, -0.5
 # This share of the drivers ignore a light or the ego's right of way. The others wait if that needs
 # no harder braking than they are willing to, within this range; and they begin at the first.
 LAWLESS, WILLING = 0.01, (1.5, 5.0)
@@ -75,7 +77,8 @@ class Predictor:
             walked = pedestrians.walk(users.take(on_foot), own, self.sequences.centres, ego)
             position[..., on_foot], speed[..., on_foot] = walked[0] - origin, walked[1]
             facing[..., on_foot] = np.exp(1j * users.heading[on_foot])
-        response = sample.delay[:, 0], sample.braking[:, 0]
+        unaware = np.interp([self._acceleration(i) for i in users.id], RESPONDING, [0, 1])
+        response = unaware * sample.delay[:, 0], sample.braking[:, 0]
         return Forecast.in_slots(slots, users, position, facing, speed, *response)
 
     def _room(
