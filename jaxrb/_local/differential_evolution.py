@@ -99,7 +99,7 @@ class _Ranking:
     """Of values whose first column is the infeasibility."""
 
     def __init__(self, problem: Problem, niche: Niche | None) -> None:
-        self.rules, self.niche = problem.rulebook.refine().rules, niche
+        self.rules, self.niche = problem.rulebook.rules, niche
         self.thresholds = np.array([0, *(rule.safe_threshold for rule in self.rules)])
         self.slack = np.array([0, *(rule.slack for rule in self.rules)])
 

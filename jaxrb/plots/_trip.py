@@ -61,12 +61,7 @@ class _View:
         goals = [as_pairs(polygon) for goal in scene.goals for polygon in goal.area]
         self._add(PolyCollection(lanes, facecolors="#EEEEEE", edgecolors="#BBBBBB", linewidths=0.6))
         self._add(PolyCollection(goals, facecolors=to_rgba(GREEN, 0.35)))
-        solid = [
-            as_pairs(edge)
-            for lane in scene.lanes.values()
-            for edge, is_solid in zip((lane.left, lane.right), lane.solid, strict=True)
-            if is_solid
-        ]
+        solid = [as_pairs(edge) for lane in scene.lanes.values() for edge in lane.solid_edges]
         self._add(LineCollection(solid, colors=BLACK, linewidths=1.2, gid="solid lines"))
         stops, across = trip.mission.law.stops, np.array([-STOP_LINE, STOP_LINE]) / 2
         lines = [

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrb import Rule
-from jaxrb.driving._geometry import vehicle
 from jaxrb.driving._planning import rules
 from jaxrb.driving._planning.curves import Ego
 from jaxrb.driving._planning.mission import Mission
 from jaxrb.driving._planning.plan import Plan
 from jaxrb.driving._scenes.scene import Moment
+from jaxrb.driving._scenes.shapes import runs
 from jaxrb.driving._scenes.signals import Sign
 
 ByStep = Float[np.ndarray, " steps"]
@@ -65,7 +65,7 @@ def breaches(mission: Mission, ego: Ego, moments: Sequence[Moment]) -> dict[str,
             if name:
                 lasts = [stop.way.signal(now) for now in signals[step:]]
                 is_owed = np.cumprod([not x or x.colour != "green" for x in lasts])
-                overrun = beyond[step:].clip(0, vehicle.LENGTH) * np.append(1, is_owed[:-1])
+                overrun = rules.overrun(np.asarray(beyond[step:])) * np.append(1, is_owed[:-1])
                 found[name][step:] = np.maximum(found[name][step:], overrun)
     return {name: np.maximum(values, 0) for name, values in found.items()}
 
@@ -75,8 +75,7 @@ def explained(
 ) -> Iterator[BrokenLaw]:
     """Each stretch of steps over a threshold, by the plans that led to it."""
     for rule in laws:
-        is_over = np.concatenate([[False], found[rule.name] > rule.threshold + rule.slack, [False]])
-        for first, end in np.flatnonzero(np.diff(is_over)).reshape(-1, 2).tolist():
+        for first, end in runs(found[rule.name] > rule.threshold + rule.slack):
             cause = AT_START if first == 0 else _cause(rule.name, plans[:end], first)
             yield BrokenLaw(
                 rule.name, float(found[rule.name][first:end].max()), rule.unit, first, cause

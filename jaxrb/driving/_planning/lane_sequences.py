@@ -59,10 +59,10 @@ class LaneSequences:
             counts.append(np.full(len(own), len(sequences)))
             first += len(sequences) * len(lines[-1])
         self.points = np.concatenate(lines)
-        heading = np.concatenate(list(map(headings, lines)))
-        bends = (np.maximum(np.abs(np.gradient(headings(line))), 1e-4) for line in lines)
+        angles = list(map(headings, lines))
+        bends = (np.maximum(np.abs(np.gradient(heading)), 1e-4) for heading in angles)
         self._fastest = np.concatenate([braking_toward(np.sqrt(GRIP / x), GRIP / 2) for x in bends])
-        self.directions = np.exp(1j * heading).astype(np.complex64)
+        self.directions = np.exp(1j * np.concatenate(angles)).astype(np.complex64)
         # For each row: the next of `ways` on its sequence or -1, and the metres to that.
         self.next_way, self._metres = map(np.concatenate, zip(*ways_ahead, strict=True))
         # For each metre of each lane: its row in the first sequence, the rows of one, and how many.

@@ -167,12 +167,7 @@ def _solid_lines(lanes: Mapping[int, Lane], path: ReferencePath) -> np.ndarray:
     from scipy.spatial import KDTree
 
     found = np.full((len(path.stations), 4), NO_LINE)
-    edges = [
-        resampled(edge, 0.5)
-        for lane in lanes.values()
-        for edge, is_solid in zip((lane.left, lane.right), lane.solid, strict=True)
-        if is_solid
-    ]
+    edges = [resampled(edge, 0.5) for lane in lanes.values() for edge in lane.solid_edges]
     if not edges:
         return found
     points, heading = np.concatenate(edges), np.concatenate(list(map(headings, edges)))

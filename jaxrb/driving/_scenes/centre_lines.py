@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrb import InputError
 from jaxrb.driving._scenes.scene import Lane
-from jaxrb.driving._scenes.shapes import headings, resampled, wrapped
+from jaxrb.driving._scenes.shapes import headings, resampled, runs, wrapped
 from jaxrb.driving._scenes.signals import ALL_TURNS, Approach
 
 # Two lines link up if they are within so many metres and radians of doing so.
@@ -25,9 +25,8 @@ def within_reach(lines: Sequence[np.ndarray], place: complex, reach: float) -> l
     """The pieces that are near this place."""
     pieces = []
     for line in (resampled(line, SPACING) for line in lines):
-        is_near = np.concatenate([[False], np.abs(line - place) < reach, [False]])
-        runs = np.flatnonzero(np.diff(is_near)).reshape(-1, 2)
-        pieces += [line[first:end] for first, end in runs if end - first > 1]
+        near = runs(np.abs(line - place) < reach)
+        pieces += [line[first:end] for first, end in near if end - first > 1]
     return pieces
 
 

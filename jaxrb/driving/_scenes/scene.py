@@ -1,6 +1,7 @@
 """A road, the ego's start and goals, and the other road users."""
 
 import functools
+import itertools
 from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -42,6 +43,10 @@ class Lane:
     @functools.cached_property
     def width(self) -> float:
         return float(np.median(np.abs(self.left - self.right)))
+
+    @property
+    def solid_edges(self) -> list[np.ndarray]:
+        return list(itertools.compress((self.left, self.right), self.solid))
 
     @functools.cached_property
     def outline(self) -> np.ndarray:

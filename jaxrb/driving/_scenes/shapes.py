@@ -25,6 +25,11 @@ def headings(line: np.ndarray) -> np.ndarray:
     return np.unwrap(np.angle(np.gradient(line)))
 
 
+def runs(flags: np.ndarray) -> list[list[int]]:
+    """Where each run of true flags starts, and the index after its end."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
 def wrapped(angle: Angle) -> Angle:
     """The same direction, between -pi and pi."""
     return (angle + np.pi) % (2 * np.pi) - np.pi
